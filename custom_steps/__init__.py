@@ -1,0 +1,1 @@
+"""Step methods for `pm.sample`, the search for modes, and the naming of regimes."""

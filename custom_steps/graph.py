@@ -1,0 +1,149 @@
+"""A PyMC model seen as functions of one flat, unconstrained position.
+
+Whatever the priors are, the steps need only two things of them: the kernel's parameters at a position, and the
+prior's log density with the chain rule back from those parameters.
+"""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.initial_point import make_initial_point_expression
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.replace import clone_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.tensor import TensorVariable as Tensor
+
+from recoverycycle.data.errors import InputError
+from recoverycycle.models.graphs import interpret
+from recoverycycle.models.likelihood import parts_of
+
+Point = dict[str, np.ndarray]
+
+# Folds, seeds and replications declare the same priors again and again: (graph, function) for the latest few.
+_compiled: list[tuple[list[Tensor], list[Tensor], Any]] = []
+_KEPT = 16
+
+
+class Graph:
+    """The continuous variables of a model, flattened in the order of `names`."""
+
+    def __init__(self, model: pm.Model) -> None:
+        self.model, self.parts = model, parts_of(model)
+        parts = self.parts
+        self.latent = [rv for rv in (parts.state, parts.label) if rv is not None]
+        self.rvs = [rv for rv in model.free_RVs if rv not in self.latent and rv.dtype.startswith("float")]
+        self.others = [rv for rv in model.free_RVs if rv not in self.latent and rv not in self.rvs]
+        if not self.rvs:
+            raise InputError("Every parameter of this model is a constant, so there is nothing to fit.")
+        self.values = [model.rvs_to_values[rv] for rv in self.rvs]
+        self.names = [value.name for value in self.values]
+
+        terms = [t for t in model.basic_RVs + model.potentials if t not in (*self.latent, parts.y)]
+        # Summing out states and labels is valid only if nothing else reads them.
+        self.entangled = [t for t in terms if set(ancestors([t])) & set(self.latent)]
+        self.prior_terms = [t for t in terms if t not in self.entangled]
+
+        start = self._initial_values()
+        self.held = {model.rvs_to_values[rv]: start[rv] for rv in self.others}
+        self.shapes = [start[rv].shape for rv in self.rvs]
+        edges = np.cumsum([0] + [start[rv].size for rv in self.rvs])
+        self.slices = [slice(int(a), int(b)) for a, b in zip(edges, edges[1:])]
+        self.start = np.concatenate([start[rv].ravel() for rv in self.rvs]).astype(float)
+
+    def _initial_values(self) -> dict[Tensor, np.ndarray]:
+        rvs, model = self.rvs + self.others, self.model
+        needed = [rv for rv in model.free_RVs if rv in set(ancestors(rvs))]
+        graphs = make_initial_point_expression(
+            free_rvs=needed,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=model.rvs_to_initial_values,
+            return_transformed=True,
+        )
+        return dict(zip(needed, map(np.asarray, interpret([], graphs)())))
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why the summed-out gradient step cannot serve this model, if it cannot."""
+        if self.entangled:
+            return f"{', '.join(t.name for t in self.entangled)} depends on state or label"
+        return f"{', '.join(rv.name for rv in self.others)} is discrete" if self.others else None
+
+    def _of_position(self, graphs: list[Tensor], position: Tensor, hold: bool = True) -> list[Tensor]:
+        """Rewrite graphs of value variables to read `position`, with shared data fixed at its present value."""
+        swaps = {
+            value: value.type.filter_variable(position[part].reshape(shape).astype(value.dtype))
+            for value, part, shape in zip(self.values, self.slices, self.shapes)
+        }
+        fixed = {v: v.get_value() for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and isinstance(v, Tensor)}
+        for variable, number in (fixed | (self.held if hold else {})).items():
+            swaps[variable] = pt.constant(number, dtype=variable.dtype)
+        return clone_replace(graphs, swaps, rebuild_strict=False)
+
+    def _position(self) -> Tensor:
+        return pt.tensor("position", dtype="float64", shape=self.start.shape)
+
+    @cached_property
+    def flat_parameters(self) -> Tensor:
+        """The kernel's parameter vector, as a graph of the value variables."""
+        blocks = [self.parts.parameters[name].ravel() for name in self.parts.structure.shapes]
+        return self.model.replace_rvs_by_values([pt.concatenate(blocks)])[0]
+
+    def compile_forward(self) -> Any:
+        """position -> the kernel's parameters."""
+        position = self._position()
+        return _compile([position], self._of_position([self.flat_parameters], position), lambda outputs: outputs[0])
+
+    def compile_backward(self) -> Any:
+        """(position, the kernel's gradient) -> the posterior's gradient, followed by the prior's log density."""
+        position, pull = self._position(), pt.dvector("pull")
+        prior = self.model.logp(vars=self.prior_terms)
+
+        def differentiate(outputs: list[Tensor]) -> Tensor:
+            prior, flat = pm.pytensorf.rewrite_pregrad(outputs)
+            return pt.concatenate([pytensor.grad(prior + (flat * pull).sum(), position), prior[None]])
+
+        return _compile([position, pull], self._of_position([prior, self.flat_parameters], position), differentiate)
+
+    def evaluate(self, variables: list[Tensor], positions: np.ndarray, discrete: Point | None = None) -> Point:
+        """Named model variables at many positions. `discrete` holds matching draws of any that they depend on."""
+        position, many = self._position(), pt.dmatrix("positions")
+        graphs = self._of_position(self.model.replace_rvs_by_values(variables), position, hold=discrete is None)
+        used = [v for v in graph_inputs(graphs) if v.name in (discrete or {}) and v in self.model.value_vars]
+        batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in used]
+        outputs = vectorize_graph(graphs, {position: many} | dict(zip(used, batches)))
+        results = interpret([many, *batches], outputs)(positions, *((discrete or {})[v.name] for v in used))
+        return {
+            v.name: np.broadcast_to(r, (len(positions), *r.shape[r.ndim - v.ndim :])).copy()
+            for v, r in zip(variables, results)
+        }
+
+    def mirror(self) -> np.ndarray:
+        """The reordering of a position that exchanges the regimes, going by each variable's dims or else its shape."""
+        order = np.arange(self.start.size)
+        per_regime = [self.parts.parameters[n] for n in ("intercept", "beta", "stay", "shift", "gamma") if n in self.parts.parameters]
+        sources = set(ancestors(per_regime))
+        for rv, part, shape in zip(self.rvs, self.slices, self.shapes):
+            dims = tuple(self.model.named_vars_to_dims.get(rv.name) or ())
+            if "regime" in dims or (not dims and rv in sources and shape[:1] == (2,)):
+                order[part] = np.flip(order[part].reshape(shape), dims.index("regime") if dims else 0).ravel()
+        return order
+
+
+def _compile(inputs: list[Tensor], graphs: list[Tensor], finish: Callable[[list[Tensor]], Tensor]) -> Any:
+    for known_inputs, known_graphs, function in _compiled:
+        alike = [v.type for v in known_inputs] == [v.type for v in inputs] and len(known_graphs) == len(graphs)
+        if alike and equal_computations(graphs, known_graphs, inputs, known_inputs):
+            return function
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Numba will use object mode")
+        function = pm.pytensorf.compile(inputs, finish(graphs), mode="NUMBA", on_unused_input="ignore")
+    _compiled.append((inputs, graphs, function))
+    del _compiled[:-_KEPT]
+    return function

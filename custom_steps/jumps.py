@@ -1,0 +1,35 @@
+"""A Metropolis move between rival modes, which a gradient step would seldom or never make."""
+
+import numpy as np
+
+from recoverycycle.custom_steps.curvature import Density
+
+
+class Jumps:
+    """Carries a point from its place in one mode's Gaussian approximation to the same place in another's."""
+
+    def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray]) -> None:
+        self.centres, self.roots = np.array(centres), np.array(roots)
+        self.inverses = np.linalg.inv(self.roots)
+        self.log_volumes = np.linalg.slogdet(self.roots)[1]
+
+    def locate(self, position: np.ndarray) -> tuple[int, np.ndarray]:
+        """The mode that claims a position, and the position in that mode's standard units."""
+        standard = (self.inverses @ (position - self.centres)[..., None])[..., 0]
+        # Student-t tails, since the approximations are often too narrow.
+        distance = (5 + position.size) / 2 * np.log1p((standard**2).sum(1) / 5) + self.log_volumes
+        mode = int(distance.argmin())
+        return mode, standard[mode]
+
+    def attempt(
+        self, density: Density, position: np.ndarray, logp: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float, np.ndarray] | None:
+        """The new position with its log density and gradient, or None to stay."""
+        here, standard = self.locate(position)
+        there = (here + rng.integers(1, len(self.centres))) % len(self.centres)
+        proposal = self.centres[there] + self.roots[there] @ standard
+        if self.locate(proposal)[0] != there:  # the move back would be a different one
+            return None
+        new_logp, gradient = density(proposal)
+        log_ratio = new_logp - logp + self.log_volumes[there] - self.log_volumes[here]
+        return (proposal, new_logp, gradient) if -rng.standard_exponential() < log_ratio else None

@@ -1,0 +1,147 @@
+"""One transition of the No-U-Turn sampler, with multinomial selection, in compiled code.
+
+Momentum lives in whitened coordinates: a step moves the position by `root @ momentum`, where `root @ root.T`
+approximates the posterior covariance. Loops are written out because array expressions are slow to compile.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from recoverycycle.custom_steps.posterior import log_density
+from recoverycycle.models.special import FAST
+
+MAX_DEPTH = 10
+DIVERGENCE = 1000.0  # the energy error at which PyMC and Stan give up on a trajectory
+POSITION, GRADIENT, MOMENTUM, FORCE = range(4)
+
+_inner = njit(fastmath=FAST, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+@_inner
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for i in range(source.size):
+        out[i] = source[i]
+
+
+@_inner
+def _add(scale: float, source: np.ndarray, out: np.ndarray) -> None:
+    for i in range(source.size):
+        out[i] += scale * source[i]
+
+
+@_inner
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(a.size):
+        total += a[i] * b[i]
+    return total
+
+
+@_inner
+def _apply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
+    for i in range(out.size):
+        total = 0.0
+        for j in range(vector.size):
+            total += matrix[i, j] * vector[j]
+        out[i] = total
+
+
+@_inner
+def _log_add(a: float, b: float) -> float:
+    return max(a, b) + math.log1p(math.exp(-abs(a - b)))
+
+
+@_inner
+def _turned(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
+    """Whether a stretch with these end momenta and this sum of momenta has begun to double back."""
+    across = _dot(first, last)
+    return (
+        _dot(first, total) <= 0.5 * (_dot(first, first) + across)
+        or _dot(last, total) <= 0.5 * (_dot(last, last) + across)
+    )
+
+
+@njit(cache=True, error_model="numpy")
+def transition(
+    target: Any,
+    position: np.ndarray,
+    gradient: np.ndarray,
+    logp: float,
+    root: np.ndarray,
+    root_t: np.ndarray,
+    step_size: float,
+    rng: np.random.Generator,
+) -> tuple[float, float, int, int, bool, float]:
+    """Move `position` and its `gradient` in place.
+
+    Returns the new log density, the mean acceptance, the leapfrog steps, the depth, whether the trajectory
+    diverged, and the starting energy.
+    """
+    size = position.size
+    ends = np.empty((2, 4, size))
+    # Rows: the subtree's candidate and its gradient, sums of momenta for tree and subtree, and a spare.
+    work = np.empty((5, size))
+    candidate, candidate_gradient, tree_sum, subtree_sum, spare = work[0], work[1], work[2], work[3], work[4]
+    # For each level, the momentum at which the open stretch of that length began and the sum before it.
+    marks = np.empty((2, MAX_DEPTH + 1, size))
+    for i in range(size):
+        tree_sum[i] = rng.standard_normal()
+    for side in range(2):
+        _copy(position, ends[side, POSITION])
+        _copy(tree_sum, ends[side, MOMENTUM])
+        _apply(root_t, gradient, ends[side, FORCE])
+    energy = 0.5 * _dot(tree_sum, tree_sum) - logp
+
+    tree_weight, accepted, steps, depth, diverged, stop = 0.0, 0.0, 0, 0, False, False
+    while depth < MAX_DEPTH and not stop:
+        side = 1 if rng.random() < 0.5 else 0
+        h = step_size if side else -step_size
+        q, g, p, force = ends[side, POSITION], ends[side, GRADIENT], ends[side, MOMENTUM], ends[side, FORCE]
+        subtree_weight, candidate_logp = -np.inf, logp
+        for i in range(size):
+            subtree_sum[i] = 0.0
+        for leaf in range(1 << depth):
+            _add(0.5 * h, force, p)
+            _apply(root, p, spare)
+            _add(h, spare, q)
+            here = log_density(target, q, g)
+            _apply(root_t, g, force)
+            _add(0.5 * h, force, p)
+            steps += 1
+            weight = energy - (0.5 * _dot(p, p) - here)
+            if not weight > -DIVERGENCE:
+                diverged = stop = True
+                break
+            accepted += math.exp(min(weight, 0.0))
+            subtree_weight = _log_add(subtree_weight, weight)
+            if rng.random() < math.exp(weight - subtree_weight):
+                _copy(q, candidate)
+                _copy(g, candidate_gradient)
+                candidate_logp = here
+            for level in range(1, depth + 1):
+                if leaf & ((1 << level) - 1):
+                    break
+                _copy(p, marks[0, level])
+                _copy(subtree_sum, marks[1, level])
+            _add(1.0, p, subtree_sum)
+            for level in range(1, depth + 1):
+                if stop or (leaf + 1) & ((1 << level) - 1):
+                    break
+                _copy(subtree_sum, spare)
+                _add(-1.0, marks[1, level], spare)
+                stop = _turned(marks[0, level], p, spare)
+            if stop:
+                break
+        depth += 1
+        if not stop:
+            if rng.random() < math.exp(subtree_weight - tree_weight):
+                _copy(candidate, position)
+                _copy(candidate_gradient, gradient)
+                logp = candidate_logp
+            tree_weight = _log_add(tree_weight, subtree_weight)
+            _add(1.0, subtree_sum, tree_sum)
+            stop = _turned(ends[0, MOMENTUM], ends[1, MOMENTUM], tree_sum)
+    return logp, accepted / steps, steps, depth, diverged, energy

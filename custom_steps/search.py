@@ -1,0 +1,269 @@
+"""Finding the posterior's modes before sampling, since R-hat cannot see one that no chain visits."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from recoverycycle.custom_steps.curvature import axis_scales, climb, covariance_root
+from recoverycycle.custom_steps.graph import Graph
+from recoverycycle.custom_steps.guesses import Guesses
+from recoverycycle.custom_steps.posterior import Posterior
+from recoverycycle.data.errors import InputError
+from recoverycycle.models.predictive import regime_recoveries
+
+RIVAL = 10.0  # log units of mass within which a mode gets chains of its own
+LEAST_STARTS, MOST_STARTS = 20, 300
+PATIENCE = 7  # starts without a new best, for each mode within NEAR log units of it
+NEAR = 100.0
+CONFIRMATIONS = 4
+SUBSAMPLE = 12_000
+MOST_MEASURED = 8
+MOST_SAMPLED = 4
+
+
+@dataclass(eq=False)
+class Mode:
+    position: np.ndarray
+    log_density: float
+    p_first: np.ndarray  # P(regime 0) in each period
+    found: int = 1
+    root: np.ndarray = None  # type: ignore[assignment]  # set once the mode is worth measuring
+    log_mass: float = np.nan  # Laplace's approximation
+    single: bool = False  # every period is held in one regime
+    misnamed: bool = False  # regime 0 has the higher recoveries
+    sampled: bool = False
+
+
+@dataclass
+class Survey:
+    """What the search found. `modes` come in order of mass."""
+
+    modes: list[Mode]
+    starts: int
+    exchangeable: bool
+
+    @property
+    def sampled(self) -> list[Mode]:
+        return [mode for mode in self.modes if mode.sampled]
+
+
+def search(
+    graph: Graph, posterior: Posterior, rng: np.random.Generator, progress: Callable[[int], None] = lambda _: None
+) -> Survey:
+    loans = graph.parts.loans
+    large = len(loans) > 1.5 * SUBSAMPLE
+    rough = Posterior(graph, _subsample(loans.period, rng)) if large else posterior
+    searcher = _Searcher(graph, rough, rng)
+    modes, starts = searcher.explore(progress)
+    if large:
+        searcher = _Searcher(graph, posterior, rng, searcher)
+        modes = searcher.polish(modes)
+    return Survey(searcher.weigh(modes), starts, searcher.exchangeable)
+
+
+def _subsample(period: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random share of the loans, with at least some from every period that has any."""
+    counts = np.bincount(period)
+    chance = np.maximum(SUBSAMPLE / len(period), min(30, SUBSAMPLE / len(counts)) / np.maximum(counts, 1))
+    return np.flatnonzero(rng.random(len(period)) < chance[period])
+
+
+class _Searcher:
+    def __init__(
+        self, graph: Graph, posterior: Posterior, rng: np.random.Generator, earlier: "_Searcher | None" = None
+    ) -> None:
+        self.posterior, self.rng, self.structure = posterior, rng, posterior.structure
+        self.loans, self.mirror = graph.parts.loans, graph.mirror()
+        self.guesses = Guesses(self.structure, self.loans, rng)
+        self.counts = np.bincount(self.loans.period, minlength=self.structure.periods)
+        self.dynamic = self.structure.regimes == 2
+        if earlier is None:
+            self.base, self.root = self._first_mode(graph.start)
+        else:
+            self.base, self.root = earlier.base, earlier.root
+        self.exchangeable = self.dynamic and self._is_exchangeable()
+
+    @contextmanager
+    def _held(self, split: np.ndarray | None) -> Iterator[None]:
+        """Hold each period that has loans in the regime that `split` gives it."""
+        clamp = self.posterior.blocks.clamp
+        if split is not None and self.dynamic:
+            used = np.flatnonzero(self.counts)
+            clamp[used, 1 - split[used]] = -np.inf
+        try:
+            yield
+        finally:
+            clamp[:] = 0
+
+    def _reach(self, position: np.ndarray, wanted: dict[str, np.ndarray]) -> np.ndarray:
+        """A position whose parameters are near `wanted`. Priors can be any expression, so there is no inverse."""
+        present = self.structure.unpack(self.posterior.parameters(position))
+        goal = self.structure.pack(present | wanted)
+        slack = self.structure.pack(
+            {k: 0.05 * np.abs(v) + (0 if k == "sigma2" else 0.02) for k, v in (present | wanted).items()}
+        )
+
+        def closeness(q: np.ndarray) -> tuple[float, np.ndarray]:
+            miss = (self.posterior.parameters(q) - goal) / slack
+            prior, gradient = self.posterior.prior(q, -miss / slack)
+            return prior - 0.5 * miss @ miss, gradient
+
+        with np.errstate(all="ignore"):
+            return climb(closeness, position, 0.05 * np.eye(position.size), steps=40)[0]
+
+    def _first_mode(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A first climb, whose curvature makes the later ones short."""
+        for attempt in range(20):
+            position = self._reach(start + 0.1 * attempt * self.rng.standard_normal(start.size), self.guesses.first())
+            position = self._reach(position, self.guesses.first())
+            if np.isfinite(self.posterior(position)[0]):
+                break
+        else:
+            raise InputError(
+                "The model has no finite log density anywhere near the data. Check that mu and cutpoints can be "
+                "increasing, sigma2 positive and stay between 0 and 1, and that each prior has a gradient."
+            )
+        scales = np.full(start.size, 0.05)
+        with self._held(self.guesses.split(0)):
+            for _ in range(2):
+                scales = np.minimum(axis_scales(self.posterior, position, scales), 1.0)
+                position, _ = climb(self.posterior, position, np.diag(scales), steps=60)
+            return position, covariance_root(self.posterior, position, scales, self.rng)
+
+    def _is_exchangeable(self) -> bool:
+        """Whether exchanging the regimes changes neither the prior nor anything but the names."""
+        still = np.zeros(self.structure.offsets[-1])
+        for _ in range(3):
+            q = self.base + self.root @ self.rng.standard_normal(self.base.size)
+            here, there = (self.posterior.prior(z, still)[0] for z in (q, q[self.mirror]))
+            swapped = self.structure.swapped(self.posterior.parameters(q))
+            if not (np.isclose(here, there, rtol=1e-9) and np.allclose(swapped, self.posterior.parameters(q[self.mirror]))):
+                return False
+        return True
+
+    def _mode(self, position: np.ndarray) -> Mode:
+        return Mode(position, self.posterior(position)[0], self.posterior.blocks.smoothed[:, 0].copy())
+
+    def _climb(self, position: np.ndarray, split: np.ndarray | None) -> Mode:
+        if split is not None and self.dynamic:
+            with self._held(split):
+                position, _ = climb(self.posterior, position, self.root, steps=12)
+        return self._mode(climb(self.posterior, position, self.root)[0])
+
+    def _mirrored(self, mode: Mode) -> Mode:
+        return Mode(mode.position[self.mirror], mode.log_density, 1 - mode.p_first, mode.found, single=mode.single)
+
+    def _facing(self, mode: Mode, other: Mode) -> Mode:
+        """`mode` or its mirror image, whichever splits the loans more like `other`."""
+        opposed = self.counts @ ((mode.p_first - 0.5) * (other.p_first - 0.5)) < 0
+        return self._mirrored(mode) if self.exchangeable and opposed else mode
+
+    def _file(self, mode: Mode, modes: list[Mode]) -> None:
+        """Add to `modes`, highest first, or count it towards one that no valley parts it from."""
+        if not np.isfinite(mode.log_density):
+            return
+        for i, known in enumerate(modes):
+            if abs(mode.log_density - known.log_density) < 4:
+                near = self._facing(mode, known)
+                between = (self.posterior(w * near.position + (1 - w) * known.position)[0] for w in (0.5, 0.25, 0.75))
+                if all(height > min(mode.log_density, known.log_density) - 1 for height in between):
+                    modes[i] = max(known, near, key=lambda m: m.log_density)
+                    modes[i].found = known.found + near.found
+                    break
+        else:
+            modes.append(mode)
+        modes.sort(key=lambda m: -m.log_density)
+
+    def _next_start(self, start: int, modes: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
+        """A fresh start, or a good mode with one part changed: mixture, slopes and split go wrong separately."""
+        guesses, rng = self.guesses, self.rng
+        if start < 8 or start % 3 == 0 or not modes:
+            split = guesses.split(start)
+            if not self.exchangeable and rng.random() < 0.5:
+                split = 1 - split
+            return self._reach(self.base, guesses.mixture()), split
+        parent = modes[min(rng.geometric(0.6), len(modes)) - 1]
+        split, change = (parent.p_first < 0.5).astype(int), rng.random()
+        if change < 0.3 and self.dynamic:
+            return parent.position, guesses.nearby(split) if change < 0.15 else guesses.split(start)
+        present = self.structure.unpack(self.posterior.parameters(parent.position))
+        return self._reach(parent.position, guesses.mixture() if change < 0.55 else guesses.turned(present)), split
+
+    def explore(self, progress: Callable[[int], None]) -> tuple[list[Mode], int]:
+        """Climb from varied starts until the highest mode has been found several times, and not lately beaten."""
+        modes: list[Mode] = []
+        record, since = -np.inf, 0
+        for start in range(MOST_STARTS):
+            self._file(self._climb(*self._next_start(start, modes)), modes)
+            progress(start + 1)
+            if modes and modes[0].log_density > record + 2:
+                record, since = modes[0].log_density, start
+            # The more modes lie near the top, the likelier that one more is still hidden.
+            patience = PATIENCE * min(sum(m.log_density > record - NEAR for m in modes), 16)
+            confirmed = sum(m.found for m in modes if m.log_density > record - 2) >= CONFIRMATIONS
+            if start + 1 >= LEAST_STARTS and start - since >= patience and confirmed:
+                break
+        if not modes:
+            self._file(self._mode(self.base), modes)
+        if self.dynamic and not self.exchangeable:
+            other = self.structure.unpack(self.structure.swapped(self.posterior.parameters(modes[0].position)))
+            self._file(self._climb(self._reach(modes[0].position, other), (modes[0].p_first > 0.5).astype(int)), modes)
+        return modes, start + 1
+
+    def polish(self, rough: list[Mode]) -> list[Mode]:
+        """Carry the best modes of a subsample to all the data, which may also show a cycle too faint for it."""
+        best = rough[0].position
+        self.root = covariance_root(self.posterior, best, np.diag(self.root) * np.sqrt(SUBSAMPLE / len(self.loans)), self.rng)
+        modes: list[Mode] = []
+        for mode in [m for m in rough[:4] if m.log_density > rough[0].log_density - 30]:
+            polished = self._climb(mode.position, None)
+            polished.found = mode.found
+            self._file(polished, modes)
+        if self.dynamic:
+            self._file(self._climb(modes[0].position, self.guesses.split(0)), modes)
+        return modes
+
+    def _measure(self, mode: Mode) -> None:
+        mode.root = covariance_root(self.posterior, mode.position, np.diag(self.root), self.rng)
+        mode.log_mass = mode.log_density + np.log(np.diag(mode.root) * np.sqrt(2 * np.pi)).sum()
+
+    def _is_misnamed(self, mode: Mode) -> bool:
+        named = self.structure.unpack(self.posterior.parameters(mode.position)[None])
+        first, second = regime_recoveries(self.structure, named, self.loans.x)[0]
+        return bool(first > second)
+
+    def weigh(self, modes: list[Mode]) -> list[Mode]:
+        """Rank by mass, not height: an unused regime is low but as wide as its prior."""
+        if self.exchangeable:
+            modes[0] = self._mirrored(modes[0]) if self._is_misnamed(modes[0]) else modes[0]
+            modes = [self._facing(mode, modes[0]) for mode in modes]
+        for mode in modes[:MOST_MEASURED]:
+            if mode.log_density > modes[0].log_density - 2 * RIVAL - self.base.size:
+                self._measure(mode)
+                mode.misnamed = self.dynamic and not self.exchangeable and self._is_misnamed(mode)
+        if self.dynamic:
+            main = int(self.counts @ (modes[0].p_first - 0.5) < 0)
+            for regime in (main,) if self.exchangeable else (0, 1):
+                modes.append(self._single(modes[0], regime))
+        modes.sort(key=lambda m: (np.isnan(m.log_mass), -np.nan_to_num(m.log_mass), -m.log_density))
+
+        rivals = [m for m in modes if m.log_mass > modes[0].log_mass - RIVAL]
+        # Under priors that tell the regimes apart, draws from both namings would average the two.
+        for mode in ([m for m in rivals if not m.misnamed] or rivals)[:MOST_SAMPLED]:
+            mode.sampled = True
+        return modes
+
+    def _single(self, best: Mode, regime: int) -> Mode:
+        """The region in which `regime` holds every period. It is a plateau, which no climb would stop on."""
+        with self._held(np.full(self.structure.periods, regime)):
+            position = best.position
+            for _ in range(2):
+                scales = np.minimum(axis_scales(self.posterior, position, np.diag(self.root), passes=4), 3.0)
+                position, _ = climb(self.posterior, position, np.diag(scales), steps=100)
+            mode = self._mode(position)
+            mode.single, mode.found = True, 0
+            if mode.log_density > best.log_density - 2 * RIVAL - 5 * self.base.size:
+                self._measure(mode)
+        return mode

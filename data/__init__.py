@@ -1,0 +1,1 @@
+"""Reading, checking and simulating loans. Nothing here imports PyMC."""

@@ -1,0 +1,2 @@
+class Loans:
+    def __len__(self): return len(self.y)

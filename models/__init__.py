@@ -1,0 +1,1 @@
+"""The model: its PyMC declaration, its priors and its compiled likelihood."""

@@ -1,0 +1,106 @@
+"""Loans laid out for the kernel: short blocks of one kind, so that its loops have no branches and stay in cache."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.parameters import Structure
+
+WIDTH = 128
+LANES = 32  # blocks are padded to a multiple of this, so vector loops leave no remainder
+NONE, PARTIAL, FULL = 0, 1, 2
+
+
+class Blocks(NamedTuple):
+    """The data, and the kernel's working memory. One thread may use it at a time."""
+
+    x: np.ndarray  # (block, covariate padded to a multiple of 4, WIDTH)
+    y: np.ndarray  # (block, WIDTH)
+    loan: np.ndarray  # (block, WIDTH): position in the caller's order
+    period: np.ndarray  # (block, WIDTH)
+    size: np.ndarray  # (block,): loans in the block, without padding
+    kind: np.ndarray  # (block,)
+    slot: np.ndarray  # (block,): where its terms wait for the smoother; 0 if one period fills it and they need not
+    runs: np.ndarray  # (run, 3): start, stop and period of each stretch of one period
+    first_run: np.ndarray  # (block + 1,)
+    offsets: np.ndarray
+    regimes: int
+    covariates: int
+    labels: int
+    first_interior: int
+    last_interior: int
+    masses: bool
+    clamp: np.ndarray  # (period, regime): added to `loglik`; -inf rules a regime out
+    loglik: np.ndarray  # (period, regime), filled by the kernel
+    smoothed: np.ndarray  # (period, regime), filled by the kernel
+    terms: np.ndarray  # (slot, regime, row, WIDTH)
+    scratch: np.ndarray  # (row, WIDTH)
+    slopes: np.ndarray  # (equation * regime, padded covariate)
+    table: np.ndarray  # (4, label + 1): cut-points, means, precisions and log normalisers
+    partial: np.ndarray  # (period, regime, parameter): gradients of the blocks in slot 0
+
+
+def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarray) -> Blocks:
+    kind = np.where(y <= -Y_FULL, NONE, np.where(y >= Y_FULL, FULL, PARTIAL))
+    whole: list[np.ndarray] = []
+    mixed: list[np.ndarray] = []
+    for k in (NONE, PARTIAL, FULL):
+        members = np.flatnonzero(kind == k)
+        members = members[np.argsort(period[members], kind="stable")]
+        rest = []
+        for group in np.split(members, np.flatnonzero(np.diff(period[members])) + 1):
+            filled = len(group) // WIDTH * WIDTH
+            whole.extend(group[:filled].reshape(-1, WIDTH))
+            rest.append(group[filled:])
+        left = np.concatenate(rest)
+        mixed.extend(left[i : i + WIDTH] for i in range(0, len(left), WIDTH))
+
+    groups = whole + mixed
+    loan = np.array([g if len(g) == WIDTH else np.pad(g, (0, WIDTH - len(g)), mode="edge") for g in groups])
+    runs: list[tuple[int, int, int]] = []
+    first_run = [0]
+    for group in groups:
+        edges = [0, *(np.flatnonzero(np.diff(period[group])) + 1), len(group)]
+        runs.extend((a, b, period[group[a]]) for a, b in zip(edges, edges[1:]))
+        first_run.append(len(runs))
+
+    regimes, labels, periods = structure.regimes, structure.labels, structure.periods
+    padded = -(-structure.covariates // 4) * 4
+    columns = _aligned((len(groups), padded, WIDTH))
+    for k in range(structure.covariates):
+        columns[:, k] = x[:, k][loan]
+    return Blocks(
+        x=columns,
+        y=y[loan].astype(float),
+        loan=loan.astype(np.int64),
+        period=period[loan].astype(np.int32),
+        size=np.array([len(g) for g in groups], dtype=np.int64),
+        kind=kind[loan[:, 0]].astype(np.int64),
+        slot=np.array([0] * len(whole) + list(range(1, len(mixed) + 1)), dtype=np.int64),
+        runs=np.array(runs, dtype=np.int64),
+        first_run=np.array(first_run, dtype=np.int64),
+        offsets=structure.offsets,
+        regimes=regimes,
+        covariates=structure.covariates,
+        labels=labels,
+        first_interior=structure.interior.start,
+        last_interior=structure.interior.stop - 1,
+        masses=bool(structure.masses),
+        clamp=np.zeros((periods, regimes)),
+        loglik=np.zeros((periods, regimes)),
+        smoothed=np.ones((periods, regimes)),
+        terms=_aligned((len(mixed) + 1, regimes, 2 * labels + 2, WIDTH)),
+        scratch=_aligned((2 * labels + 4, WIDTH)),
+        slopes=np.zeros((2 * regimes, padded)),
+        table=np.zeros((4, labels + 1)),
+        partial=np.zeros((periods if whole else 0, regimes, structure.offsets[-1])),
+    )
+
+
+def _aligned(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 8)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)

@@ -1,0 +1,55 @@
+"""The two-state Markov chain with a stationary start. `stay[s]` is P(next state is s | this state is s)."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+
+@njit(cache=True, error_model="numpy")
+def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) -> float:
+    """Fill `filtered[t, s]` = P(state t is s | data to t) from `loglik[t, s]`, and return log p(data)."""
+    p, q = stay[0], stay[1]
+    ahead0, ahead1 = (1 - q) / (2 - p - q), (1 - p) / (2 - p - q)
+    total = 0.0
+    for t in range(loglik.shape[0]):
+        gap = loglik[t, 0] - loglik[t, 1]
+        ratio = math.exp(-abs(gap))
+        joint0, joint1 = (ahead0, ahead1 * ratio) if gap > 0 else (ahead0 * ratio, ahead1)
+        both = joint0 + joint1
+        total += (loglik[t, 0] if gap > 0 else loglik[t, 1]) + math.log(both)
+        filtered[t, 0], filtered[t, 1] = joint0 / both, joint1 / both
+        ahead0 = filtered[t, 0] * p + filtered[t, 1] * (1 - q)
+        ahead1 = filtered[t, 0] * (1 - p) + filtered[t, 1] * q
+    return total
+
+
+@njit(cache=True, error_model="numpy")
+def smooth(stay: np.ndarray, probability: np.ndarray) -> tuple[float, float]:
+    """Turn filtered probabilities into P(state t is s | all data), in place.
+
+    Returns the gradient of log p(data) with respect to `stay`.
+    """
+    p, q = stay[0], stay[1]
+    dp = dq = 0.0
+    for t in range(probability.shape[0] - 2, -1, -1):
+        now0, now1 = probability[t, 0], probability[t, 1]
+        surprise0 = probability[t + 1, 0] / (now0 * p + now1 * (1 - q))
+        surprise1 = probability[t + 1, 1] / (now0 * (1 - p) + now1 * q)
+        dp += now0 * (surprise0 - surprise1)
+        dq += now1 * (surprise1 - surprise0)
+        probability[t, 0] = now0 * (p * surprise0 + (1 - p) * surprise1)
+        probability[t, 1] = now1 * ((1 - q) * surprise0 + q * surprise1)
+    start = 1 / (2 - p - q)
+    return dp + start - probability[0, 1] / (1 - p), dq + start - probability[0, 0] / (1 - q)
+
+
+def long_run_bad(stay: np.ndarray) -> np.ndarray:
+    """The stationary probability of state 0, for `stay[..., 2]`."""
+    return (1 - stay[..., 1]) / (2 - stay.sum(-1))
+
+
+def advance(p_bad: np.ndarray, stay: np.ndarray, steps: int | np.ndarray) -> np.ndarray:
+    """P(state 0) `steps` periods away. The chain is reversible, so this serves backwards too."""
+    limit = long_run_bad(stay)
+    return limit + (p_bad - limit) * (stay.sum(-1) - 1) ** np.abs(steps)

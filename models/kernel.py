@@ -1,0 +1,330 @@
+"""log p(y | parameters) with states and labels summed out, and its gradient.
+
+For loan i in regime s the likelihood is L = Σ_j P_j f_j, where P_j = Φ(c_j - score) - Φ(c_{j-1} - score) and f_j
+is component j's density at y. Sums of log L by period feed the Hamilton filter. The gradient is that of each
+log L, weighted by the smoothed probability of its regime.
+
+Parameters come as the flat vector of `Structure`, and data as `Blocks`.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from recoverycycle.models.blocks import FULL, LANES, NONE, PARTIAL, Blocks
+from recoverycycle.models.chain import hamilton_filter, smooth
+from recoverycycle.models.special import FAST, LOG_ROOT_2PI, exp, log_interval, tail_and_density
+
+INTERCEPT, BETA, CUTPOINTS, MU, SIGMA2, STAY, SHIFT, GAMMA, PERIOD_EFFECT, END = range(10)
+# Rows of `Blocks.table`.
+CUT, MEAN, PRECISION, NORMALISER = range(4)
+# Rows of `Blocks.terms`: L / exp(SCALE), SCALE, y less its shift, then P_j f_j by label and dL/dc_j by cut-point.
+LIKELIHOOD, SCALE, CENTRED, JOINT = range(4)
+# Rows of `Blocks.scratch`; from DENSITY on, f_j by label and then a signed tail by cut-point.
+SCORE, WEIGHT, PULL, DENSITY = range(4)
+# Below this, terms that `exp` flushed to zero could matter, so the loan is redone in logs.
+TINY = 1e-130
+
+# These allocate nothing, and counting references to the many arrays of `Blocks` would cost more than the sums.
+_OPTIONS = {"fastmath": FAST, "error_model": "numpy", "_nrt": False}
+inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+entry = njit(cache=True, **_OPTIONS)
+
+
+@inner
+def _load(flat: np.ndarray, d: Blocks) -> bool:
+    """Fill the tables that every block reads. False if the parameters lie outside the model's support."""
+    at, table = d.offsets, d.table
+    for i in range(at[END]):
+        if not abs(flat[i]) < 1e100:
+            return False
+    table[CUT, 0], table[CUT, d.labels] = -np.inf, np.inf
+    for j in range(1, d.labels):
+        table[CUT, j] = flat[at[CUTPOINTS] + j - 1]
+        if table[CUT, j] <= table[CUT, j - 1]:
+            return False
+    first = d.first_interior if d.masses else 0
+    for j in range(at[SIGMA2] - at[MU]):
+        variance = flat[at[SIGMA2] + j]
+        if variance < 1e-100 or (j > 0 and flat[at[MU] + j] < flat[at[MU] + j - 1]):
+            return False
+        table[MEAN, first + j] = flat[at[MU] + j]
+        table[PRECISION, first + j] = 1 / variance
+        table[NORMALISER, first + j] = -0.5 * math.log(variance) - LOG_ROOT_2PI
+    for i in range(at[STAY], at[SHIFT]):
+        if not 0 < flat[i] < 1:
+            return False
+    for s in range(d.regimes):
+        for k in range(d.covariates):
+            d.slopes[s, k] = flat[at[BETA] + s * d.covariates + k]
+            if at[GAMMA] > at[SHIFT]:
+                d.slopes[d.regimes + s, k] = flat[at[GAMMA] + s * d.covariates + k]
+    return True
+
+
+@inner
+def _live_labels(d: Blocks, b: int) -> tuple[int, int]:
+    """The first and last label that a loan of this block can have."""
+    if not d.masses:
+        return 0, d.labels - 1
+    if d.kind[b] == NONE:
+        return 0, 0
+    if d.kind[b] == FULL:
+        return d.labels - 1, d.labels - 1
+    return d.first_interior, d.last_interior
+
+
+@inner
+def _linear(flat: np.ndarray, d: Blocks, b: int, n: int, s: int, equation: int, out: np.ndarray) -> None:
+    """The score (equation 0) or the shift of the interior means (equation 1)."""
+    at, x, w = d.offsets, d.x[b], d.slopes[equation * d.regimes + s]
+    present = equation == 0 or at[GAMMA] > at[SHIFT]
+    constant = flat[at[SHIFT if equation else INTERCEPT] + s] if present else 0.0
+    for i in range(n):
+        out[i] = constant
+    if at[END] > at[PERIOD_EFFECT]:
+        effect = flat[at[PERIOD_EFFECT] + equation * d.loglik.shape[0] :]
+        for i in range(n):
+            out[i] += effect[d.period[b, i]]
+    for k in range(0, x.shape[0] if present else 0, 4):
+        w0, w1, w2, w3, x0, x1, x2, x3 = w[k], w[k + 1], w[k + 2], w[k + 3], x[k], x[k + 1], x[k + 2], x[k + 3]
+        for i in range(n):
+            out[i] += w0 * x0[i] + w1 * x1[i] + w2 * x2[i] + w3 * x3[i]
+
+
+@inner
+def _redo_in_logs(d: Blocks, b: int, terms: np.ndarray, i: int) -> None:
+    first, last = _live_labels(d, b)
+    table, score, log_density = d.table, d.scratch[SCORE, i], d.scratch[PULL]
+    top = -np.inf
+    for j in range(first, last + 1):
+        gap = (terms[CENTRED, i] if d.first_interior <= j <= d.last_interior else d.y[b, i]) - table[MEAN, j]
+        log_density[j] = table[NORMALISER, j] - 0.5 * table[PRECISION, j] * gap * gap
+        terms[JOINT + j, i] = log_density[j] + log_interval(table[CUT, j] - score, table[CUT, j + 1] - score)
+        top = max(top, terms[JOINT + j, i])
+    terms[SCALE, i], terms[LIKELIHOOD, i] = top, 0.0
+    for j in range(first, last + 1):
+        terms[JOINT + j, i] = math.exp(terms[JOINT + j, i] - top)
+        terms[LIKELIHOOD, i] += terms[JOINT + j, i]
+    for c in range(max(first, 1), min(last + 2, d.labels)):
+        edge = -0.5 * (table[CUT, c] - score) ** 2 - LOG_ROOT_2PI - top
+        below = math.exp(edge + log_density[c - 1]) if c > first else 0.0
+        above = math.exp(edge + log_density[c]) if c <= last else 0.0
+        terms[JOINT + d.labels + c - 1, i] = below - above
+
+
+@inner
+def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray) -> None:
+    """Fill `terms` for the loans of block b under regime s."""
+    n = (d.size[b] + LANES - 1) // LANES * LANES
+    table, labels, y = d.table, d.labels, d.y[b]
+    score, centred, likelihood, scale = d.scratch[SCORE], terms[CENTRED], terms[LIKELIHOOD], terms[SCALE]
+    density, tails = d.scratch[DENSITY:], d.scratch[DENSITY + labels :]
+    first, last = _live_labels(d, b)
+    moved = d.offsets[END] > d.offsets[SHIFT] and not (d.masses and d.kind[b] != PARTIAL)
+
+    for equation in range(2 if moved else 1):
+        _linear(flat, d, b, n, s, equation, centred if equation else score)
+    for i in range(n):
+        centred[i] = y[i] - centred[i] if moved else y[i]
+        likelihood[i] = scale[i] = 0.0
+
+    for j in range(max(first - 1, 0), min(last + 2, labels)):
+        f, interior = density[j], d.first_interior <= j <= d.last_interior
+        mean, half, normaliser = table[MEAN, j], 0.5 * table[PRECISION, j], table[NORMALISER, j]
+        if j < first or j > last or (d.kind[b] != PARTIAL and not (moved and interior)):
+            # A point mass has zeros in the table, which gives it density 1.
+            same = math.exp(normaliser - half * (y[0] - mean) ** 2) if first <= j <= last else 0.0
+            same = same if same > 1e-150 else 0.0
+            for i in range(n):
+                f[i] = same
+        else:
+            values = centred if interior else y
+            for i in range(n):
+                f[i] = exp(normaliser - half * (values[i] - mean) ** 2)
+
+    # Φ(z) is kept as Φ(z) - [z > 0], so a difference in either tail is one between small numbers.
+    for c in range(max(first, 1), min(last + 2, labels)):
+        cut, tail, slope, below, above = table[CUT, c], tails[c], terms[JOINT + labels + c - 1], density[c - 1], density[c]
+        for i in range(n):
+            small, height = tail_and_density(cut - score[i])
+            tail[i] = -small if cut > score[i] else small
+            slope[i] = height * (below[i] - above[i])
+    for j in range(first, last + 1):
+        lower, upper, joint, f, left, right = table[CUT, j], table[CUT, j + 1], terms[JOINT + j], density[j], tails[j], tails[j + 1]
+        for i in range(n):
+            inside = 1.0 if (lower <= score[i]) & (score[i] < upper) else 0.0
+            joint[i] = (right[i] - left[i] if inside == 0 else 1 + right[i] - left[i]) * f[i]
+            likelihood[i] += joint[i]
+
+    small_ones = 0
+    for i in range(n):
+        small_ones += likelihood[i] < TINY
+    for i in range(n if small_ones else 0):
+        if likelihood[i] < TINY:
+            _redo_in_logs(d, b, terms, i)
+
+
+@inner
+def _sum_of_logs(values: np.ndarray, scale: np.ndarray) -> float:
+    """Σ (log value + scale) with one log: exponents are added and mantissas multiplied."""
+    exponent, mantissa, total = 0, 1.0, 0.0
+    for i in range(values.size):
+        bits = np.float64(values[i]).view(np.int64)
+        exponent += (bits >> 52) - 1023
+        mantissa *= np.int64((bits & ((1 << 52) - 1)) | (1023 << 52)).view(np.float64)
+        total += scale[i]
+    return total + exponent * math.log(2) + math.log(mantissa)
+
+
+@inner
+def _add_linear(d: Blocks, b: int, n: int, s: int, equation: int, pull: np.ndarray, gradient: np.ndarray) -> None:
+    """The chain rule through `_linear`, given the derivative `pull` with respect to its result."""
+    at, x = d.offsets, d.x[b]
+    if at[END] > at[PERIOD_EFFECT]:
+        effect = gradient[at[PERIOD_EFFECT] + equation * d.loglik.shape[0] :]
+        for r in range(d.first_run[b], d.first_run[b + 1]):
+            run, total = pull[d.runs[r, 0] : d.runs[r, 1]], 0.0
+            for i in range(run.size):
+                total += run[i]
+            effect[d.runs[r, 2]] += total
+    if equation and at[GAMMA] == at[SHIFT]:
+        return
+    total = 0.0
+    for i in range(n):
+        total += pull[i]
+    gradient[at[SHIFT if equation else INTERCEPT] + s] += total
+    out = gradient[at[GAMMA if equation else BETA] + s * d.covariates :]
+    for k in range(0, x.shape[0], 4):
+        x0, x1, x2, x3 = x[k], x[k + 1], x[k + 2], x[k + 3]
+        g0 = g1 = g2 = g3 = 0.0
+        for i in range(n):
+            g0 += pull[i] * x0[i]
+            g1 += pull[i] * x1[i]
+            g2 += pull[i] * x2[i]
+            g3 += pull[i] * x3[i]
+        sums = (g0, g1, g2, g3)
+        for m in range(min(4, d.covariates - k)):
+            out[k + m] += sums[m]
+
+
+@inner
+def _add_gradient(d: Blocks, b: int, s: int, terms: np.ndarray, gradient: np.ndarray) -> None:
+    """Add the gradient of Σ weight · log L over block b, with the weights in the scratch row WEIGHT."""
+    n = (d.size[b] + LANES - 1) // LANES * LANES
+    at, table, weight, pull, likelihood = d.offsets, d.table, d.scratch[WEIGHT], d.scratch[PULL], terms[LIKELIHOOD]
+    first, last = _live_labels(d, b)
+    for i in range(n):
+        weight[i] /= likelihood[i]
+        pull[i] = 0.0
+    for c in range(max(first, 1), min(last + 2, d.labels)):
+        slope, total = terms[JOINT + d.labels + c - 1], 0.0
+        for i in range(n):
+            part = weight[i] * slope[i]
+            total += part
+            pull[i] -= part
+        gradient[at[CUTPOINTS] + c - 1] += total
+    _add_linear(d, b, n, s, np.int64(0), pull, gradient)
+    if d.masses and d.kind[b] != PARTIAL:
+        return
+
+    for i in range(n):
+        pull[i] = 0.0
+    for j in range(first, last + 1):
+        interior = d.first_interior <= j <= d.last_interior
+        values, joint = terms[CENTRED] if interior else d.y[b], terms[JOINT + j]
+        mean, precision = table[MEAN, j], table[PRECISION, j]
+        moves = precision if interior else 0.0
+        count = linear = square = 0.0
+        for i in range(n):
+            share, gap = weight[i] * joint[i], values[i] - mean
+            count += share
+            linear += share * gap
+            square += share * gap * gap
+            pull[i] += share * gap * moves
+        gradient[at[MU] + j - first] += linear * precision
+        gradient[at[SIGMA2] + j - first] += 0.5 * precision * (square * precision - count)
+    if at[END] > at[SHIFT]:
+        _add_linear(d, b, n, s, np.int64(1), pull, gradient)
+
+
+@entry
+def log_likelihood(flat: np.ndarray, d: Blocks, gradient: np.ndarray) -> float:
+    """Return log p(y | parameters), and fill `d.loglik`, `d.smoothed` and `gradient`, unless that is empty."""
+    for i in range(gradient.size):
+        gradient[i] = 0.0
+    if not _load(flat, d):
+        return -np.inf
+    periods, weight, wanted = d.loglik.shape[0], d.scratch[WEIGHT], gradient.size > 0
+    for t in range(periods):
+        for s in range(d.regimes):
+            d.loglik[t, s] = d.clamp[t, s]
+            for i in range(gradient.size if d.partial.size else 0):
+                d.partial[t, s, i] = 0.0
+
+    for b in range(d.size.size):
+        for s in range(d.regimes):
+            terms = d.terms[d.slot[b], s]
+            _block_terms(flat, d, b, s, terms)
+            for r in range(d.first_run[b], d.first_run[b + 1]):
+                start, stop, t = d.runs[r, 0], d.runs[r, 1], d.runs[r, 2]
+                d.loglik[t, s] += _sum_of_logs(terms[LIKELIHOOD][start:stop], terms[SCALE][start:stop])
+            if wanted and d.slot[b] == 0:
+                # One period, so one weight, which can be applied later: large data are read only once.
+                for i in range(weight.size):
+                    weight[i] = 1.0
+                _add_gradient(d, b, s, terms, d.partial[d.period[b, 0], s])
+
+    total = 0.0
+    if d.regimes == 1:
+        for t in range(periods):
+            total += d.loglik[t, 0]
+    else:
+        stay = flat[d.offsets[STAY] : d.offsets[SHIFT]]
+        total = hamilton_filter(stay, d.loglik, d.smoothed)
+        dp, dq = smooth(stay, d.smoothed)
+        if wanted:
+            gradient[d.offsets[STAY]], gradient[d.offsets[STAY] + 1] = dp, dq
+    if not wanted:
+        return total
+
+    for s in range(d.regimes):
+        for t in range(d.partial.shape[0]):
+            for i in range(gradient.size):
+                gradient[i] += d.smoothed[t, s] * d.partial[t, s, i]
+        for b in range(d.size.size):
+            if d.slot[b] > 0:
+                for i in range(weight.size):
+                    weight[i] = 0.0
+                for r in range(d.first_run[b], d.first_run[b + 1]):
+                    run, chance = weight[d.runs[r, 0] : d.runs[r, 1]], d.smoothed[d.runs[r, 2], s]
+                    for i in range(run.size if chance > 1e-100 else 0):
+                        run[i] = chance
+                _add_gradient(d, b, s, d.terms[d.slot[b], s], gradient)
+    return total
+
+
+@entry
+def given_states(flat: np.ndarray, d: Blocks, state: np.ndarray, loglik: np.ndarray, chances: np.ndarray) -> None:
+    """Fill whichever is not empty: `loglik[loan]` = log p(y | state), `chances[loan, label]` = P(label | y, state).
+
+    `chances` must come zeroed.
+    """
+    if not _load(flat, d):
+        raise ValueError("The parameters lie outside the model's support.")
+    terms = d.terms[0, 0]
+    for b in range(d.size.size):
+        first, last = _live_labels(d, b)
+        for s in range(d.regimes):
+            filled = False
+            for i in range(d.size[b]):
+                if state[d.period[b, i]] == s:
+                    if not filled:
+                        _block_terms(flat, d, b, s, terms)
+                        filled = True
+                    if loglik.size:
+                        loglik[d.loan[b, i]] = math.log(terms[LIKELIHOOD, i]) + terms[SCALE, i]
+                    if chances.size:
+                        for j in range(first, last + 1):
+                            chances[d.loan[b, i], j] = terms[JOINT + j, i] / terms[LIKELIHOOD, i]

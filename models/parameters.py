@@ -1,0 +1,140 @@
+"""The shape of a model, and its parameters as the one flat vector that the kernel reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.scale import Y_FULL
+
+MAX_COMPONENTS = 30
+
+# The kernel finds each block by its position here.
+NAMES = ("intercept", "beta", "cutpoints", "mu", "sigma2", "stay", "shift", "gamma", "period_effect")
+DIMS = {
+    "intercept": ("regime",),
+    "beta": ("regime", "covariate"),
+    "cutpoints": ("cut",),
+    "mu": ("component",),
+    "sigma2": ("component",),
+    "stay": ("regime",),
+    "shift": ("regime",),
+    "gamma": ("regime", "covariate"),
+    "period_effect": ("equation", "period"),
+}
+
+
+@dataclass(frozen=True)
+class Structure:
+    """Everything about a model except its priors and its data.
+
+    `labels` counts the outcomes of the ordered probit. `low` and `high` say whether the first and last stand for
+    no recovery and full recovery. With `masses` those are exact point masses, and have no `mu` or `sigma2`.
+    """
+
+    regimes: int
+    covariates: int
+    periods: int
+    labels: int
+    low: bool
+    high: bool
+    masses: bool = False
+    shifted: bool = False
+    period_effects: bool = False
+
+    @property
+    def interior(self) -> slice:
+        """The labels that stand for partial recovery."""
+        return slice(int(self.low), self.labels - self.high)
+
+    @property
+    def gaussian(self) -> slice:
+        """The labels that have a mean and a variance."""
+        return self.interior if self.masses else slice(0, self.labels)
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each parameter that this model has."""
+        sizes = {
+            "regime": self.regimes,
+            "covariate": self.covariates,
+            "cut": self.labels - 1,
+            "component": self.gaussian.stop - self.gaussian.start,
+            "equation": 2,
+            "period": self.periods,
+        }
+        has = {
+            "stay": self.regimes == 2,
+            "shift": self.shifted,
+            "gamma": self.shifted,
+            "period_effect": self.period_effects,
+        }
+        return {name: tuple(sizes[d] for d in DIMS[name]) for name in NAMES if has.get(name, True)}
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Where each of `NAMES` starts in the flat vector, and then its length."""
+        return np.cumsum([0] + [int(np.prod(self.shapes.get(name, (0,)))) for name in NAMES], dtype=np.int64)
+
+    def unpack(self, flat: np.ndarray) -> dict[str, np.ndarray]:
+        """Views of each parameter. Leading axes of `flat` are kept."""
+        return {
+            name: flat[..., start:stop].reshape(flat.shape[:-1] + self.shapes[name])
+            for name, start, stop in zip(NAMES, self.offsets, self.offsets[1:])
+            if name in self.shapes
+        }
+
+    def pack(self, named: dict[str, np.ndarray]) -> np.ndarray:
+        lead = np.shape(named["intercept"])[:-1]
+        blocks = [np.reshape(named[name], (*lead, int(np.prod(shape)))) for name, shape in self.shapes.items()]
+        return np.concatenate(blocks, axis=-1, dtype=float)
+
+    def swapped(self, flat: np.ndarray) -> np.ndarray:
+        """The same parameters with the two regimes exchanged."""
+        named = self.unpack(flat)
+        return self.pack({k: np.flip(v, flat.ndim - 1) if DIMS[k][0] == "regime" else v for k, v in named.items()})
+
+
+def plan(
+    loans: Loans,
+    regimes: int = 2,
+    components: int | None = None,
+    masses: bool = False,
+    shifted: bool = False,
+    period_effects: bool = False,
+) -> Structure:
+    """The structure of a model for these loans. A boundary that they never reach gets no component."""
+    if regimes not in (1, 2):
+        raise InputError(f"regimes must be 1 (static) or 2 (dynamic), not {regimes!r}.")
+    if regimes == 2 and len(np.unique(loans.period)) < 2:
+        raise InputError(
+            "All these loans default in one period, which cannot show a cycle. Fit the static model "
+            "(regimes=1, --static), or use shorter periods (freq, --freq)."
+        )
+    low, high = loans.has_none, loans.has_full
+    labels = 2 + low + high if components is None else components
+    least = max(2, 1 + low + high) if masses else 2
+    if not isinstance(labels, int | np.integer) or not least <= labels <= MAX_COMPONENTS:
+        raise InputError(f"components must be a whole number from {least} to {MAX_COMPONENTS}, not {labels!r}.")
+    if labels == low + high:
+        # One component must be left for partial recoveries, and it takes in the rarer boundary.
+        low = bool((loans.y <= -Y_FULL).sum() > (loans.y >= Y_FULL).sum())
+        high = not low
+    shape = (regimes, len(loans.covariates), loans.periods.count, int(labels))
+    return Structure(*shape, low, high, masses, shifted, period_effects)
+
+
+def coordinates(structure: Structure, covariates: Sequence[str], periods: Sequence[Any]) -> dict[str, list[Any]]:
+    return {
+        "regime": ["bad", "good"] if structure.regimes == 2 else ["all"],
+        "covariate": list(covariates),
+        "period": list(periods),
+        "component": list(range(structure.gaussian.start + 1, structure.gaussian.stop + 1)),
+        "cut": list(range(1, structure.labels)),
+        "free_cut": list(range(2, structure.labels)),
+        "equation": ["score", "shift"],
+    }

@@ -1,0 +1,96 @@
+"""The distribution of a loan's recovery given parameter draws, in closed form."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.parameters import Structure
+from recoverycycle.models.special import cdf
+
+# Point masses are treated as Gaussians this narrow, this far out: no formula can tell the difference.
+_MASS_MEAN, _MASS_SD = 9.0, 1e-6
+
+
+@dataclass
+class Mixture:
+    """Gaussian mixtures on the probit scale. Arrays broadcast to (label, draw, loan)."""
+
+    weight: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+    def expected_recovery(self) -> np.ndarray:
+        """E[Φ(y)] = Σ weight · Φ(mean / √(1 + sd²)), as (draw, loan)."""
+        return (self.weight * cdf(self.mean / np.sqrt(1 + self.sd**2))).sum(0)
+
+    def below(self, y: float | np.ndarray) -> np.ndarray:
+        """P(Y ≤ y), as (draw, loan)."""
+        return (self.weight * cdf((y - self.mean) / self.sd)).sum(0)
+
+    def above(self, y: float | np.ndarray) -> np.ndarray:
+        return (self.weight * cdf((self.mean - y) / self.sd)).sum(0)
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """One y for each draw and loan."""
+        u = rng.random(self.weight.shape[1:])
+        label = (self.weight[:-1].cumsum(0) < u).sum(0)[None]
+        mean, sd = (np.take_along_axis(np.broadcast_to(a, self.weight.shape), label, 0)[0] for a in (self.mean, self.sd))
+        return np.where(sd == _MASS_SD, np.sign(mean) * Y_FULL, mean + sd * rng.standard_normal(u.shape))
+
+
+def mixture(
+    structure: Structure,
+    draws: dict[str, np.ndarray],
+    x: np.ndarray,
+    regime: int | np.ndarray,
+    effect: np.ndarray | None = None,
+) -> Mixture:
+    """The mixture for loans `x` under each draw.
+
+    `regime` is one regime or an array that broadcasts to (draw, loan). `effect` holds each loan's period effects,
+    and broadcasts to (draw, equation, loan).
+    """
+
+    def linear(constant: str, slopes: str) -> np.ndarray:
+        def under(s: int) -> np.ndarray:
+            return draws[constant][:, s, None] + draws[slopes][:, s] @ x.T
+
+        return under(regime) if isinstance(regime, int) else np.where(regime == 0, under(0), under(-1))
+
+    score = linear("intercept", "beta")
+    shift = linear("shift", "gamma") if structure.shifted else np.zeros((len(score), 1))
+    if effect is not None:
+        score, shift = score + effect[:, 0], shift + effect[:, 1]
+
+    weight = np.empty((structure.labels, *score.shape))
+    weight[:-1] = cdf(draws["cutpoints"].T[:, :, None] - score)
+    weight[-1] = 1
+    for j in range(structure.labels - 1, 0, -1):
+        weight[j] -= weight[j - 1]
+    np.maximum(weight, 0, out=weight)  # rounding can leave -1e-16
+
+    mean = np.full((structure.labels, *shift.shape), _MASS_MEAN)
+    mean[0] = -_MASS_MEAN
+    mean[structure.gaussian] = draws["mu"].T[:, :, None]
+    mean[structure.interior] += shift
+    sd = np.full((structure.labels, len(score), 1), _MASS_SD)
+    sd[structure.gaussian] = np.sqrt(draws["sigma2"]).T[:, :, None]
+    return Mixture(weight, mean, sd)
+
+
+def spaced(total: int, most: int) -> np.ndarray:
+    """At most `most` evenly spaced positions among `total`."""
+    return np.linspace(0, total - 1, min(total, most)).round().astype(int)
+
+
+def regime_recoveries(structure: Structure, draws: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
+    """Mean expected recovery of the same loans in each regime, as (draw, regime)."""
+    x = x[spaced(len(x), 2000)]
+    count = len(draws["intercept"])
+    out = np.empty((count, structure.regimes))
+    for start in range(0, count, 16):
+        some = {name: values[start : start + 16] for name, values in draws.items()}
+        for s in range(structure.regimes):
+            out[start : start + 16, s] = mixture(structure, some, x, s).expected_recovery().mean(1)
+    return out

@@ -1,0 +1,232 @@
+"""Ready priors. Each is a printable callable `(name, dims) -> PyMC variable`, and so can be yours."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable as Tensor
+
+from recoverycycle.data.errors import InputError
+from recoverycycle.models.distributions import increasing
+from recoverycycle.models.transforms import PartlyCentred
+
+__all__ = [
+    "Beta", "Horseshoe", "InverseGamma", "Lasso", "LassoHierarchy", "Normal", "OrderedHalfNormal", "OrderedNormal",
+    "Persistent", "Pooled", "StudentT",
+]  # fmt: skip
+
+Dims = str | tuple[str, ...]
+Prior = Callable[[str, Dims], Tensor]
+
+
+def _length(dim: Dims) -> int:
+    return len(pm.modelcontext(None).coords[dim if isinstance(dim, str) else dim[0]])
+
+
+def _own(name: str, part: str) -> str:
+    """The name of a hyperparameter. The paper's slopes keep the paper's names."""
+    return part if name == "beta" else f"{name}_{part}"
+
+
+def _scaled_normal(name: str, mean: Tensor | float, sd: Tensor, dims: Dims) -> Tensor:
+    # About the standard error of a standardised probit slope.
+    return pm.Normal(name, mean, sd, dims=dims, transform=PartlyCentred(3 / np.sqrt(_length("loan"))))
+
+
+@dataclass(frozen=True)
+class _Ready:
+    def __post_init__(self) -> None:
+        for f in fields(self):
+            value = np.asarray(getattr(self, f.name), dtype=float)
+            if not np.isfinite(value).all() or (f.name != "mu" and (value <= 0).any()):
+                wanted = "finite" if f.name == "mu" else "positive"
+                raise InputError(f"{type(self).__name__}: {f.name} must be {wanted}, not {getattr(self, f.name)}.")
+
+
+@dataclass(frozen=True)
+class Normal(_Ready):
+    """Independent normals."""
+
+    mu: float = 0.0
+    sigma: float = 1.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        return pm.Normal(name, self.mu, self.sigma, dims=dims)
+
+
+@dataclass(frozen=True)
+class StudentT(_Ready):
+    """Independent Student-t slopes, centred on 0."""
+
+    nu: float = 3.0
+    sigma: float = 0.5
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        return pm.StudentT(name, nu=self.nu, sigma=self.sigma, dims=dims)
+
+
+@dataclass(frozen=True)
+class Lasso(_Ready):
+    """The Bayesian LASSO: slopes ~ Laplace(0, 1/λ), with λ² ~ Gamma(shape, rate) for each regime."""
+
+    shape: float = 3.0
+    rate: float = 1.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        lambda2 = pm.Gamma(_own(name, "lambda2"), self.shape, self.rate, dims=dims[0])
+        return pm.Laplace(name, 0, lambda2[:, None] ** -0.5, dims=dims)
+
+
+@dataclass(frozen=True)
+class LassoHierarchy(Lasso):
+    """The same prior as the paper writes it: slopes ~ N(0, τ²), with τ² ~ Exponential(λ²/2)."""
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        lambda2 = pm.Gamma(_own(name, "lambda2"), self.shape, self.rate, dims=dims[0])
+        tau2 = pm.Exponential(_own(name, "tau2"), lambda2[:, None] / 2, dims=dims)
+        return _scaled_normal(name, 0, pt.sqrt(tau2), dims)
+
+
+@dataclass(frozen=True)
+class Horseshoe(_Ready):
+    """The regularised horseshoe. Most slopes shrink to near 0, and the rest are held as by N(0, slab²)."""
+
+    scale: float = 0.2
+    slab: float = 1.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        overall = pm.HalfNormal(_own(name, "global_scale"), self.scale, dims=dims[0])
+        local = pm.HalfCauchy(_own(name, "local_scale"), 1, dims=dims)
+        return _scaled_normal(name, 0, ((overall[:, None] * local) ** -2 + self.slab**-2) ** -0.5, dims)
+
+
+@dataclass(frozen=True)
+class Pooled(_Ready):
+    """Each regime's slope is N(shared slope, gap²), with shared ~ N(0, sigma²) and gap ~ HalfNormal(spread)."""
+
+    sigma: float = 0.5
+    spread: float = 0.25
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        shared = pm.Normal(_own(name, "shared_slope"), 0, self.sigma, dims=dims[1])
+        gap = pm.HalfNormal(_own(name, "regime_gap"), self.spread)
+        if _length(dims[0]) == 1:
+            return pm.Normal(name, shared, gap, dims=dims, transform=PartlyCentred(1e3))
+        return _scaled_normal(name, shared, gap, dims)
+
+
+@dataclass(frozen=True)
+class OrderedHalfNormal(_Ready):
+    """Half-normal cut-points, in increasing order."""
+
+    sigma: float = 5.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        return increasing(name, partial(pm.HalfNormal.dist, self.sigma), 1.0 + np.arange(_length(dims)), dims)
+
+
+@dataclass(frozen=True)
+class OrderedNormal(_Ready):
+    """Normal component means, in increasing order."""
+
+    mu: float = 0.0
+    sigma: float = 10.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        spread = self.mu + np.linspace(-1, 1, _length(dims))
+        return increasing(name, partial(pm.Normal.dist, self.mu, self.sigma), spread, dims)
+
+
+@dataclass(frozen=True)
+class InverseGamma(_Ready):
+    """Independent inverse-gamma variances."""
+
+    alpha: float = 3.0
+    beta: float = 1.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        return pm.InverseGamma(name, self.alpha, self.beta, dims=dims)
+
+
+@dataclass(frozen=True)
+class Beta(_Ready):
+    """The same Beta prior on each regime's probability of lasting another period."""
+
+    alpha: float = 0.5
+    beta: float = 0.5
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        return pm.Beta(name, self.alpha, self.beta, dims=dims)
+
+
+@dataclass(frozen=True)
+class Persistent(_Ready):
+    """Beta priors under which a bad spell is expected to last `bad` periods and a good one `good`.
+
+    `spells` is the weight of that belief, as a number of spells already seen.
+    """
+
+    bad: float = 2.5
+    good: float = 5.0
+    spells: float = 2.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if min(self.bad, self.good) <= 1:
+            raise InputError("Persistent: a spell lasts at least one period, so give durations above 1.")
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        # Under Beta(a, b) the mean of 1 / (1 - stay) is 1 + a / (b - 1).
+        return pm.Beta(name, self.spells * (np.array([self.bad, self.good]) - 1), self.spells + 1, dims=dims)
+
+
+SLOPE_PRIORS: dict[str, Prior] = {
+    "lasso": Lasso(),
+    "lasso-hierarchy": LassoHierarchy(),
+    "normal": Normal(),
+    "student-t": StudentT(),
+    "horseshoe": Horseshoe(),
+    "pooled": Pooled(),
+}
+
+
+def describe(prior: Prior) -> str:
+    """A ready prior's repr, or the source of the user's own."""
+    if not inspect.isfunction(prior):
+        return repr(prior)
+    try:
+        return " ".join(inspect.getsource(prior).split())
+    except OSError:
+        return f"your function {prior.__name__}"
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Priors:
+    """One prior for each block of parameters. The defaults are the paper's.
+
+    `cutpoints` is the prior of the cut-points after the first, which is 0. The library keeps those and `mu` in
+    increasing order, whatever their priors.
+    """
+
+    intercept: Prior = field(default=Normal(0.0, 5.0))
+    beta: Prior = field(default=Lasso())
+    cutpoints: Prior = field(default=OrderedHalfNormal())
+    mu: Prior = field(default=OrderedNormal())
+    sigma2: Prior = field(default=InverseGamma())
+    stay: Prior = field(default=Beta())
+
+    def __post_init__(self) -> None:
+        for f in fields(self):
+            prior = getattr(self, f.name)
+            if not callable(prior) or isinstance(prior, type):
+                raise InputError(
+                    f"Priors({f.name}=...) takes a ready prior such as rc.priors.Normal(0, 1), or a function "
+                    f"(name, dims) -> PyMC variable. It got {prior!r}."
+                )
+
+    def __repr__(self) -> str:
+        return "Priors(\n" + "".join(f"    {f.name}={describe(getattr(self, f.name))},\n" for f in fields(self)) + ")"
