@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numba import typeof, types
 
 from recoverycycle.custom_steps.adaptation import Adaptation
 from recoverycycle.custom_steps.base import Step, flatten
@@ -45,6 +46,12 @@ class GradientStep(Step):
         self.posterior, self.root, self.jumps = posterior, root, jumps
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
+
+    @staticmethod
+    def compile(posterior: Posterior) -> None:
+        vector, matrix, number = types.float64[::1], types.float64[:, ::1], types.float64
+        generator = typeof(np.random.default_rng(0))
+        transition.compile((typeof(posterior.target), vector, vector, number, matrix, matrix, number, generator))
 
     def set_rng(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True

@@ -1,2 +1,118 @@
+"""Defaulted loans, ready to model."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.design import Design, Determinants
+from recoverycycle.data.periods import Periods
+from recoverycycle.data.scale import EPSILON, to_probit
+
+
+@dataclass
+class Account:
+    """How the loans came from the file."""
+
+    options: dict[str, Any] = field(default_factory=dict)
+    rows_read: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)
+    clipped: dict[str, int] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    file_notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Loans:
-    def __len__(self): return len(self.y)
+    """What `read_loans` returns. Arrays have one entry for each loan used, in the file's order."""
+
+    recovery: np.ndarray
+    period: np.ndarray  # position in `periods`
+    x: np.ndarray  # standardised covariates
+    periods: Periods
+    design: Design
+    determinants: Determinants  # the columns behind `x`, as read
+    account: Account
+    exposure: np.ndarray | None = None
+    dropped: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=["row", "reason"]))
+
+    def __len__(self) -> int:
+        return len(self.recovery)
+
+    def __repr__(self) -> str:
+        span = f"{self.periods.label(0)} to {self.periods.label(self.periods.count - 1)}"
+        return f"<Loans: {len(self):,} loans, {span}, {len(self.covariates)} covariates>"
+
+    @cached_property
+    def y(self) -> np.ndarray:
+        """Recovery on the probit scale."""
+        return to_probit(self.recovery)
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(self.design.names)
+
+    @property
+    def has_none(self) -> bool:
+        return bool((self.recovery <= EPSILON).any())
+
+    @property
+    def has_full(self) -> bool:
+        return bool((self.recovery >= 1 - EPSILON).any())
+
+    @property
+    def counts(self) -> np.ndarray:
+        """Loans in each period."""
+        return np.bincount(self.period, minlength=self.periods.count)
+
+    def digest(self) -> str:
+        """A hash of all that the model sees, rounded so that it is the same on every machine."""
+        digest = hashlib.sha256(repr((self.periods.labels, self.covariates)).encode())
+        for values in (self.recovery, self.period, *self.x.T):
+            digest.update((np.round(values, 8) + 0.0).astype("<f8").tobytes())
+        return digest.hexdigest()
+
+    def before(self, position: int) -> "Loans":
+        """The loans of earlier periods, as if the later ones had never been read."""
+        rows = self.period < position
+        data, count = {name: column[rows] for name, column in self.determinants.items()}, int(rows.sum())
+        design = self.design.learn(data, count)
+        return Loans(
+            self.recovery[rows],
+            self.period[rows],
+            design.matrix(data, count)[0],
+            replace(self.periods, count=int(self.period[rows].max()) + 1),
+            design,
+            data,
+            Account(self.account.options, count),
+            None if self.exposure is None else self.exposure[rows],
+        )
+
+    def summary(self) -> dict[str, Any]:
+        """What was understood, as `recoverycycle check --json` prints it."""
+        account, design = self.account, self.design
+        return {
+            "rows_read": account.rows_read,
+            "rows_used": len(self),
+            "dropped": account.dropped,
+            "clipped": account.clipped,
+            "mean_recovery": _rounded(self.recovery.mean()),
+            "share_none": _rounded((self.recovery <= EPSILON).mean()),
+            "share_full": _rounded((self.recovery >= 1 - EPSILON).mean()),
+            "freq": self.periods.freq,
+            "periods": {str(label): int(count) for label, count in zip(self.periods.labels, self.counts)},
+            "covariates": [
+                {"name": name, "type": "flag" if binary else "number", "mean": _rounded(mean), "sd": _rounded(sd)}
+                for name, binary, mean, sd in zip(design.names, design.binary, design.means, design.sds)
+            ],
+            "left_out": account.left_out,
+            "warnings": account.warnings,
+        }
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.8g}")

@@ -34,6 +34,7 @@ class Blocks(NamedTuple):
     clamp: np.ndarray  # (period, regime): added to `loglik`; -inf rules a regime out
     loglik: np.ndarray  # (period, regime), filled by the kernel
     smoothed: np.ndarray  # (period, regime), filled by the kernel
+    live: np.ndarray  # (block, regime, 2): the first and last label with terms
     terms: np.ndarray  # (slot, regime, row, WIDTH)
     scratch: np.ndarray  # (row, WIDTH)
     slopes: np.ndarray  # (equation * regime, padded covariate)
@@ -90,6 +91,7 @@ def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarr
         clamp=np.zeros((periods, regimes)),
         loglik=np.zeros((periods, regimes)),
         smoothed=np.ones((periods, regimes)),
+        live=np.zeros((len(groups), regimes, 2), dtype=np.int64),
         terms=_aligned((len(mixed) + 1, regimes, 2 * labels + 2, WIDTH)),
         scratch=_aligned((2 * labels + 4, WIDTH)),
         slopes=np.zeros((2 * regimes, padded)),

@@ -12,7 +12,7 @@ import math
 import numpy as np
 from numba import njit
 
-from recoverycycle.models.blocks import FULL, LANES, NONE, PARTIAL, Blocks
+from recoverycycle.models.blocks import FULL, LANES, PARTIAL, Blocks
 from recoverycycle.models.chain import hamilton_filter, smooth
 from recoverycycle.models.special import FAST, LOG_ROOT_2PI, exp, log_interval, tail_and_density
 
@@ -25,6 +25,7 @@ LIKELIHOOD, SCALE, CENTRED, JOINT = range(4)
 SCORE, WEIGHT, PULL, DENSITY = range(4)
 # Below this, terms that `exp` flushed to zero could matter, so the loan is redone in logs.
 TINY = 1e-130
+NEGLIGIBLE = 1e-10
 
 # These allocate nothing, and counting references to the many arrays of `Blocks` would cost more than the sums.
 _OPTIONS = {"fastmath": FAST, "error_model": "numpy", "_nrt": False}
@@ -64,15 +65,29 @@ def _load(flat: np.ndarray, d: Blocks) -> bool:
 
 
 @inner
-def _live_labels(d: Blocks, b: int) -> tuple[int, int]:
-    """The first and last label that a loan of this block can have."""
-    if not d.masses:
-        return 0, d.labels - 1
-    if d.kind[b] == NONE:
-        return 0, 0
-    if d.kind[b] == FULL:
-        return d.labels - 1, d.labels - 1
-    return d.first_interior, d.last_interior
+def _live_labels(d: Blocks, b: int, n: int, moved: bool) -> tuple[int, int]:
+    """The first and last label that count for this block, given its scores."""
+    top, table = d.labels - 1, d.table
+    own = top if d.kind[b] == FULL else 0
+    if d.kind[b] == PARTIAL:
+        return (d.first_interior, d.last_interior) if d.masses else (0, top)
+    if d.masses:
+        return own, own
+    if moved:
+        return 0, top
+    # At a boundary the other components often add under NEGLIGIBLE of L for every loan, and one Φ is enough.
+    ours = others = 0.0
+    for j in range(d.labels):
+        density = exp(table[NORMALISER, j] - 0.5 * table[PRECISION, j] * (d.y[b, 0] - table[MEAN, j]) ** 2)
+        ours, others = (density, others) if j == own else (ours, max(others, density))
+    if not (others < NEGLIGIBLE * ours and ours > 1e-50):
+        return 0, top
+    # Φ(-a) > exp(-a² / 2 - a - 1) for a ≥ 0, so scores within `reach` of the cut-point are safe.
+    reach = math.sqrt(max(2 * math.log(NEGLIGIBLE * ours / max(others, 1e-300)) - 1, 0.0)) - 1
+    cut, sign, score, unsafe = table[CUT, max(own, 1)], 1.0 if own else -1.0, d.scratch[SCORE], 0
+    for i in range(n):
+        unsafe += sign * (cut - score[i]) > reach
+    return (0, top) if unsafe or reach < 0 else (own, own)
 
 
 @inner
@@ -94,8 +109,7 @@ def _linear(flat: np.ndarray, d: Blocks, b: int, n: int, s: int, equation: int, 
 
 
 @inner
-def _redo_in_logs(d: Blocks, b: int, terms: np.ndarray, i: int) -> None:
-    first, last = _live_labels(d, b)
+def _redo_in_logs(d: Blocks, b: int, first: int, last: int, terms: np.ndarray, i: int) -> None:
     table, score, log_density = d.table, d.scratch[SCORE, i], d.scratch[PULL]
     top = -np.inf
     for j in range(first, last + 1):
@@ -121,7 +135,6 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
     table, labels, y = d.table, d.labels, d.y[b]
     score, centred, likelihood, scale = d.scratch[SCORE], terms[CENTRED], terms[LIKELIHOOD], terms[SCALE]
     density, tails = d.scratch[DENSITY:], d.scratch[DENSITY + labels :]
-    first, last = _live_labels(d, b)
     moved = d.offsets[END] > d.offsets[SHIFT] and not (d.masses and d.kind[b] != PARTIAL)
 
     for equation in range(2 if moved else 1):
@@ -129,14 +142,15 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
     for i in range(n):
         centred[i] = y[i] - centred[i] if moved else y[i]
         likelihood[i] = scale[i] = 0.0
+    first, last = _live_labels(d, b, n, moved)
+    d.live[b, s, 0], d.live[b, s, 1] = first, last
 
     for j in range(max(first - 1, 0), min(last + 2, labels)):
         f, interior = density[j], d.first_interior <= j <= d.last_interior
         mean, half, normaliser = table[MEAN, j], 0.5 * table[PRECISION, j], table[NORMALISER, j]
         if j < first or j > last or (d.kind[b] != PARTIAL and not (moved and interior)):
             # A point mass has zeros in the table, which gives it density 1.
-            same = math.exp(normaliser - half * (y[0] - mean) ** 2) if first <= j <= last else 0.0
-            same = same if same > 1e-150 else 0.0
+            same = exp(normaliser - half * (y[0] - mean) ** 2) if first <= j <= last else 0.0
             for i in range(n):
                 f[i] = same
         else:
@@ -163,7 +177,7 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
         small_ones += likelihood[i] < TINY
     for i in range(n if small_ones else 0):
         if likelihood[i] < TINY:
-            _redo_in_logs(d, b, terms, i)
+            _redo_in_logs(d, b, first, last, terms, i)
 
 
 @inner
@@ -214,7 +228,7 @@ def _add_gradient(d: Blocks, b: int, s: int, terms: np.ndarray, gradient: np.nda
     """Add the gradient of Σ weight · log L over block b, with the weights in the scratch row WEIGHT."""
     n = (d.size[b] + LANES - 1) // LANES * LANES
     at, table, weight, pull, likelihood = d.offsets, d.table, d.scratch[WEIGHT], d.scratch[PULL], terms[LIKELIHOOD]
-    first, last = _live_labels(d, b)
+    first, last = d.live[b, s, 0], d.live[b, s, 1]
     for i in range(n):
         weight[i] /= likelihood[i]
         pull[i] = 0.0
@@ -243,8 +257,9 @@ def _add_gradient(d: Blocks, b: int, s: int, terms: np.ndarray, gradient: np.nda
             linear += share * gap
             square += share * gap * gap
             pull[i] += share * gap * moves
-        gradient[at[MU] + j - first] += linear * precision
-        gradient[at[SIGMA2] + j - first] += 0.5 * precision * (square * precision - count)
+        component = j - d.first_interior if d.masses else j
+        gradient[at[MU] + component] += linear * precision
+        gradient[at[SIGMA2] + component] += 0.5 * precision * (square * precision - count)
     if at[END] > at[SHIFT]:
         _add_linear(d, b, n, s, np.int64(1), pull, gradient)
 
@@ -315,7 +330,6 @@ def given_states(flat: np.ndarray, d: Blocks, state: np.ndarray, loglik: np.ndar
         raise ValueError("The parameters lie outside the model's support.")
     terms = d.terms[0, 0]
     for b in range(d.size.size):
-        first, last = _live_labels(d, b)
         for s in range(d.regimes):
             filled = False
             for i in range(d.size[b]):
@@ -326,5 +340,5 @@ def given_states(flat: np.ndarray, d: Blocks, state: np.ndarray, loglik: np.ndar
                     if loglik.size:
                         loglik[d.loan[b, i]] = math.log(terms[LIKELIHOOD, i]) + terms[SCALE, i]
                     if chances.size:
-                        for j in range(first, last + 1):
+                        for j in range(d.live[b, s, 0], d.live[b, s, 1] + 1):
                             chances[d.loan[b, i], j] = terms[JOINT + j, i] / terms[LIKELIHOOD, i]

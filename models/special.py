@@ -27,7 +27,7 @@ def _scaled_mills(t: np.ndarray) -> np.ndarray:
     return (a + _PIVOT) * math.sqrt(math.pi / 2) * erfcx(a / math.sqrt(2))
 
 
-_MILLS_SERIES = Chebyshev.interpolate(_scaled_mills, 18, domain=[-1, (_FAR - _PIVOT) / (_FAR + _PIVOT)])
+_MILLS_SERIES = Chebyshev.interpolate(_scaled_mills, 17, domain=[-1, (_FAR - _PIVOT) / (_FAR + _PIVOT)])
 _MILLS = _MILLS_SERIES.convert(kind=Polynomial).coef[::-1].copy()
 _EXP = np.array([1 / math.factorial(k) for k in range(11, -1, -1)])
 _LOG2 = math.log(2)
@@ -40,11 +40,11 @@ def exp(x: float) -> float:
     bounded = x if x > FLUSH else FLUSH
     shifted = bounded * (1 / _LOG2) + _ROUNDER
     r = bounded - (shifted - _ROUNDER) * _LOG2
-    total = 0.0
-    for k in range(_EXP.size):
-        total = total * r + _EXP[k]
+    odd, even = _EXP[0], _EXP[1]  # two short chains of multiplications overlap where one long one would wait
+    for k in range(2, _EXP.size, 2):
+        odd, even = odd * (r * r) + _EXP[k], even * (r * r) + _EXP[k + 1]
     power = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)
-    return total * power if x > FLUSH else 0.0
+    return (odd * r + even) * power if x > FLUSH else 0.0
 
 
 @njit(fastmath={"contract"}, error_model="numpy", forceinline=True, cache=True)
@@ -55,10 +55,10 @@ def tail_and_density(z: float) -> tuple[float, float]:
     density = exp(-0.5 * a * a - LOG_ROOT_2PI)
     inverse = 1.0 / (a + _PIVOT)
     t = (a - _PIVOT) * inverse
-    total = 0.0
-    for k in range(_MILLS.size):
-        total = total * t + _MILLS[k]
-    return density * total * inverse, density
+    odd, even = _MILLS[0], _MILLS[1]
+    for k in range(2, _MILLS.size, 2):
+        odd, even = odd * (t * t) + _MILLS[k], even * (t * t) + _MILLS[k + 1]
+    return density * (odd * t + even) * inverse, density
 
 
 @njit(cache=True, error_model="numpy")

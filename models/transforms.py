@@ -12,12 +12,13 @@ _LEAST_GAP = 1e-12
 
 
 class InteriorGaps(Transform):
-    """Log gaps between interior means.
+    """Gaps between interior means, on a scale that is logarithmic near 0 and linear beyond `BEND`.
 
-    The data pin the boundary means, so chaining gaps through them would bend the posterior into a narrow ridge.
+    On the linear part, one component can slide while its neighbour stays put without the path curving. The data pin the boundary means, so chaining gaps through them would bend the posterior into a narrow ridge.
     They stay as they are, and the likelihood keeps them in order.
     """
 
+    BEND = 0.15
     name = "gaps"
     ndim_supp = 1
 
@@ -29,13 +30,14 @@ class InteriorGaps(Transform):
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         steps = (value[..., None, :] * np.linalg.inv(self.sums)).sum(-1)
-        return pt.where(self.is_gap, pt.log(pt.maximum(steps, _LEAST_GAP)), steps)
+        gaps = pt.maximum(steps / self.BEND, _LEAST_GAP)
+        return pt.where(self.is_gap, gaps + pt.log1mexp(-gaps), steps)
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (pt.where(self.is_gap, pt.exp(value), value)[..., None, :] * self.sums).sum(-1)
+        return (pt.where(self.is_gap, self.BEND * pt.softplus(value), value)[..., None, :] * self.sums).sum(-1)
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value * self.is_gap).sum(-1)
+        return ((np.log(self.BEND) - pt.softplus(-value)) * self.is_gap).sum(-1)
 
 
 class SharesOfTop(Transform):

@@ -1,0 +1,107 @@
+"""The compound step and its starting points, for `pm.sample(step=steps(), initvals=starts(chains))`."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from threadpoolctl import threadpool_limits
+
+from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
+from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.graph import Graph, Point
+from recoverycycle.custom_steps.jumps import Jumps
+from recoverycycle.custom_steps.posterior import Posterior
+from recoverycycle.custom_steps.search import Survey, search
+from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.models.likelihood import parts_of
+
+
+class Sampler:
+    """A model made ready to sample: compiled, and searched for modes when first needed."""
+
+    def __init__(self, model: pm.Model, seed: Any, progress: Callable[[int], None] = lambda _: None) -> None:
+        self.model, self.seed, self.progress = model, seed, progress
+        self.graph = Graph(model)
+        self.posterior = Posterior(self.graph)
+
+    def compile(self) -> None:
+        """Compile everything now, so that forked chains inherit it and timings can leave it out."""
+        self.posterior(self.graph.start)
+        GradientStep.compile(self.posterior)
+        GibbsStep.compile(self.posterior)
+
+    @cached_property
+    def survey(self) -> Survey:
+        with threadpool_limits(1):
+            return search(self.graph, self.posterior, np.random.default_rng(self.seed), self.progress)
+
+    @property
+    def fallback(self) -> str | None:
+        reason = self.graph.obstacle
+        return reason and (
+            f"In this model {reason}, so states and labels cannot be summed out. "
+            "It is sampled by the Gibbs step with PyMC's own NUTS, which is far slower."
+        )
+
+    def steps(self, target_accept: float = 0.8, thin: int = 1, root: np.ndarray | None = None) -> list[Any]:
+        """`root` fixes the metric. Without it, the metric starts from the curvature at the best mode."""
+        gibbs = GibbsStep(_shared=(self.graph, self.posterior))
+        if self.fallback:
+            return [pm.NUTS(self.graph.rvs, target_accept=max(target_accept, 0.9), model=self.model), gibbs]
+        modes = self.survey.sampled
+        jumps = Jumps([m.position for m in modes], [m.root for m in modes]) if len(modes) > 1 else None
+        first = modes[0].root if root is None else root
+        return [GradientStep(self.graph, self.posterior, first, jumps, target_accept, thin, root is not None), gibbs]
+
+    def dispersed(self, chains: int, rng: np.random.Generator) -> np.ndarray:
+        """One position for each chain, taking the rival modes in turn."""
+        modes, positions = self.survey.sampled, []
+        for chain in range(chains):
+            mode = modes[chain % len(modes)]
+            step = mode.root @ rng.standard_normal(mode.position.size)
+            # A draw from the Gaussian approximation can land behind a wall, so come in until it is plausible.
+            while not self.posterior(mode.position + step)[0] > mode.log_density - 2 * step.size - 10:
+                step *= 0.7
+            positions.append(mode.position + step)
+        return np.array(positions)
+
+    def initial_values(self, positions: np.ndarray, rng: np.random.Generator) -> list[Point]:
+        values, loans = self.graph.evaluate(self.graph.rvs, positions), len(self.graph.parts.loans)
+        return [
+            {name: value[chain] for name, value in values.items()}
+            | draw_latent(self.posterior.parameters(position), self.posterior.blocks, loans, rng)
+            for chain, position in enumerate(positions)
+        ]
+
+
+def _sampler(model: pm.Model | None, random_seed: int) -> Sampler:
+    model = pm.modelcontext(model)
+    prepared = parts_of(model).prepared
+    # A term added or data changed since the last call makes a different posterior.
+    data = tuple(np.asarray(v.get_value()).tobytes() for v in model.data_vars if hasattr(v, "get_value"))
+    key = (random_seed, tuple(model.named_vars), data)
+    if key not in prepared:
+        prepared.clear()
+        prepared[key] = Sampler(model, random_seed)
+        prepared[key].compile()
+    return prepared[key]
+
+
+def steps(model: pm.Model | None = None, *, target_accept: float = 0.8, random_seed: int = 0) -> list[Any]:
+    """The gradient step and the Gibbs step, in the order that `pm.sample(step=...)` must run them.
+
+    `random_seed` seeds the search for modes. The draws take their seed from `pm.sample`.
+    """
+    sampler = _sampler(model, random_seed)
+    if sampler.fallback:
+        warnings.warn(sampler.fallback, RecoveryWarning, stacklevel=2)
+    return sampler.steps(target_accept)
+
+
+def starts(chains: int = 4, model: pm.Model | None = None, *, random_seed: int = 0) -> list[Point]:
+    """Initial values for each chain, dispersed around the best mode and any close rival."""
+    sampler, rng = _sampler(model, random_seed), np.random.default_rng([random_seed, 1])
+    return sampler.initial_values(sampler.dispersed(chains, rng), rng)

@@ -1,0 +1,34 @@
+"""Exact draws of the state path and the labels. Randomness comes in as uniforms, so these are pure functions."""
+
+import numpy as np
+from numba import njit
+
+from recoverycycle.models.chain import hamilton_filter
+
+
+@njit(cache=True, error_model="numpy")
+def draw_states(stay: np.ndarray, loglik: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Forward filtering, backward sampling, from `loglik[period, state]` and one uniform for each period."""
+    periods = loglik.shape[0]
+    filtered, state = np.empty((periods, 2)), np.empty(periods, dtype=np.int64)
+    hamilton_filter(stay, loglik, filtered)
+    for t in range(periods - 1, -1, -1):
+        zero, one = filtered[t, 0], filtered[t, 1]
+        if t < periods - 1:
+            zero *= 1 - stay[0] if state[t + 1] else stay[0]
+            one *= stay[1] if state[t + 1] else 1 - stay[1]
+        state[t] = uniforms[t] * (zero + one) >= zero
+    return state
+
+
+@njit(cache=True)
+def draw_labels(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """One label for each row of `chances[loan, label]`. A label of chance 0 is never drawn, even by rounding."""
+    label = np.empty(chances.shape[0], dtype=np.int64)
+    for i in range(label.size):
+        passed = 0.0
+        for j in range(chances.shape[1]):
+            if chances[i, j] > 0 and passed <= uniforms[i]:
+                label[i] = j
+            passed += chances[i, j]
+    return label

@@ -1,0 +1,19 @@
+"""Sizes past which input is refused before memory is spent on it."""
+
+from recoverycycle.data.errors import InputError
+
+ROWS = 5_000_000
+COLUMNS = 2_000
+CELLS = 200_000_000
+BYTES = 4 * 2**30  # after decompression
+LEVELS = 200
+COVARIATES = 500
+PERIODS = 1_200
+LEAST_LOANS = 20
+LEAST_PARTIAL = 5
+
+
+def check_size(source: str, rows: int, columns: int) -> None:
+    for count, most, what in ((columns, COLUMNS, "columns"), (rows, ROWS, "rows"), (rows * columns, CELLS, "cells")):
+        if count > most:
+            raise InputError(f"{source} has more than {most:,} {what}. Export only the rows and columns to model.")

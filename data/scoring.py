@@ -1,0 +1,95 @@
+"""New loans, read the way that the training loans were."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from recoverycycle.data.columns import as_categories, as_numbers
+from recoverycycle.data.design import Design
+from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.periods import read_periods
+from recoverycycle.data.reading import Sieve, clip, read_outcomes
+from recoverycycle.data.table import Table
+from recoverycycle.data.target import target_form
+
+FILE_OPTIONS = ("sheet", "encoding", "decimal", "na_values")
+DATE_OPTIONS = ("date_order", "day_numbers")
+
+
+@dataclass
+class NewLoans:
+    """Every row of the input, in order. `problems` says why a row cannot be scored."""
+
+    table: Table
+    x: np.ndarray
+    problems: dict[int, str]
+    training: Loans
+    options: dict[str, Any]
+
+    def positions(self) -> np.ndarray | None:
+        """Each row's period, counted from the first training period; None if the input has no such column."""
+        if not self.table.matches(self.options["period"]):
+            return None
+        name, periods = self.table.find(self.options["period"], "the period"), self.training.periods
+        column, _ = read_periods(self.table, name, periods.freq, *(self.options[o] for o in DATE_OPTIONS))
+        for i in np.flatnonzero(np.isnan(column.values)):
+            self.problems.setdefault(int(i), f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing")
+        return np.nan_to_num(column.values - periods.first, nan=periods.count).astype(np.int64)
+
+    def amounts(self, name: str, role: str, most: float = np.inf) -> np.ndarray:
+        """A column of weights or probabilities. A gap would misstate a total, so it is an error."""
+        name = self.table.find(name, role)
+        values = as_numbers(self.table, name).strict(self.table, name)
+        if (wrong := ~((values >= 0) & (values <= most))).any():
+            wanted = "0 or more" if most == np.inf else f"from 0 to {most:g}"
+            raise self.table.error(name, f"{role} must be a number {wanted}. Correct or remove the row.", int(wrong.argmax()))
+        return values
+
+    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows are resolved loans, and their recoveries."""
+        options = self.options | {"scale": self.options["scale"] or self.options.get("scale_found")}
+        if target_form(options) in ("recovery", "lgd"):
+            options["exposure"] = None
+        account, sieve = Account(), Sieve(self.table, refuse_missing=False)
+        rates, _, _ = read_outcomes(self.table, options, sieve, account)
+        rates = clip(np.where(sieve.kept, rates, 0.5), account)
+        for message in account.warnings + [f"Left out {n:,} rows: {why}." for why, n in sieve.counts().items()]:
+            warnings.warn(message, RecoveryWarning, stacklevel=4)
+        return sieve.kept, rates
+
+    def require_all(self, purpose: str) -> None:
+        if self.problems:
+            first = min(self.problems)
+            raise InputError(
+                f"{self.table.source}, row {self.table.cells.index[first]}: {self.problems[first]} "
+                f"({len(self.problems):,} rows cannot be scored). {purpose} Correct or remove those rows."
+            )
+
+
+def read_new(source: Source, training: Loans, read: dict[str, Any], extra: Sequence[str] = ()) -> NewLoans:
+    """`read` holds the options that describe this file. Its dates and missing codes default to the training file's."""
+    if unknown := read.keys() - {*FILE_OPTIONS, *DATE_OPTIONS}:
+        raise TypeError(f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS + DATE_OPTIONS)}.")
+    design: Design = training.design
+    options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
+    options |= {name: value for name, value in read.items() if value is not None}
+    wanted = [*design.kinds, options["period"], *extra]
+    table = open_table(source, wanted, keep_empty_rows=True, **{name: options[name] for name in FILE_OPTIONS})
+    data, problems = {}, dict[int, str]()
+    for name, kind in design.kinds.items():
+        found = table.find(name, "a determinant of this fit")
+        column = as_categories(table, found) if kind == "category" else as_numbers(table, found)
+        data[name] = column.values
+        if kind == "flag":
+            odd = np.flatnonzero((column.values != 0) & (column.values != 1) & ~np.isnan(column.values))
+            column.problems |= {int(i): f"{column.values[i]:g} is not a yes or a no." for i in odd}
+        problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
+    x, unusable = design.matrix(data, len(table))
+    for note in table.notes:
+        warnings.warn(note, RecoveryWarning, stacklevel=4)
+    return NewLoans(table, x, unusable | problems, training, options)
