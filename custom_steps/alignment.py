@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from recoverycycle.models.chain import single_regime_chances
 from recoverycycle.models.parameters import Structure
 from recoverycycle.models.predictive import regime_recoveries, spaced
 
@@ -25,7 +26,12 @@ def disagreeing(state: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 
 def exchanges(structure: Structure, flat: np.ndarray, state: np.ndarray, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Which draws to exchange so that all agree, and regime 0 has the lower mean expected recovery."""
+    """Which draws to exchange so that all agree, and regime 0 has the lower mean expected recovery.
+
+    Where only one regime is in use it is called good, since the other is only the prior.
+    """
+    if single_regime_chances(state, counts, structure.covariates)[1] > 0.5:
+        return 2 * state @ counts < counts.sum()
     flip = disagreeing(state, counts)
     some = spaced(len(flat), 500)
     aligned = np.where(flip[some, None], structure.swapped(flat[some]), flat[some])

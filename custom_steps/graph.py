@@ -90,10 +90,15 @@ class Graph:
         return pt.tensor("position", dtype="float64", shape=self.start.shape)
 
     @cached_property
+    def packed(self) -> Tensor:
+        """The kernel's parameter vector, as a graph of the random variables."""
+        blocks = [self.parts.parameters[name].ravel() for name, shape in self.parts.structure.shapes.items() if all(shape)]
+        return pt.concatenate(blocks).copy("parameters")
+
+    @cached_property
     def flat_parameters(self) -> Tensor:
-        """The kernel's parameter vector, as a graph of the value variables."""
-        blocks = [self.parts.parameters[name].ravel() for name in self.parts.structure.shapes]
-        return self.model.replace_rvs_by_values([pt.concatenate(blocks)])[0]
+        """The same, as a graph of the value variables."""
+        return self.model.replace_rvs_by_values([self.packed])[0]
 
     def compile_forward(self) -> Any:
         """position -> the kernel's parameters."""

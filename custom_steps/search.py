@@ -83,7 +83,7 @@ class _Searcher:
             self.base, self.root = self._first_mode(graph.start)
         else:
             self.base, self.root = earlier.base, earlier.root
-        self.exchangeable = self.dynamic and self._is_exchangeable()
+        self.exchangeable = self.dynamic and not graph.obstacle and self._is_exchangeable()
 
     @contextmanager
     def _held(self, split: np.ndarray | None) -> Iterator[None]:

@@ -53,3 +53,11 @@ def advance(p_bad: np.ndarray, stay: np.ndarray, steps: int | np.ndarray) -> np.
     """P(state 0) `steps` periods away. The chain is reversible, so this serves backwards too."""
     limit = long_run_bad(stay)
     return limit + (p_bad - limit) * (stay.sum(-1) - 1) ** np.abs(steps)
+
+
+def single_regime_chances(state: np.ndarray, counts: np.ndarray, covariates: int) -> tuple[float, float]:
+    """From draws of the path: P(one regime holds every loan), and P(the other holds too few to estimate its slopes)."""
+    in_good = state @ counts
+    lesser = np.minimum(in_good, counts.sum() - in_good)
+    too_few = min(max(20, 2 * covariates), counts.sum() / 5)
+    return float((lesser == 0).mean()), float((lesser < too_few).mean())

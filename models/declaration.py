@@ -20,3 +20,10 @@ def paper_model(loans: Loans, priors: Priors, regimes: int = 2, components: int 
             stay=priors.stay("stay", ("regime",)) if regimes == 2 else None,
         )
     return model
+
+
+def declare(
+    loans: Loans, preset: str | None, priors: Priors | None, regimes: int, components: int | None
+) -> tuple[pm.Model, Priors]:
+    priors = priors or Priors()
+    return paper_model(loans, priors, regimes, components), priors

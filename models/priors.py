@@ -14,11 +14,6 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.models.distributions import increasing
 from recoverycycle.models.transforms import PartlyCentred
 
-__all__ = [
-    "Beta", "Horseshoe", "InverseGamma", "Lasso", "LassoHierarchy", "Normal", "OrderedHalfNormal", "OrderedNormal",
-    "Persistent", "Pooled", "StudentT",
-]  # fmt: skip
-
 Dims = str | tuple[str, ...]
 Prior = Callable[[str, Dims], Tensor]
 

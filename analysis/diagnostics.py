@@ -1,0 +1,57 @@
+"""Whether the chains have converged."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.01
+
+
+@dataclass
+class Convergence:
+    table: pd.DataFrame  # one row for each scalar parameter that is not a constant
+    divergences: int
+    draws: int
+
+    @property
+    def figures(self) -> dict[str, Any]:
+        """NaN, as for a handful of draws, counts as not converged."""
+        rhat, bulk, tail = np.max(self.table["r_hat"].values), *np.min(self.table[["ess_bulk", "ess_tail"]].values, 0)
+        fine = rhat <= MOST_RHAT and min(bulk, tail) >= LEAST_ESS and not self.too_divergent
+        numbers = {"max_rhat": rhat, "min_ess_bulk": bulk, "min_ess_tail": tail}
+        numbers = {name: float(value) if np.isfinite(value) else None for name, value in numbers.items()}
+        return {"converged": bool(fine), **numbers, "divergences": self.divergences}
+
+    @property
+    def too_divergent(self) -> bool:
+        return self.divergences > MOST_DIVERGENT * self.draws
+
+
+def diagnose(posterior: xr.Dataset, names: list[str], diverging: np.ndarray) -> Convergence:
+    import arviz as az
+
+    labels, columns = [], []
+    for name in names:
+        variable = posterior[name]
+        axes = [posterior[dim].values for dim in variable.dims[2:]]
+        for index in np.ndindex(variable.shape[2:]):
+            values = variable.values[(..., *index)]
+            if np.ptp(values) > 0:
+                labels.append(f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index))}]" if index else name)
+                columns.append(values)
+    table = pd.DataFrame(np.nan, index=pd.Index(labels or ["all"], name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"])
+    if columns and posterior.sizes["draw"] >= 8:
+        stacked = np.stack(columns, axis=-1).astype(float)
+        # A lone chain is compared with itself, half against half.
+        split = stacked if len(stacked) > 1 else stacked[0, stacked.shape[1] % 2 :].reshape(2, -1, len(columns))
+        data, halves = (xr.Dataset({"all": (("chain", "draw", "element"), values)}) for values in (stacked, split))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            table["r_hat"] = az.rhat(halves)["all"].values
+            table["ess_bulk"] = az.ess(data, method="bulk")["all"].values
+            table["ess_tail"] = az.ess(data, method="tail", prob=(0.05, 0.95))["all"].values
+    return Convergence(table, int(diverging.sum()), diverging.size)

@@ -1,0 +1,85 @@
+"""The HTML report, and the short display of a fit in a notebook. Jinja escapes every value."""
+
+import base64
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from recoverycycle.analysis import plots, pointwise, risk, tables
+from recoverycycle.analysis.draws import Draws
+
+
+def _number(value: Any, spec: str = ".3g") -> str:
+    return "–" if value is None or (isinstance(value, float) and np.isnan(value)) else format(value, spec).replace("-", "−")
+
+
+def _image(figure: plots.Plot) -> str:
+    return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
+
+
+def _render(template: str, **values: Any) -> str:
+    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    environment.filters |= {"n": _number, "image": _image, "rows": lambda table: table.to_dict("records")}
+    text = files("recoverycycle.analysis").joinpath(template).read_text(encoding="utf-8")
+    return environment.from_string(text).render(**values)
+
+
+def _by_regime(table: pd.DataFrame, keys: list[str]) -> list[tuple[tuple[str, ...], list[dict[str, Any]]]]:
+    return [(key, part.to_dict("records")) for key, part in table.groupby(keys, sort=False)]
+
+
+def _bad_periods(draws: Draws) -> list[str]:
+    cycle = tables.cycle(draws)
+    return list(cycle["period"][(cycle["p_bad"] > 0.9) & (cycle["loans"] > 0)].astype(str)) if draws.has_cycle else []
+
+
+def brief(draws: Draws, verdict: list[str], converged: bool) -> str:
+    return _render(
+        "brief.html", verdict=verdict, converged=converged, loans=draws.loans, bad_periods=_bad_periods(draws),
+        regimes=draws.shown.values(), signs=tables.signs(draws),
+    )  # fmt: skip
+
+
+def page(
+    draws: Draws, verdict: list[str], summary: dict[str, Any], diagnostics: pd.DataFrame, modes: list[dict[str, Any]]
+) -> str:
+    loans, cycle, slopes = draws.loans, tables.cycle(draws), tables.coefficients(draws)
+    effects, checks = tables.effects(draws), pointwise.checks(draws, summary["seed"])
+    clear = effects[effects["sign"] != ""]
+    values: dict[str, Any] = {
+        "verdict": verdict,
+        "summary": summary,
+        "data": summary["data"],
+        "loans": loans,
+        "has_cycle": draws.has_cycle,
+        "regimes": list(draws.shown.values()),
+        "bad_periods": _bad_periods(draws),
+        "cycle": cycle,
+        "slopes": _by_regime(slopes, ["equation", "covariate"]),
+        "effects": _by_regime(effects, ["determinant", "change"]),
+        "strongest": _by_regime(clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3), ["regime"]),
+        "components": tables.components(draws),
+        "checks": checks[checks["period"] == ""],
+        "periods_checked": int((checks["period"] != "").sum()),
+        "misses": checks[~checks["observed"].between(checks["low"], checks["high"])],
+        "diagnostics": diagnostics.sort_values("ess_bulk").head(8).reset_index(),
+        "parameters": len(diagnostics),
+        "modes": modes[:5],
+        "shifted": draws.structure.shifted,
+        "figures": {
+            "histograms": plots.histograms(loans),
+            "periods": plots.periods(loans, cycle),
+            "cycle": plots.credit_cycle(loans, cycle, draws.has_cycle),
+            "coefficients": plots.coefficients(slopes),
+            "checks": plots.checks(loans, checks),
+        },
+    }
+    if draws.has_cycle:
+        gaps = tables.differences(draws)
+        values["differences"] = {(row["equation"], row["covariate"]): row for row in gaps.to_dict("records")}
+        values["transitions"] = tables.transitions(draws)
+        values["downturn"] = risk.downturn_by_segment(draws, loans.x, None, loans.exposure, None)
+    return _render("report.html", **values)

@@ -1,0 +1,93 @@
+"""Scoring forecasts on the recovery scale. Every model's distribution comes as the same grid of quantiles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from recoverycycle.data.scale import to_probit, to_recovery
+
+LEVELS = (np.arange(200) + 0.5) / 200
+
+
+@dataclass
+class Forecast:
+    mean: np.ndarray
+    p_none: np.ndarray
+    p_full: np.ndarray
+    quantiles: np.ndarray  # (loan, level)
+
+    @classmethod
+    def from_samples(cls, mean: np.ndarray, samples: np.ndarray) -> "Forecast":
+        samples = snapped(samples)
+        quantiles = np.quantile(samples, LEVELS, axis=1, method="inverted_cdf").T
+        parts = (samples == 0).mean(1), (samples == 1).mean(1), quantiles
+        return cls(mean, *(np.broadcast_to(part, (len(mean), *part.shape[1:])) for part in parts))
+
+
+def snapped(recovery: np.ndarray) -> np.ndarray:
+    """Recoveries within the margin of a boundary, set on it."""
+    rounded = to_recovery(to_probit(recovery))
+    return np.where((rounded == 0) | (rounded == 1), rounded, recovery)
+
+
+def crps(quantiles: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    """Twice the mean pinball loss over `LEVELS`."""
+    miss = outcome[:, None] - quantiles
+    return 2 * (miss * (LEVELS - (miss < 0))).mean(1)
+
+
+def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> pd.DataFrame:
+    outcome, grid = snapped(recovery), forecast.quantiles
+    below, up_to = (grid < outcome[:, None]).mean(1), (grid <= outcome[:, None]).mean(1)
+    low, high = (grid[:, i - 1 : i + 1].mean(1) for i in (10, 190))
+    return pd.DataFrame(
+        {
+            "recovery": recovery,
+            "expected_recovery": forecast.mean,
+            "p_no_recovery": forecast.p_none,
+            "p_full_recovery": forecast.p_full,
+            "recovery_q05": low,
+            "recovery_q95": high,
+            "crps": crps(grid, outcome),
+            "pit": below + uniforms * (up_to - below),  # spread over the jump where the outcome sits on a mass
+        }
+    )
+
+
+def clustered(values: np.ndarray, cluster: np.ndarray) -> tuple[float, float, float]:
+    """A mean, its standard error clustered by period, and the p-value of the t-test that it is 0."""
+    sums = pd.Series(values - values.mean()).groupby(cluster).sum().to_numpy()
+    if len(sums) < 2 or not sums.any():
+        return float(values.mean()), np.nan, np.nan
+    error = np.sqrt(len(sums) / (len(sums) - 1) * (sums**2).sum()) / len(values)
+    return float(values.mean()), float(error), float(2 * stats.t.sf(abs(values.mean()) / error, len(sums) - 1))
+
+
+def somers_d(forecast: np.ndarray, outcome: np.ndarray) -> float:
+    """Concordant less discordant pairs, as a share of pairs whose outcomes differ."""
+    untied = [len(v) ** 2 - (np.unique(v, return_counts=True)[1].astype(float) ** 2).sum() for v in (forecast, outcome)]
+    return float(stats.kendalltau(forecast, outcome).statistic * np.sqrt(untied[0] / untied[1])) if all(untied) else 0.0
+
+
+def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """One row for each model. Differences are from the first model, so a negative one beats it."""
+    rows, reference = {}, None
+    for name, part in forecasts.groupby("model", sort=False):
+        period, outcome = part["period"].to_numpy(), snapped(part["recovery"].to_numpy())
+        error, score = (part["expected_recovery"] - part["recovery"]).to_numpy(), part["crps"].to_numpy()
+        reference = reference or (error**2, score)
+        row = {
+            "rmse": np.sqrt((error**2).mean()),
+            "crps": score.mean(),
+            "brier_none": ((part["p_no_recovery"] - (outcome == 0)) ** 2).mean(),
+            "brier_full": ((part["p_full_recovery"] - (outcome == 1)) ** 2).mean(),
+            "coverage_90": ((part["recovery_q05"] <= outcome) & (outcome <= part["recovery_q95"])).mean(),
+            "pit_coverage_90": part["pit"].between(0.05, 0.95).mean(),
+            "somers_d": somers_d(part["expected_recovery"].to_numpy(), outcome),
+        }
+        for label, values in (("mean_error", error), ("mse_diff", error**2 - reference[0]), ("crps_diff", score - reference[1])):
+            row |= dict(zip((label, f"{label}_se", f"{label}_p"), clustered(values, period)))
+        rows[name] = row | {"loans": len(part)}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

@@ -1,0 +1,145 @@
+"""The paper's tables, and a few that it lacks. Intervals are 95% HDIs."""
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.analysis.draws import Draws, estimates, hdi
+from recoverycycle.data.scale import EPSILON
+from recoverycycle.models.chain import long_run_bad
+from recoverycycle.models.kernel import given_states
+from recoverycycle.models.predictive import spaced
+from recoverycycle.models.special import cdf
+
+
+def _with_sign(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(sign=np.select([table["hdi_low"] > 0, table["hdi_high"] < 0], ["+", "-"], ""))
+
+
+def _equations(draws: Draws) -> dict[str, tuple[str, str]]:
+    return {"score": ("intercept", "beta")} | ({"shift": ("shift", "gamma")} if draws.structure.shifted else {})
+
+
+def coefficients(draws: Draws) -> pd.DataFrame:
+    parts = []
+    for equation, (constant, slopes) in _equations(draws).items():
+        for s, regime in draws.shown.items():
+            values = np.column_stack([draws.named[constant][:, s], draws.named[slopes][:, s]])
+            names = ["(intercept)", *draws.loans.covariates]
+            parts.append(pd.DataFrame({"regime": regime, "covariate": names, **estimates(values), "equation": equation}))
+    table = _with_sign(pd.concat(parts, ignore_index=True))
+    return table[[*table.columns.drop("equation"), "equation"]]
+
+
+def signs(draws: Draws) -> pd.DataFrame:
+    table = coefficients(draws).query("covariate != '(intercept)'")
+    columns = {
+        regime if equation == "score" else f"{regime} (shift)": list(part["sign"])
+        for (equation, regime), part in table.groupby(["equation", "regime"], sort=False)
+    }
+    return pd.DataFrame(columns, index=pd.Index(draws.loans.covariates, name="covariate"))
+
+
+def differences(draws: Draws) -> pd.DataFrame:
+    draws.require_cycle("difference between regimes")
+    parts = []
+    for equation, (_, slopes) in _equations(draws).items():
+        gap = draws.named[slopes][:, 1] - draws.named[slopes][:, 0]
+        table = pd.DataFrame({"covariate": draws.loans.covariates, **estimates(gap), "p_positive": (gap > 0).mean(0)})
+        parts.append(_with_sign(table).assign(equation=equation))
+    return pd.concat(parts, ignore_index=True)
+
+
+def components(draws: Draws) -> pd.DataFrame:
+    structure, some = draws.structure, draws.thinned(1000)
+    rows = spaced(len(draws.loans), 5_000)
+    blocks, weight = draws.blocks(rows), np.empty((len(some), structure.labels))
+    for d, (flat, state) in enumerate(zip(some.flat, some.state)):
+        chances = np.zeros((len(rows), structure.labels))
+        given_states(flat, blocks, state, np.empty(0), chances)
+        weight[d] = np.ones(len(rows)) @ chances / len(rows)
+    mu, sigma2 = draws.named["mu"].copy(), draws.named["sigma2"]
+    if structure.shifted:  # only the sum of mu and the shift has a meaning
+        inner = slice(structure.interior.start - structure.gaussian.start, structure.interior.stop - structure.gaussian.start)
+        mu[:, inner] += (np.take_along_axis(draws.named["shift"], draws.state, 1) @ draws.loans.counts)[:, None] / len(draws.loans)
+
+    kinds = ["partial"] * structure.labels
+    kinds[0], kinds[-1] = "none" if structure.low else "partial", "full" if structure.high else "partial"
+    table = pd.DataFrame({"component": np.arange(1, structure.labels + 1), "kind": kinds})
+    figures = {"mean": mu, "variance": sigma2, "weight": weight}
+    figures |= {"mean_recovery": cdf(mu / np.sqrt(1 + sigma2)), "median_recovery": cdf(mu)}
+    for name, values in figures.items():
+        for suffix, numbers in zip(("", "_low", "_high"), (values.mean(0), *hdi(values))):
+            column = (table["kind"] == "full").to_numpy(dtype=float) if "recovery" in name else np.full(len(table), np.nan)
+            column[slice(None) if name == "weight" else structure.gaussian] = numbers
+            table[name + suffix] = column
+    return table
+
+
+def transitions(draws: Draws) -> pd.DataFrame:
+    draws.require_cycle("table of transitions")
+    stay = draws.named["stay"]
+    figures = {
+        "bad to bad": stay[:, 0], "bad to good": 1 - stay[:, 0],
+        "good to bad": 1 - stay[:, 1], "good to good": stay[:, 1],
+        "long-run share bad": long_run_bad(stay), "long-run share good": 1 - long_run_bad(stay),
+        "expected duration bad": 1 / (1 - stay[:, 0]), "expected duration good": 1 / (1 - stay[:, 1]),
+    }  # fmt: skip
+    values = np.column_stack(list(figures.values()))
+    table = pd.DataFrame({"quantity": list(figures), "median": np.median(values, axis=0), **estimates(values)})
+    # 1 / (1 - stay) often has no finite mean, and the average of its draws would never settle.
+    table.loc[table["quantity"].str.contains("duration"), ["mean", "sd"]] = np.nan
+    return table
+
+
+def cycle(draws: Draws) -> pd.DataFrame:
+    loans = draws.loans
+    counts = np.where(loans.counts > 0, loans.counts, np.nan)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(loans.period, values, len(counts)) / counts
+
+    return pd.DataFrame(
+        {
+            "period": loans.periods.labels,
+            "loans": loans.counts,
+            "p_bad": (draws.state == 0).mean(0) if draws.structure.regimes == 2 else np.nan,
+            "mean_recovery": mean(loans.recovery),
+            "share_none": mean(loans.recovery <= EPSILON),
+            "share_full": mean(loans.recovery >= 1 - EPSILON),
+        }
+    )
+
+
+def effects(draws: Draws) -> pd.DataFrame:
+    """Each determinant is changed in the data, so that its squares, splines and interactions move with it."""
+    loans, design, some = draws.loans, draws.loans.design, draws.thinned(400)
+    rows = spaced(len(loans), 400)
+    data = {name: column[rows] for name, column in loans.determinants.items()}
+    unchanged = {s: some.mixture(loans.x[rows], s).expected_recovery() for s in draws.shown}
+
+    def expected(name: str, values: np.ndarray) -> tuple[dict[int, np.ndarray], set[int]]:
+        if values is data[name]:
+            return unchanged, set()
+        x, problems = design.matrix(data | {name: values}, len(rows))
+        return {s: some.mixture(x, s).expected_recovery() for s in draws.shown}, set(problems)
+
+    found = []
+    for name, column in loans.determinants.items():
+        as_levels = design.kinds[name] != "number" or any(t.startswith("C(") and name in t for t in design.states)
+        if as_levels:
+            levels = sorted(pd.unique(column[~pd.isna(column)]))[:50]
+            texts = [f"{level:g}" if column.dtype != object else level for level in levels]
+            settings = [np.full(len(rows), level, dtype=column.dtype) for level in levels]
+            changes = [f"{texts[0]} to {text}" for text in texts[1:]]
+        else:
+            step = float(np.nanstd(column, ddof=1))
+            settings, changes = [data[name], data[name] + step], [f"up one sd ({step:.3g})"]
+        before, unusable = expected(name, settings[0])
+        for change, setting in zip(changes, settings[1:]):
+            after, more = expected(name, setting)
+            usable = np.setdiff1d(np.arange(len(rows)), list(unusable | more))
+            for s, regime in draws.shown.items() if len(usable) else ():
+                points = 100 * (after[s] - before[s])[:, usable].mean(1)
+                found.append({"determinant": name, "change": change, "regime": regime, **estimates(points)})
+    columns = ["determinant", "change", "regime", "mean", "sd", "hdi_low", "hdi_high"]
+    return _with_sign(pd.DataFrame(found, columns=columns).astype(dict.fromkeys(columns[3:], float)))

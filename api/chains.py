@@ -1,0 +1,113 @@
+"""One call of `pm.sample`, keeping raw positions so that draws can be aligned, extended, or saved after Ctrl-C."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.backends.ndarray import NDArray
+
+from recoverycycle.custom_steps.base import flatten
+from recoverycycle.custom_steps.graph import Graph, Point
+
+_STATS = ("lp", "model_logp", "energy", "acceptance_rate", "step_size", "n_steps", "tree_size", "diverging")
+_RENAMED = {"model_logp": "lp", "tree_size": "n_steps"}
+
+
+@dataclass
+class Chains:
+    """Arrays of shape (chain, draw, ...)."""
+
+    positions: np.ndarray
+    discrete: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray]
+    interrupted: bool = False
+
+    def extended(self, later: "Chains") -> "Chains":
+        """Every second draw of these, then all of `later`."""
+
+        def join(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            return np.concatenate([old[:, 1::2], new], axis=1)
+
+        discrete = {name: join(values, later.discrete[name]) for name, values in self.discrete.items()}
+        stats = {name: join(values, later.stats[name]) for name, values in self.stats.items()}
+        return Chains(join(self.positions, later.positions), discrete, stats)
+
+
+class _Unkept(NDArray):
+    """PyMC insists on a trace. This one compiles nothing and holds one small variable."""
+
+    @classmethod
+    def of(cls, graph: Graph) -> "_Unkept":
+        shapes, dtypes = {graph.names[0]: graph.shapes[0]}, {graph.names[0]: float}
+        return cls(model=graph.model, vars=graph.values[:1], fn=NotImplemented, var_shapes=shapes, var_dtypes=dtypes)
+
+    def __copy__(self) -> "_Unkept":
+        shape = {"var_shapes": self.var_shapes, "var_dtypes": self.var_dtypes}
+        return _Unkept(model=self.model, vars=self.vars, fn=self.fn, **shape)
+
+    def record(self, point: Point, *args: Any, **kwargs: Any) -> None:
+        self.samples[self.varnames[0]][self.draw_idx] = point[self.varnames[0]]
+        self.draw_idx += 1
+
+
+class _Stopped(Exception):
+    pass
+
+
+def run_chains(
+    graph: Graph, steps: list[Any], initvals: list[Point], kept: list[str], advance: Callable[[], None], **options: Any
+) -> Chains:
+    """`kept` names the discrete variables to store, and `options` go to `pm.sample`."""
+    chains, draws, tune = len(initvals), options["draws"], options["tune"]
+    positions = np.empty((chains, draws, graph.start.size))
+    discrete: dict[str, np.ndarray] = {}
+    stats: dict[str, np.ndarray] = {}
+    done = np.zeros(chains, dtype=int)
+
+    def store(where: dict[str, np.ndarray], name: str, at: tuple[int, int], value: Any, dtype: Any = None) -> None:
+        if name not in where:
+            where[name] = np.zeros((chains, draws, *np.shape(value)), dtype or np.asarray(value).dtype)
+        where[name][at] = value
+
+    def record(trace: Any, draw: Any) -> None:
+        # On one core PyMC answers Ctrl-C by going on to the next chain.
+        if options["cores"] == 1 and draw.chain and done[draw.chain - 1] < draws:
+            raise _Stopped
+        if draw.draw_idx >= tune:
+            at = draw.chain, draw.draw_idx - tune
+            positions[at] = flatten(draw.point, graph.names)
+            for name in kept:
+                store(discrete, name, at, draw.point[name], np.int8 if name in ("state", "label") else None)
+            for name in _STATS:
+                if name in draw.stats[0]:
+                    store(stats, _RENAMED.get(name, name), at, draw.stats[0][name])
+            done[draw.chain] += 1
+        advance()
+
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message="More chains .* than draws|.*multi-threaded, use of fork")
+            pm.sample(
+                step=steps, initvals=initvals, chains=chains, model=graph.model, trace=_Unkept.of(graph), callback=record,
+                blas_cores=options["cores"], quiet=True, compute_convergence_checks=False,
+                idata_kwargs={"include_transformed": True}, **options,
+            )  # fmt: skip
+    except (_Stopped, KeyboardInterrupt):
+        pass
+    except ValueError as error:
+        if "Not enough samples" not in str(error):  # PyMC's word for Ctrl-C during tuning
+            raise
+    # After Ctrl-C, keep the chains and the length that together give the most draws.
+    length = max(done, key=lambda n: n * (done >= n).sum())
+    if length < 2 and length < draws:
+        raise KeyboardInterrupt
+    cut = np.flatnonzero(done >= length), slice(length)
+    return Chains(
+        positions[cut],
+        {name: values[cut] for name, values in discrete.items()},
+        {name: values[cut] for name, values in stats.items()},
+        interrupted=bool((done < draws).any()),
+    )

@@ -1,0 +1,77 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+File = Annotated[Path, typer.Argument(help="CSV, TSV, Excel, Parquet, Stata or SAS.", show_default=False)]
+Saved = Annotated[Path, typer.Argument(help="A folder written by `fit`, or a fit.nc.", show_default=False)]
+OutFolder = Annotated[Path, typer.Option(help="The folder to write in.")]
+OutFile = Annotated[Path, typer.Option(help="The CSV file to write.")]
+MaybeOut = Annotated[Path | None, typer.Option(help="A CSV file to write as well.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
+Seed = Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")]
+Regime = Annotated[str | None, typer.Option(help="bad, good, next, long-run, or a probability of bad.")]
+
+# Each group maps an option to its type, its default and its help.
+Group = dict[str, tuple[Any, Any, str]]
+FILE: Group = {
+    "sheet": (str | None, None, "A sheet's name, or its number from 1."),
+    "encoding": (str | None, None, "The text encoding, such as cp1250."),
+    "decimal": (str | None, None, "The decimal mark: . or ,"),
+    "na": (list[str] | None, None, "Another way of writing missing, such as --na=-999. May be repeated."),
+    "date_order": (str | None, None, "dmy, mdy or ymd, for dates such as 01/02/2008."),
+    "day_numbers": (str | None, None, "excel or sas, for dates stored as counts of days."),
+}
+DATA: Group = {
+    "period": (str, ..., "The column with the date or period of default."),
+    "recovery": (str | None, None, "The column with the recovery rate."),
+    "lgd": (str | None, None, "Or the column with the loss given default."),
+    "recovered": (str | None, None, "Or the column with the amount recovered; needs --exposure."),
+    "lost": (str | None, None, "Or the column with the amount lost; needs --exposure."),
+    "exposure": (str | None, None, "The column with the exposure at default."),
+    "freq": (str | None, None, "year, quarter or month. Dates default to year."),
+    "covariates": (str | None, None, "Columns, as A,B,C. By default, every other usable one."),
+    "formula": (str | None, None, 'Or a formula, such as "log(size) + C(grade) + a:b".'),
+    "scale": (str | None, None, "fraction or percent, if the target's scale is not recognised."),
+    "out_of_range": (str, "clip", "For recoveries outside 0 to 1: clip, drop or refuse."),
+    "missing": (str, "drop", "For missing covariates: drop, fill or refuse."),
+    "unfinished": (str | None, None, "A yes/no column that marks workouts still open."),
+} | FILE
+MODEL: Group = {
+    "preset": (str | None, None, "forecast, for the model that predicts best. By default, the paper's model."),
+    "prior": (str | None, None, "For slopes: lasso, lasso-hierarchy, normal, student-t, horseshoe or pooled."),
+    "components": (int | None, None, "Mixture components, counting those at 0 and 1."),
+    "chains": (int, 4, "How many chains."),
+    "draws": (int | None, None, "Draws for each chain. By default, as many as convergence needs."),
+    "cores": (int | None, None, "Processes to use. By default, one for each chain that the machine can run."),
+}
+
+
+def with_options(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these groups of options. It receives each group as one dict, under the group's keyword."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            packed = {keyword: {name: given.pop(name) for name in group} for keyword, group in groups.items()}
+            for options in packed.values():
+                if "na" in options:
+                    options["na_values"] = options.pop("na")
+            command(**given, **packed)
+
+        only = inspect.Parameter.KEYWORD_ONLY
+        parameters = [p.replace(kind=only) for p in inspect.signature(command).parameters.values() if p.name not in groups]
+        for keyword, group in groups.items():
+            for name, (kind, default, text) in group.items():
+                option = typer.Option(default, help=text, rich_help_panel=keyword.capitalize())
+                parameters.append(inspect.Parameter(name, only, default=option, annotation=kind))
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {p.name: p.annotation for p in parameters}
+        return run
+
+    return decorate

@@ -1,0 +1,11 @@
+"""Where ArviZ 0 and 1 differ."""
+
+from typing import Any
+
+import xarray as xr
+
+
+def inference_data(groups: dict[str, xr.Dataset]) -> Any:
+    import arviz as az
+
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

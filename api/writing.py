@@ -1,0 +1,63 @@
+"""Writing files: whole or not at all, never over earlier results unless asked, and with users' text kept as text."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from recoverycycle.data.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
+    """Fail now, and not after the work is done."""
+    for path in paths:
+        try:
+            if path.is_dir():
+                raise InputError(f"{path} is a folder. Give the name of a file to write.")
+            if path.exists() and not overwrite:
+                raise InputError(f"{path} exists. Write somewhere else, or allow it with overwrite (--overwrite).")
+            path.parent.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path.parent).close()
+        except OSError as error:
+            raise InputError(f"Cannot write in {path.parent}: {error.strerror}. Choose another place.") from None
+
+
+@contextmanager
+def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
+    """A temporary path that becomes `path` once it is written in full."""
+    check_writable([path], overwrite)
+    temporary = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    try:
+        yield temporary
+        with open(temporary, "rb+") as written:
+            os.fsync(written.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror or error}. Free some space or choose another place.") from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(text: str, path: Path, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
+    risky = isinstance(cell, str) and len(cell) > 1 and (cell[0] in "\t\r" or cell.lstrip()[:1] in tuple("=+-@"))
+    return "'" + cell if risky else cell
+
+
+def write_csv(table: "pd.DataFrame", path: Path, overwrite: bool) -> None:
+    safe = table.copy()
+    for name in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[name] = safe[name].map(_as_text)
+    with replacing(path, overwrite) as temporary:
+        safe.rename(columns=_as_text).to_csv(temporary, index=False)
