@@ -93,7 +93,8 @@ class Draws:
     def effects(self, position: np.ndarray | None) -> np.ndarray | None:
         """Period effects as (draw, equation, loan), if the model has them.
 
-        A period outside the sample, or None for an unnamed one, gets a fresh effect as large as those inside.
+        A period outside the sample, or None for an unnamed one, gets what is remembered of the nearest one inside,
+        and a fresh part that brings its variance up to theirs.
         """
         if not self.structure.period_effects:
             return None
@@ -103,11 +104,18 @@ class Draws:
         for t in wanted:
             half = np.random.default_rng(int(t) % 2**32).standard_normal(((len(self) + 1) // 2, 2))
             fresh = size * np.stack([half, -half], axis=1).reshape(-1, 2)[: len(self)]  # pairs, so the mean is near 0
-            out.append(known[..., t] if 0 <= t < self.structure.periods else fresh)
+            nearest = min(max(t, 0), self.structure.periods - 1)
+            kept = self.structure.period_memory ** abs(t - nearest)
+            out.append(kept * known[..., nearest] + np.sqrt(1 - kept**2) * fresh)
         return np.stack(out, axis=-1)[..., back]
 
     def mixture(self, x: np.ndarray, regime: int | np.ndarray, position: np.ndarray | None = None) -> Mixture:
         return mixture(self.structure, self.named, x, regime, self.effects(position))
+
+    def expected_recovery(self, x: np.ndarray, regime: int) -> np.ndarray:
+        """As (draw, loan), in a period outside the sample. Small pieces stay in cache."""
+        pieces = [self.mixture(x[rows], regime).expected_recovery() for rows in chunks(len(x), 8000 // len(self) + 1)]
+        return np.concatenate(pieces, axis=1)
 
     def fitted(self, rows: np.ndarray | slice) -> Mixture:
         """The mixture of training loans, each in its period's state."""

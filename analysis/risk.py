@@ -18,7 +18,7 @@ LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily to cou
 
 
 def _lgds(draws: Draws, x: np.ndarray) -> dict[str, np.ndarray]:
-    bad, good = (1 - draws.mixture(x, s).expected_recovery() for s in (0, 1))
+    bad, good = (1 - draws.expected_recovery(x, s) for s in (0, 1))
     share = long_run_bad(draws.named["stay"])[:, None]
     long_run = share * bad + (1 - share) * good
     return {"long_run_lgd": long_run, "downturn_lgd": bad, "add_on": bad - long_run}

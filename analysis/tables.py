@@ -113,15 +113,15 @@ def cycle(draws: Draws) -> pd.DataFrame:
 def effects(draws: Draws) -> pd.DataFrame:
     """Each determinant is changed in the data, so that its squares, splines and interactions move with it."""
     loans, design, some = draws.loans, draws.loans.design, draws.thinned(400)
-    rows = spaced(len(loans), 400)
+    rows = spaced(len(loans), 300)
     data = {name: column[rows] for name, column in loans.determinants.items()}
-    unchanged = {s: some.mixture(loans.x[rows], s).expected_recovery() for s in draws.shown}
+    unchanged = {s: some.expected_recovery(loans.x[rows], s) for s in draws.shown}
 
     def expected(name: str, values: np.ndarray) -> tuple[dict[int, np.ndarray], set[int]]:
         if values is data[name]:
             return unchanged, set()
         x, problems = design.matrix(data | {name: values}, len(rows))
-        return {s: some.mixture(x, s).expected_recovery() for s in draws.shown}, set(problems)
+        return {s: some.expected_recovery(x, s) for s in draws.shown}, set(problems)
 
     found = []
     for name, column in loans.determinants.items():

@@ -6,7 +6,6 @@ import platform
 import secrets
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
@@ -76,8 +75,9 @@ def fit(
     _check_counts(2, draws=draws)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    used = {}
     if model is None:
-        model, priors = declare(loans, preset, priors, 2 if regimes is None else regimes, components)
+        model, used = declare(loans, preset, priors, 2 if regimes is None else regimes, components)
     elif any(option is not None for option in (regimes, components, priors, preset)):
         raise InputError("A model of your own sets its regimes, components and priors. Leave those arguments out.")
     elif parts_of(model).loans is not loans and parts_of(model).loans.digest() != loans.digest():
@@ -99,7 +99,7 @@ def fit(
         "second_regime": posterior.has_cycle,
         "p_bad_is_lower": float((np.diff(posterior.recoveries) > 0).mean()) if posterior.has_cycle else None,
         "seed": seed,
-        "model": "custom" if priors is None else preset or "paper",
+        "model": (preset or "paper") if used else "custom",
         "regimes": parts.structure.regimes,
         "components": parts.structure.labels,
         "loans": len(loans),
@@ -108,9 +108,8 @@ def fit(
         | {name: version(name) for name in ("recoverycycle", "pymc", "pytensor", "arviz", "numba", "numpy")},
     } | result.facts  # fmt: skip
     summary["converged"] &= not summary["interrupted"]
-    described = {f.name: describe(getattr(priors, f.name)) for f in fields(priors)} if priors else {}
-    described = {name: text for name, text in described.items() if name in parts.structure.shapes}
-    record = Record(parts.structure, parts.loans, groups, summary, described | _declared(model, described), result.modes, result.convergence.table)
+    described = {name: describe(prior) for name, prior in used.items() if name in parts.structure.shapes}
+    record = Record(parts.structure, parts.loans, groups, summary, described or _declared(model), result.modes, result.convergence.table)
     fitted = Fit(record, model, posterior)
     for paragraph in fitted._paragraphs:
         if not paragraph.startswith(("Converged", "The data show two")):
@@ -118,11 +117,11 @@ def fit(
     return fitted
 
 
-def _declared(model: "pm.Model", described: dict[str, str]) -> dict[str, str]:
-    """PyMC's own account of each variable that is not described yet."""
+def _declared(model: "pm.Model") -> dict[str, str]:
+    """PyMC's own account of each variable of a user's model."""
     from pymc.printing import str_for_dist
 
-    skipped = {"state", "label", "y", *described, *(["free_cutpoints"] if "cutpoints" in described else [])}
+    skipped = {"state", "label", "y"}
     found = {rv.name: str_for_dist(rv).split("~", 1)[-1].strip() for rv in model.basic_RVs if rv.name not in skipped}
     return found | {term.name: "a potential" for term in model.potentials}
 

@@ -1,10 +1,10 @@
 """Ready priors, for `rc.Priors` or for a model of your own."""
 
 from recoverycycle.models.priors import (
-    Beta, Horseshoe, InverseGamma, Lasso, LassoHierarchy, Normal, OrderedHalfNormal, OrderedNormal, Persistent, Pooled, StudentT,
+    Beta, Drifting, Horseshoe, InverseGamma, Lasso, LassoHierarchy, Normal, OrderedHalfNormal, OrderedNormal, Persistent, Pooled, StudentT,
 )
 
 __all__ = [
-    "Beta", "Horseshoe", "InverseGamma", "Lasso", "LassoHierarchy", "Normal", "OrderedHalfNormal", "OrderedNormal",
+    "Beta", "Drifting", "Horseshoe", "InverseGamma", "Lasso", "LassoHierarchy", "Normal", "OrderedHalfNormal", "OrderedNormal",
     "Persistent", "Pooled", "StudentT",
 ]  # fmt: skip

@@ -1,7 +1,10 @@
 """From a declared model to named, aligned draws: search, sample, check, and go on until converged."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -63,8 +66,8 @@ class _Run:
         progress.stage("Compiling")
         self.sampler = Sampler(model, [settings.seed, 0], progress.advance)
         self.sampler.compile()
-        self.began = _cpu_seconds()
-        self.compile_seconds = self.began - began
+        import_module("arviz")  # PyMC 6 would import it after the chains end, and the time would count as sampling
+        self.compile_seconds, self.sampling_seconds = _cpu_seconds() - began, 0.0
 
         self.graph, self.parts = self.sampler.graph, self.sampler.graph.parts
         self.rng = np.random.default_rng([settings.seed, 1])
@@ -73,13 +76,19 @@ class _Run:
         if settings.keep_labels or self.parts.label in set(ancestors(self.derived)):
             self.kept.append("label")
 
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = _cpu_seconds()
+        yield
+        self.sampling_seconds += _cpu_seconds() - began
+
     def _draw(self, title: str, steps: list[Any], positions: np.ndarray, tune: int, draws: int) -> Chains:
         self.progress.stage(title, len(positions) * (tune + draws))
-        return run_chains(
-            self.graph, steps, self.sampler.initial_values(positions, self.rng), self.kept, self.progress.advance,
-            tune=tune, draws=draws, cores=self.settings.cores, mp_ctx=self.settings.mp_ctx,
-            random_seed=int(self.rng.integers(2**31)),
-        )  # fmt: skip
+        initvals = self.sampler.initial_values(positions, self.rng)
+        options = {"cores": self.settings.cores, "mp_ctx": self.settings.mp_ctx, "tune": tune, "draws": draws}
+        with self._timed():
+            seed = int(self.rng.integers(2**31))
+            return run_chains(self.graph, steps, initvals, self.kept, self.progress.advance, random_seed=seed, **options)
 
     def _flat(self, positions: np.ndarray) -> np.ndarray:
         return np.array([self.sampler.posterior.parameters(q) for q in positions])
@@ -137,7 +146,8 @@ class _Run:
     def finish(self) -> Result:
         settings, sampler, large = self.settings, self.sampler, len(self.parts.loans) > LARGE
         self.progress.stage("Searching for modes")
-        starts = sampler.dispersed(settings.chains, self.rng)
+        with self._timed():
+            starts = sampler.dispersed(settings.chains, self.rng)
         draws = settings.draws or (500 if large else 1000)
         tune = settings.tune if settings.tune is not None else 1000 if sampler.fallback else 150 if large else 300
         target, thin, interrupted = settings.target_accept, 1, False
@@ -149,7 +159,8 @@ class _Run:
             if stricter is None and (thin >= MOST_THIN or hopeless):
                 break
             try:
-                root, last = self._pooled_root(chains), chains.positions[:, -1]
+                with self._timed():
+                    root, last = self._pooled_root(chains), chains.positions[:, -1]
                 if stricter:  # draws made while diverging are biased, so they go
                     more = self._draw("Sampling again with smaller steps", sampler.steps(stricter, thin, root), last, tune, draws)
                 else:
@@ -172,7 +183,7 @@ class _Run:
             "target_accept": target,
             "automatic_length": settings.draws is None and not sampler.fallback,
             "search_starts": sampler.survey.starts,
-            "sampling_cpu_seconds": round(_cpu_seconds() - self.began, 2),
+            "sampling_cpu_seconds": round(self.sampling_seconds, 2),
             "compile_cpu_seconds": round(self.compile_seconds, 2),
             "notes": self._notes(),
         }

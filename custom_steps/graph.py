@@ -7,7 +7,7 @@ prior's log density with the chain rule back from those parameters.
 import warnings
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -26,9 +26,18 @@ from recoverycycle.models.likelihood import parts_of
 
 Point = dict[str, np.ndarray]
 
-# Folds, seeds and replications declare the same priors again and again: (graph, function) for the latest few.
+# Folds, seeds and replications declare the same priors again and again: the latest few, as (inputs, graphs, functions).
 _compiled: list[tuple[list[Tensor], list[Tensor], Any]] = []
 _KEPT = 16
+
+
+class Compiled(NamedTuple):
+    """Two PyTensor functions, and the last two arguments of each."""
+
+    forward: Any  # position -> the kernel's parameters
+    backward: Any  # position, the kernel's gradient -> the posterior's gradient, then the prior's log density
+    numbers: np.ndarray
+    sizes: np.ndarray
 
 
 class Graph:
@@ -50,6 +59,7 @@ class Graph:
         self.entangled = [t for t in terms if set(ancestors([t])) & set(self.latent)]
         self.prior_terms = [t for t in terms if t not in self.entangled]
 
+        self._evaluators: dict[tuple[Any, ...], tuple[Callable[..., list[np.ndarray]], list[str]]] = {}
         start = self._initial_values()
         self.held = {model.rvs_to_values[rv]: start[rv] for rv in self.others}
         self.shapes = [start[rv].shape for rv in self.rvs]
@@ -81,7 +91,7 @@ class Graph:
             value: value.type.filter_variable(position[part].reshape(shape).astype(value.dtype))
             for value, part, shape in zip(self.values, self.slices, self.shapes)
         }
-        fixed = {v: v.get_value() for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and isinstance(v, Tensor)}
+        fixed = {v: v.get_value() for v in _shared_data(graphs)}
         for variable, number in (fixed | (self.held if hold else {})).items():
             swaps[variable] = pt.constant(number, dtype=variable.dtype)
         return clone_replace(graphs, swaps, rebuild_strict=False)
@@ -100,30 +110,57 @@ class Graph:
         """The same, as a graph of the value variables."""
         return self.model.replace_rvs_by_values([self.packed])[0]
 
-    def compile_forward(self) -> Any:
-        """position -> the kernel's parameters."""
-        position = self._position()
-        return _compile([position], self._of_position([self.flat_parameters], position), lambda outputs: outputs[0])
+    def compile(self) -> "Compiled":
+        """Sizes and shared data come in as arguments, so one compiled model serves every fold and data set."""
+        graphs = [self.flat_parameters, self.model.logp(vars=self.prior_terms)]
+        held = {value: pt.constant(number, dtype=value.dtype) for value, number in self.held.items()}
+        position, pull, numbers, sizes = pt.dvector(), pt.dvector(), pt.dvector(), pt.lvector()
+        given: list[np.ndarray] = []
+        integers: list[int] = []
 
-    def compile_backward(self) -> Any:
-        """(position, the kernel's gradient) -> the posterior's gradient, followed by the prior's log density."""
-        position, pull = self._position(), pt.dvector("pull")
-        prior = self.model.logp(vars=self.prior_terms)
+        def integer(value: int) -> Tensor:
+            integers.append(int(value))
+            return sizes[len(integers) - 1]
 
-        def differentiate(outputs: list[Tensor]) -> Tensor:
-            prior, flat = pm.pytensorf.rewrite_pregrad(outputs)
-            return pt.concatenate([pytensor.grad(prior + (flat * pull).sum(), position), prior[None]])
+        def piece(source: Tensor, start: int, like: Tensor, shape: tuple[int, ...]) -> Tensor:
+            if not shape:
+                return source[integer(start)].astype(like.dtype)
+            part = source[integer(start) : integer(start + np.prod(shape))].astype(like.dtype)
+            part = part.reshape([integer(n) for n in shape]) if len(shape) > 1 else part
+            return pt.specify_shape(part, like.type.shape)
 
-        return _compile([position, pull], self._of_position([prior, self.flat_parameters], position), differentiate)
+        values = [piece(position, part.start, *rest) for part, *rest in zip(self.slices, self.values, self.shapes)]
+        swaps = held | dict(zip(self.values, values))
+        for shared in _shared_data(graphs):
+            data = np.asarray(shared.get_value())
+            if data.ndim == 0 and shared.dtype == "int64":
+                swaps[shared] = integer(data.item())
+            else:
+                swaps[shared] = piece(numbers, sum(map(len, given)), shared, data.shape)
+                given.append(data.ravel())
+        inputs = [position, pull, numbers, sizes]
+        graphs = clone_replace([*graphs, *self.values], swaps, rebuild_strict=False)
+        for known_inputs, known, functions in _compiled:
+            if len(known) == len(graphs) and equal_computations(graphs, known, inputs, known_inputs):
+                break
+        else:
+            functions = _compile(inputs, graphs)
+            _compiled.append((inputs, graphs, functions))
+            del _compiled[:-_KEPT]
+        return Compiled(*functions, np.concatenate([np.zeros(0), *given]), np.array(integers, dtype=np.int64))
 
     def evaluate(self, variables: list[Tensor], positions: np.ndarray, discrete: Point | None = None) -> Point:
         """Named model variables at many positions. `discrete` holds matching draws of any that they depend on."""
-        position, many = self._position(), pt.dmatrix("positions")
-        graphs = self._of_position(self.model.replace_rvs_by_values(variables), position, hold=discrete is None)
-        used = [v for v in graph_inputs(graphs) if v.name in (discrete or {}) and v in self.model.value_vars]
-        batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in used]
-        outputs = vectorize_graph(graphs, {position: many} | dict(zip(used, batches)))
-        results = interpret([many, *batches], outputs)(positions, *((discrete or {})[v.name] for v in used))
+        key = (*variables, discrete is None and bool(self.others))
+        if key not in self._evaluators:
+            position, many = self._position(), pt.dmatrix("positions")
+            graphs = self._of_position(self.model.replace_rvs_by_values(variables), position, hold=discrete is None)
+            used = [v for v in graph_inputs(graphs) if v in self.model.value_vars]
+            batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in used]
+            outputs = vectorize_graph(graphs, {position: many} | dict(zip(used, batches)))
+            self._evaluators[key] = interpret([many, *batches], outputs), [v.name for v in used]
+        run, names = self._evaluators[key]
+        results = run(positions, *((discrete or {})[name] for name in names))
         return {
             v.name: np.broadcast_to(r, (len(positions), *r.shape[r.ndim - v.ndim :])).copy()
             for v, r in zip(variables, results)
@@ -141,14 +178,19 @@ class Graph:
         return order
 
 
-def _compile(inputs: list[Tensor], graphs: list[Tensor], finish: Callable[[list[Tensor]], Tensor]) -> Any:
-    for known_inputs, known_graphs, function in _compiled:
-        alike = [v.type for v in known_inputs] == [v.type for v in inputs] and len(known_graphs) == len(graphs)
-        if alike and equal_computations(graphs, known_graphs, inputs, known_inputs):
-            return function
+def _shared_data(graphs: list[Tensor]) -> list[Tensor]:
+    return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and isinstance(v, Tensor)]
+
+
+def _compile(inputs: list[Tensor], graphs: list[Tensor]) -> tuple[Any, Any]:
+    position, pull, numbers, sizes = inputs
+    flat, prior, *values = graphs
+    # With the values as plain inputs, the gradient is one concatenation and not a chain of slice updates.
+    free = [value.type() for value in values]
+    flat_of_free, prior = pm.pytensorf.rewrite_pregrad(clone_replace([flat, prior], dict(zip(values, free))))
+    slopes = pytensor.grad(None, free, known_grads={prior: pt.ones((), prior.dtype), flat_of_free: pull}, disconnected_inputs="ignore")
+    backward = clone_replace(pt.concatenate([*(s.ravel() for s in slopes), prior[None]]), dict(zip(free, values)))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Numba will use object mode")
-        function = pm.pytensorf.compile(inputs, finish(graphs), mode="NUMBA", on_unused_input="ignore")
-    _compiled.append((inputs, graphs, function))
-    del _compiled[:-_KEPT]
-    return function
+        options = {"mode": "NUMBA", "on_unused_input": "ignore"}
+        return pm.pytensorf.compile([position, numbers, sizes], flat, **options), pm.pytensorf.compile(inputs, backward, **options)

@@ -26,19 +26,19 @@ class Target(structref.StructRefProxy):
     """
 
 
-structref.define_proxy(Target, _TargetType, ["forward", "backward", "kernel", "blocks", "pull"])
+structref.define_proxy(Target, _TargetType, ["forward", "backward", "kernel", "blocks", "pull", "numbers", "sizes"])
 
 
 @njit(cache=True)
-def _bundle(forward: Any, backward: Any, kernel: Any, blocks: Blocks, pull: np.ndarray) -> Target:
-    return Target(forward, backward, kernel, blocks, pull)
+def _bundle(forward: Any, backward: Any, kernel: Any, blocks: Blocks, pull: np.ndarray, numbers: np.ndarray, sizes: np.ndarray) -> Target:
+    return Target(forward, backward, kernel, blocks, pull, numbers, sizes)
 
 
 @njit(cache=True)
 def log_density(target: Any, position: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior at `position`, or -inf where it or its gradient is not finite. Fills `gradient`."""
-    total = target.kernel(target.forward((position,))[0], target.blocks, target.pull)
-    result = target.backward((position, target.pull))[0]
+    total = target.kernel(target.forward((position, target.numbers, target.sizes))[0], target.blocks, target.pull)
+    result = target.backward((position, target.pull, target.numbers, target.sizes))[0]
     check = 0.0
     for i in range(gradient.size):
         gradient[i] = result[i]
@@ -50,37 +50,39 @@ def log_density(target: Any, position: np.ndarray, gradient: np.ndarray) -> floa
 class Posterior:
     """Holds no reference to the PyMC model, so it pickles lightly."""
 
+    kernel = staticmethod(log_likelihood)
+
     def __init__(self, graph: Graph, loans: np.ndarray | slice = slice(None)) -> None:
         data = graph.parts.loans
         self.structure = graph.parts.structure
         self.blocks = arrange(self.structure, data.x[loans], data.y[loans], data.period[loans])
-        self.functions = graph.compile_forward(), graph.compile_backward()
+        self.compiled = graph.compile()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in self.__dict__.items() if name != "target"}
 
     @cached_property
     def target(self) -> Target:
-        pull = np.zeros(self.structure.offsets[-1])
+        forward, backward, numbers, sizes = self.compiled
+        functions = forward.vm.jit_fn, backward.vm.jit_fn, self.kernel
+        data = self.blocks, np.zeros(self.structure.offsets[-1]), numbers, sizes
+        blocks, _, _, integers = kinds = [typeof(value) for value in data]
+        # PyTensor's functions take their arguments as one tuple.
+        takes = [(types.Tuple([_VECTOR] * count + [integers]),) for count in (2, 3)] + [(_VECTOR, blocks, _VECTOR)]
         pointers = []
-        for function, arguments in (
-            (self.functions[0].vm.jit_fn, (types.UniTuple(_VECTOR, 1),)),
-            (self.functions[1].vm.jit_fn, (types.UniTuple(_VECTOR, 2),)),
-            (log_likelihood, (_VECTOR, typeof(self.blocks), _VECTOR)),
-        ):
+        for function, arguments in zip(functions, takes):
             function.compile(arguments)
             pointers.append(types.FunctionType(function.overloads[arguments].signature))
-        bundle = _bundle.compile((*pointers, typeof(self.blocks), _VECTOR))
-        return bundle(self.functions[0].vm.jit_fn, self.functions[1].vm.jit_fn, log_likelihood, self.blocks, pull)
+        return _bundle.compile((*pointers, *kinds))(*functions, *data)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(position.size)
         return log_density(self.target, np.ascontiguousarray(position), gradient), gradient
 
     def parameters(self, position: np.ndarray) -> np.ndarray:
-        return self.functions[0].vm.jit_fn(np.ascontiguousarray(position))[0]
+        return self.compiled.forward.vm.jit_fn(np.ascontiguousarray(position), *self.compiled[2:])[0]
 
     def prior(self, position: np.ndarray, pull: np.ndarray) -> tuple[float, np.ndarray]:
         """The log prior, and the gradient of that plus `pull · parameters`."""
-        result = self.functions[1].vm.jit_fn(np.ascontiguousarray(position), pull)[0]
+        result = self.compiled.backward.vm.jit_fn(np.ascontiguousarray(position), pull, *self.compiled[2:])[0]
         return result[-1], result[:-1]

@@ -155,8 +155,9 @@ def _levels(factor: Factor, values: np.ndarray) -> list[str]:
 
 def _knots(factor: Factor, values: np.ndarray) -> list[float]:
     finite = values[np.isfinite(values)]
-    count = {"bs": factor.size - 1, "cr": factor.size + 1, "poly": 2}[factor.expansion]
-    knots = np.unique(np.quantile(finite, np.linspace(0, 1, count))) if len(finite) else []
+    count = {"bs": factor.size - 1, "poly": 2}.get(factor.expansion, factor.size + 1)
+    margin = 0.01 if factor.expansion == "ramps" else 0.0
+    knots = np.unique(np.quantile(finite, np.linspace(margin, 1 - margin, count))) if len(finite) else []
     if len(knots) < 2:
         raise InputError(f"The formula's {factor.name!r} needs a column that varies. Leave it out.")
     return [float(knot) for knot in knots]
@@ -166,6 +167,8 @@ def _basis(factor: Factor, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Columns for a polynomial or a spline. Splines go on in a straight line beyond the training range."""
     from scipy.interpolate import BSpline, CubicSpline
 
+    if factor.expansion == "ramps":  # each rises from 0 to 1 between two quantiles, so outliers have no leverage
+        return np.clip((values[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
     if factor.expansion == "poly":
         return np.polynomial.legendre.legvander((2 * values - knots.sum()) / np.ptp(knots), factor.size)[:, 1:]
     if factor.expansion == "bs":

@@ -16,7 +16,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }  # fmt: skip
 _ARGUMENTS = {"minimum": 2, "maximum": 2, "clip": 3}
 # These make several columns, so they can only be the outermost call of a factor. The numbers are default sizes.
-EXPANSIONS = {"C": 0, "bs": 4, "cr": 3, "poly": 2}
+EXPANSIONS = {"C": 0, "bs": 4, "cr": 3, "poly": 2, "ramps": 4}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv,
     ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: operator.pos, ast.Lt: operator.lt, ast.LtE: operator.le,

@@ -92,6 +92,11 @@ class Loans:
             None if self.exposure is None else self.exposure[rows],
         )
 
+    def with_terms(self, terms: list[list[str]]) -> "Loans":
+        """The same loans with more terms in the design, after those that it has."""
+        design = replace(self.design, terms=self.design.terms + terms).learn(self.determinants, len(self))
+        return replace(self, design=design, x=design.matrix(self.determinants, len(self))[0])
+
     def summary(self) -> dict[str, Any]:
         """What was understood, as `recoverycycle check --json` prints it."""
         account, design = self.account, self.design

@@ -1,6 +1,6 @@
 """The paper's likelihood as PyMC random variables, on whatever parameters the caller has declared."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -64,13 +64,15 @@ def recovery_likelihood(
     shift: Any = None,
     gamma: Any = None,
     period_effect: Any = None,
+    period_memory: float = 0.0,
     masses: bool = False,
 ) -> Tensor:
     """Add `state`, `label` and the observed `y` to the current model, and return `y`.
 
     Each parameter is a PyMC variable, an expression or a constant. `cutpoints` may come with or without its
     leading 0. Leave `stay` out for the static model. `shift` and `gamma` are the intercepts and slopes of a shift
-    in the interior means, and `masses` puts exact point masses at 0 and 1.
+    in the interior means. `period_effect` adds to the score and to that shift in each period, and forecasts carry
+    it forward with correlation `period_memory`. `masses` puts exact point masses at 0 and 1.
     """
     model = pm.modelcontext(None)
     given = {"intercept": intercept, "beta": beta, "cutpoints": cutpoints, "mu": mu, "sigma2": sigma2, "stay": stay}
@@ -87,7 +89,7 @@ def recovery_likelihood(
     label = ordered_probit("label", score, p["cutpoints"], dims="loan")
     y = labelled_normal("y", structure, label, move, p["mu"], p["sigma2"], observed=loans.y, dims="loan")
 
-    model.recovery_parts = Parts(loans, structure, p, state, label, y)
+    model.recovery_parts = Parts(loans, replace(structure, period_memory=float(period_memory)), p, state, label, y)
     return y
 
 

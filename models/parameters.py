@@ -45,6 +45,7 @@ class Structure:
     masses: bool = False
     shifted: bool = False
     period_effects: bool = False
+    period_memory: float = 0.0  # the correlation of one period's effect with the next, for forecasts
 
     @property
     def interior(self) -> slice:

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.distributions import increasing
-from recoverycycle.models.transforms import PartlyCentred
+from recoverycycle.models.graphs import as_data
 
 Dims = str | tuple[str, ...]
 Prior = Callable[[str, Dims], Tensor]
@@ -27,9 +27,14 @@ def _own(name: str, part: str) -> str:
     return part if name == "beta" else f"{name}_{part}"
 
 
-def _scaled_normal(name: str, mean: Tensor | float, sd: Tensor, dims: Dims) -> Tensor:
-    # About the standard error of a standardised probit slope.
-    return pm.Normal(name, mean, sd, dims=dims, transform=PartlyCentred(3 / np.sqrt(_length("loan"))))
+def _scaled_normal(name: str, mean: Tensor | float, sd: Tensor, dims: Dims, resolution: np.ndarray | None = None) -> Tensor:
+    """N(mean, sd²) for a random sd, sampled in units of roughly its posterior sd.
+
+    That is the non-centred form where sd is below `resolution`, the precision that the data reach, and the centred
+    form above it. Either alone leaves a funnel at one end. The default is about a probit slope's standard error.
+    """
+    stretch = pt.sqrt(1 + (sd * as_data(np.sqrt(_length("loan")) / 3 if resolution is None else 1 / resolution)) ** 2)
+    return pm.Deterministic(name, mean + pm.Normal(f"{name}_scaled", 0, stretch, dims=dims) * sd / stretch, dims=dims)
 
 
 @dataclass(frozen=True)
@@ -50,7 +55,7 @@ class Normal(_Ready):
     sigma: float = 1.0
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
-        return pm.Normal(name, self.mu, self.sigma, dims=dims)
+        return pm.Normal(name, self.mu, as_data(self.sigma), dims=dims)
 
 
 @dataclass(frozen=True)
@@ -107,10 +112,8 @@ class Pooled(_Ready):
     spread: float = 0.25
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
-        shared = pm.Normal(_own(name, "shared_slope"), 0, self.sigma, dims=dims[1])
-        gap = pm.HalfNormal(_own(name, "regime_gap"), self.spread)
-        if _length(dims[0]) == 1:
-            return pm.Normal(name, shared, gap, dims=dims, transform=PartlyCentred(1e3))
+        shared = pm.Normal(_own(name, "shared_slope"), 0, as_data(self.sigma), dims=dims[1])
+        gap = pm.HalfNormal(_own(name, "regime_gap"), as_data(self.spread))
         return _scaled_normal(name, shared, gap, dims)
 
 
@@ -144,7 +147,7 @@ class InverseGamma(_Ready):
     beta: float = 1.0
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
-        return pm.InverseGamma(name, self.alpha, self.beta, dims=dims)
+        return pm.InverseGamma(name, self.alpha, as_data(self.beta), dims=dims)
 
 
 @dataclass(frozen=True)
@@ -179,6 +182,44 @@ class Persistent(_Ready):
         return pm.Beta(name, self.spells * (np.array([self.bad, self.good]) - 1), self.spells + 1, dims=dims)
 
 
+@dataclass(frozen=True)
+class Drifting(_Ready):
+    """Period effects that follow a stationary AR(1) with correlation `memory`, and an sd ~ HalfNormal(scale)."""
+
+    scale: float = 0.25
+    memory: float = 0.7
+
+    def __call__(self, name: str, dims: Dims, counts: np.ndarray | None = None) -> Tensor:
+        """`counts`, the loans in each period, makes sampling faster and does not change the prior."""
+        periods = _length(dims[1])
+        counts = np.full(periods, _length("loan") / periods) if counts is None else counts
+        root = np.linalg.cholesky(self.memory ** np.abs(np.subtract.outer(range(periods), range(periods))))
+        # In this basis the prior is independent normals, and the data inform each of them separately.
+        information, basis = np.linalg.eigh(root.T @ (counts[:, None] * root))
+        sd = pm.HalfNormal(f"{name}_sd", self.scale, dims=dims[0])
+        resolution = np.array([[2.0], [0.7]]) / np.sqrt(np.maximum(information, 1e-3))
+        parts = _scaled_normal(f"{name}_parts", 0, sd[:, None], dims, resolution)
+        return pm.Deterministic(name, (parts[:, None, :] * as_data(root @ basis)).sum(-1), dims=dims)
+
+
+@dataclass(frozen=True)
+class WithSmooths(_Ready):
+    """`linear` slopes are `Pooled`. The rest are pieces of smooth terms: the same in both regimes, and shrunk as one."""
+
+    linear: int
+    unit: float = 1.0
+
+    def __call__(self, name: str, dims: Dims) -> Tensor:
+        model = pm.modelcontext(None)
+        names = model.coords[dims[1]]
+        model.add_coord("linear_term", names[: self.linear])
+        model.add_coord("smooth_term", names[self.linear :])
+        linear = Pooled(0.5 * self.unit, 0.15 * self.unit)(f"linear_{name}", (dims[0], "linear_term"))
+        scale = pm.HalfNormal(f"smooth_{name}_scale", as_data(0.1 * self.unit))
+        smooth = _scaled_normal(f"smooth_{name}", 0, scale, ("smooth_term",))
+        return pm.Deterministic(name, pt.concatenate([linear, pt.stack([smooth] * _length(dims[0]))], axis=1), dims=dims)
+
+
 SLOPE_PRIORS: dict[str, Prior] = {
     "lasso": Lasso(),
     "lasso-hierarchy": LassoHierarchy(),
@@ -204,7 +245,8 @@ class Priors:
     """One prior for each block of parameters. The defaults are the paper's.
 
     `cutpoints` is the prior of the cut-points after the first, which is 0. The library keeps those and `mu` in
-    increasing order, whatever their priors.
+    increasing order, whatever their priors. `shift` and `gamma` are for the forecast preset, which has its own
+    default for each block that you leave unset.
     """
 
     intercept: Prior = field(default=Normal(0.0, 5.0))
@@ -213,15 +255,19 @@ class Priors:
     mu: Prior = field(default=OrderedNormal())
     sigma2: Prior = field(default=InverseGamma())
     stay: Prior = field(default=Beta())
+    shift: Prior | None = None
+    gamma: Prior | None = None
 
     def __post_init__(self) -> None:
-        for f in fields(self):
-            prior = getattr(self, f.name)
+        for name, prior in self._chosen().items():
             if not callable(prior) or isinstance(prior, type):
                 raise InputError(
-                    f"Priors({f.name}=...) takes a ready prior such as rc.priors.Normal(0, 1), or a function "
+                    f"Priors({name}=...) takes a ready prior such as rc.priors.Normal(0, 1), or a function "
                     f"(name, dims) -> PyMC variable. It got {prior!r}."
                 )
 
     def __repr__(self) -> str:
-        return "Priors(\n" + "".join(f"    {f.name}={describe(getattr(self, f.name))},\n" for f in fields(self)) + ")"
+        return "Priors(\n" + "".join(f"    {name}={describe(p)},\n" for name, p in self._chosen().items()) + ")"
+
+    def _chosen(self) -> dict[str, Prior]:
+        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None or f.default}

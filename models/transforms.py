@@ -65,32 +65,6 @@ class SharesOfTop(Transform):
         return (self._logs(value) - self.is_share * pt.softplus(value)).sum(-1)
 
 
-class PartlyCentred(Transform):
-    """For a normal with a random scale: its deviation in units of roughly its posterior sd.
-
-    That is the non-centred form where the scale is below `resolution`, the precision that the data reach, and the
-    centred form above it. Either alone leaves a funnel at one end.
-    """
-
-    name = "scaled"
-    ndim_supp = 0
-
-    def __init__(self, resolution: float) -> None:
-        self.resolution = resolution
-
-    def _unit(self, sigma: Tensor) -> Tensor:
-        return (sigma**-2 + self.resolution**-2) ** -0.5
-
-    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return (value - inputs[-2]) / self._unit(inputs[-1])
-
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return inputs[-2] + value * self._unit(inputs[-1])
-
-    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return pt.zeros_like(value) + pt.log(self._unit(inputs[-1]))
-
-
 def retransform(model: pm.Model, rv: Tensor, transform: Transform) -> None:
     """Sample `rv` in our coordinates, unless its own transform may be imposing a constraint that ours would lose."""
     current = model.rvs_to_transforms[rv]

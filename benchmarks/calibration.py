@@ -1,0 +1,60 @@
+"""Simulation-based calibration of `rc.fit` as a whole: search, both steps, and the alignment of regimes."""
+
+import argparse
+
+import common  # noqa: F401
+import numpy as np
+import pandas as pd
+import small_models
+from matplotlib.figure import Figure
+from scipy import stats
+
+import recoverycycle as rc
+from recoverycycle.custom_steps import compound
+
+LOANS, PERIODS, KEPT, THIN, BINS = 40, 4, 199, 3, 10
+
+
+def replicate(seed, extended):
+    rng, (x, period) = np.random.default_rng(seed), small_models.design(LOANS, PERIODS)
+    while True:  # rejecting on the data alone leaves each posterior as it is
+        truth = small_models.prior_draw(rng, 1, PERIODS, extended)
+        y = small_models.draw_y(rng, truth, x, period)
+        edges = (y < -5.6).any(), (y > 5.6).any()
+        if edges == (extended, extended) and (np.abs(y) < 5.6).sum() >= 5:
+            break
+    loans = small_models.as_loans(y, x, period)
+    options = {"chains": 1, "draws": KEPT * THIN, "tune": 150, "target_accept": 0.9, "progressbar": False}
+    fit = rc.fit(loans, model=small_models.declare(loans, extended), random_seed=seed, **options)
+    draws = small_models.quantities({name: v.values[0, ::THIN] for name, v in fit.to_arviz(pointwise=False).posterior.items()})
+    true = small_models.quantities(truth)
+    return {name: (v < true[name]).sum() + rng.integers((v == true[name]).sum() + 1) for name, v in draws.items()}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["paper", "extended", "planted"])
+    parser.add_argument("--replications", type=int, default=200)
+    parser.add_argument("--plot", help="a PNG to write")
+    options = parser.parse_args()
+    if options.study == "planted":
+        compound.Posterior = small_models.WithoutStationaryStart
+    ranks = pd.DataFrame([replicate(seed, options.study == "extended") for seed in range(options.replications)])
+
+    counts = {name: np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for name, column in ranks.items()}
+    table = pd.DataFrame({"p_uniform": {name: stats.chisquare(c).pvalue for name, c in counts.items()}})
+    table["coverage_95"] = ((ranks >= 5) & (ranks <= KEPT - 5)).mean()
+    print(table.round(4), f"\nMean coverage: {table['coverage_95'].mean():.3f}")
+    print("Uniform" if table["p_uniform"].min() > 0.05 / len(table) else "NOT uniform", "at 5%, with Bonferroni's correction.")
+    if options.plot:
+        figure = Figure(figsize=(10, 1.7 * -(-len(counts) // 5)), layout="constrained")
+        for i, (name, heights) in enumerate(counts.items(), 1):
+            ax = figure.add_subplot(-(-len(counts) // 5), 5, i, xticks=[])
+            ax.axhspan(*stats.binom.interval(0.99, len(ranks), 1 / BINS), color="0.88")
+            ax.bar(range(BINS), heights, 0.9, color="#1f6fb2")
+            ax.set_title(name, fontsize=9)
+        figure.savefig(options.plot, dpi=80)
+
+
+if __name__ == "__main__":
+    main()

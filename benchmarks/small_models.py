@@ -1,0 +1,121 @@
+"""Small models for checking the sampler: each is declared in PyMC, and simulated again in plain NumPy."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from numba import njit
+from scipy.special import ndtr
+
+import recoverycycle as rc
+from recoverycycle.custom_steps.posterior import Posterior
+from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.kernel import STAY, log_likelihood
+
+MEMORY = 0.6
+
+
+def declare(loans, extended):
+    """The paper's model with three components, or with point masses, shifted means and period effects."""
+    with pm.Model(coords=rc.coords(loans, components=4 if extended else 3, masses=extended)) as model:
+        more = {}
+        if extended:
+            more = {
+                "shift": pm.Normal("shift", 0, 0.3, dims="regime"),
+                "gamma": pm.Normal("gamma", 0, 0.3, dims=("regime", "covariate")),
+                "period_effect": rc.priors.Drifting(0.25, MEMORY)("period_effect", ("equation", "period")),
+            }
+        rc.recovery_likelihood(
+            loans,
+            intercept=rc.priors.Normal(0.8, 0.7)("intercept", "regime"),
+            beta=(rc.priors.Pooled() if extended else rc.priors.Lasso())("beta", ("regime", "covariate")),
+            cutpoints=rc.priors.OrderedHalfNormal(1.5)("free_cutpoints", "free_cut"),
+            mu=rc.priors.OrderedNormal(0, 0.8)("mu", "component"),
+            sigma2=rc.priors.InverseGamma(6, 1)("sigma2", "component"),
+            stay=rc.priors.Beta()("stay", "regime"),
+            masses=extended,
+            **more,
+        )
+    return model
+
+
+def prior_draw(rng, covariates, periods, extended):
+    components = 2 if extended else 3
+    p = {
+        "intercept": rng.normal(0.8, 0.7, 2),
+        "beta": rng.laplace(0, rng.gamma(3, size=(2, 1)) ** -0.5, (2, covariates)),
+        "cutpoints": np.r_[0, np.sort(np.abs(rng.normal(0, 1.5, 1 + extended)))],
+        "mu": np.sort(rng.normal(0, 0.8, components)),
+        "sigma2": 1 / rng.gamma(6, size=components),
+        "stay": rng.beta(0.5, 0.5, 2),
+    }
+    if extended:
+        p["beta"] = rng.normal(rng.normal(0, 0.5, covariates), abs(rng.normal(0, 0.25)), (2, covariates))
+        effect = rng.standard_normal((2, periods))
+        for t in range(1, periods):
+            effect[:, t] = MEMORY * effect[:, t - 1] + np.sqrt(1 - MEMORY**2) * effect[:, t]
+        p["period_effect"] = effect * np.abs(rng.normal(0, 0.25, (2, 1)))
+        p |= {"shift": rng.normal(0, 0.3, 2), "gamma": rng.normal(0, 0.3, (2, covariates))}
+    state = [int(rng.random() < (1 - p["stay"][0]) / (2 - p["stay"].sum()))]
+    while len(state) < periods:
+        state.append(state[-1] if rng.random() < p["stay"][state[-1]] else 1 - state[-1])
+    return p | {"state": np.array(state)}
+
+
+def draw_y(rng, p, x, period):
+    s, extended = p["state"][period], "gamma" in p
+    effect = p["period_effect"][:, period] if extended else np.zeros((2, 1))
+    label = np.searchsorted(p["cutpoints"], rng.normal(p["intercept"][s] + (x * p["beta"][s]).sum(1) + effect[0]))
+    if not extended:
+        return rng.normal(p["mu"][label], np.sqrt(p["sigma2"][label]))
+    inner = np.clip(label - 1, 0, 1)
+    y = rng.normal(p["mu"][inner] + p["shift"][s] + (x * p["gamma"][s]).sum(1) + effect[1], np.sqrt(p["sigma2"][inner]))
+    return np.select([label == 0, label == 3], [-Y_FULL, Y_FULL], y)
+
+
+def design(count, periods):
+    x = np.random.default_rng(0).standard_normal((count, 1))
+    return (x - x.mean()) / x.std(ddof=1), np.arange(count) % periods
+
+
+def as_loans(y, x, period):
+    recovery = np.where(np.abs(y) >= Y_FULL, y > 0, ndtr(y))
+    table = pd.DataFrame({"recovery": recovery, "year": 2000 + period, "x": x[:, 0]})
+    return rc.read_loans(table, recovery="recovery", period="year", covariates=["x"])
+
+
+def quantities(p):
+    """Functions of parameters and states that do not depend on which regime is called which. Draws may lead."""
+    first = p["state"][..., :1].astype(int)
+
+    def at_first(values, other=0):
+        return np.take_along_axis(values, first ^ other, -1)[..., 0]
+
+    found = {
+        "intercept": at_first(p["intercept"]),
+        "slope": at_first(p["beta"][..., 0]),
+        "other regime's slope": at_first(p["beta"][..., 0], 1),
+        "top cut-point": p["cutpoints"][..., -1],
+        "lowest mean": p["mu"][..., 0],
+        "highest variance": p["sigma2"][..., -1],
+        "stay": at_first(p["stay"]),
+        "long-run share": (1 - at_first(p["stay"], 1)) / (2 - p["stay"].sum(-1)),
+        "switches": np.abs(np.diff(p["state"].astype(int))).sum(-1),
+    }
+    if "gamma" in p:
+        found |= {"shift": at_first(p["shift"]), "shift's slope": at_first(p["gamma"][..., 0])}
+        found |= {"score's period effect": p["period_effect"][..., 0, -1], "shift's period effect": p["period_effect"][..., 1, -1]}
+    return found
+
+
+@njit
+def _even_start(flat, blocks, gradient):
+    at = blocks.offsets[STAY]
+    for s in range(2):
+        blocks.clamp[0, s] = np.log(0.5 * (2 - flat[at] - flat[at + 1]) / (1 - flat[at + 1 - s])) if flat[at + 1 - s] < 1 else 0.0
+    return log_likelihood(flat, blocks, gradient)
+
+
+class WithoutStationaryStart(Posterior):
+    """A planted bug: the first state is a coin toss, as if the factor for the stationary start had been dropped."""
+
+    kernel = staticmethod(_even_start)

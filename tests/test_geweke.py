@@ -1,0 +1,57 @@
+"""Alternating the sampler with fresh data must leave the prior as it is."""
+
+import numpy as np
+import pytest
+import small_models
+import support
+
+from recoverycycle.custom_steps.gibbs import GibbsStep
+from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.graph import Graph
+from recoverycycle.custom_steps.posterior import Posterior
+from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.blocks import arrange
+
+ROUNDS, FEW = 6000, 4
+
+
+def z_scores(extended, posterior_class):
+    rng, (x, period) = np.random.default_rng(3), small_models.design(20, 4)
+    y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
+    graph = Graph(small_models.declare(small_models.as_loans(y, x, period), extended))
+    posterior = posterior_class(graph)
+    gradient = GradientStep(graph, posterior, 0.5 * np.eye(graph.start.size), keep_metric=True)
+    gibbs = GibbsStep(_shared=(graph, posterior))
+    gradient.set_rng(rng), gibbs.set_rng(rng)
+    # With few loans the chain crosses the prior quickly.
+    x, period, y, gibbs.period = x[:FEW], period[:FEW], y[:FEW], period[:FEW]
+    point = {name: graph.start[part].reshape(shape) for name, part, shape in zip(graph.names, graph.slices, graph.shapes)}
+    visited = []
+    for i in range(ROUNDS):
+        posterior.blocks = arrange(posterior.structure, x, y, period)
+        posterior.__dict__.pop("target", None)
+        gradient.tune, gradient.position = i < 300, np.empty(0)
+        point = gradient.step(point)[0]
+        posterior(gradient.position)  # the planted bug keeps its first-state term in the blocks
+        point = gibbs.step(point)[0]
+        visited.append(posterior.structure.unpack(posterior.parameters(gradient.position)) | {"state": point["state"]})
+        y = np.clip(small_models.draw_y(rng, visited[-1], x, period), -Y_FULL, Y_FULL)
+
+    direct = [small_models.prior_draw(rng, 1, 4, extended) for _ in range(2 * ROUNDS)]
+    ours, theirs = (small_models.quantities({k: np.array([p[k] for p in ps])[None] for k in ps[0]}) for ps in (visited[300:], direct))
+    found = {}
+    for name in ours:
+        for power in (1, 2):
+            (a, error_a), (b, error_b) = (support.mean_and_error(v[name] ** power) for v in (ours, theirs))
+            found[name, power] = abs(a - b)[0] / np.hypot(error_a, error_b)[0]
+    return found
+
+
+@pytest.mark.parametrize("extended", [False, True])
+def test_the_sampler_keeps_the_joint_distribution(extended):
+    found = z_scores(extended, Posterior)
+    assert max(found.values()) < 4, found
+
+
+def test_dropping_the_stationary_first_state_is_caught():
+    assert z_scores(False, small_models.WithoutStationaryStart)["long-run share", 1] > 6

@@ -1,0 +1,116 @@
+import json
+import os
+import signal
+
+import arviz as az
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import support
+
+import recoverycycle as rc
+from recoverycycle.progress import Progress
+
+FIXTURES = sorted((support.ROOT / "tests" / "saved").glob("*.nc"))
+
+
+@pytest.fixture(scope="module")
+def saved(dynamic, tmp_path_factory):
+    path = tmp_path_factory.mktemp("saved") / "fit.nc"
+    dynamic.save(path)
+    return path
+
+
+def test_a_loaded_fit_is_whole(dynamic, saved, table):
+    loaded = rc.load(saved)
+    assert loaded.summary == dynamic.summary
+    for name in ("coefficients", "components", "cycle", "effects", "transitions", "checks", "downturn", "modes", "diagnostics"):
+        pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(dynamic, name)())
+    pd.testing.assert_frame_equal(loaded.predict(table), dynamic.predict(table))
+    opened = az.from_netcdf(saved)
+    np.testing.assert_allclose(opened["log_likelihood"]["y"], dynamic.idata["log_likelihood"]["y"], rtol=1e-6)
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
+@pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
+    fit, expected = rc.load(path), json.loads(path.with_suffix(".json").read_text())
+    found = {name: getattr(fit, name)() for name in ("coefficients", "components", "cycle", "downturn")}
+    found["predict"] = fit.predict(pd.DataFrame(expected.pop("new")))
+    for name, columns in expected.items():
+        for column, values in columns.items():
+            np.testing.assert_allclose(found[name][column], np.array(values, dtype=float), rtol=1e-6, atol=1e-9)
+    fit.report(tmp_path / "report.html")
+
+
+def test_there_is_a_fixture_from_each_pymc():
+    assert {rc.load(path).summary["versions"]["pymc"][0] for path in FIXTURES} >= {"5", "6"}
+
+
+def edited(saved, folder, change):
+    path = folder / "edited.nc"
+    path.write_bytes(saved.read_bytes())
+    with h5py.File(path, "r+") as file:
+        change(file)
+    return path
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        (lambda f: f["recoverycycle"].attrs.modify("format_version", 99), "Upgrade"),
+        (lambda f: f.pop("recoverycycle"), "not saved by recoverycycle"),
+        (lambda f: f["posterior/beta"].__setitem__((0, 0, 0, 0), 9.0), "damaged"),
+        (lambda f: f.pop("constant_data"), "damaged"),
+    ],
+)
+def test_a_newer_foreign_or_damaged_file_is_refused(saved, tmp_path, change, message):
+    with pytest.raises(rc.InputError, match=message):
+        rc.load(edited(saved, tmp_path, change))
+
+
+def test_a_truncated_file_is_refused(saved, tmp_path):
+    (tmp_path / "cut.nc").write_bytes(saved.read_bytes()[:5000])
+    with pytest.raises(rc.InputError, match="damaged"):
+        rc.load(tmp_path / "cut.nc")
+
+
+def test_a_saved_formula_cannot_run_code(saved, tmp_path):
+    fit = rc.load(saved)
+    fit.loans.design.terms[0] = [f"open({str(tmp_path / 'made')!r}, 'w')"]
+    fit.save(tmp_path / "bad.nc")
+    with pytest.raises(rc.InputError, match="not allowed"):
+        rc.load(tmp_path / "bad.nc")
+    assert not (tmp_path / "made").exists()
+
+
+def test_an_earlier_file_survives_a_refused_or_failed_write(dynamic, tmp_path, monkeypatch):
+    path = tmp_path / "fit.nc"
+    path.write_text("earlier")
+    with pytest.raises(rc.InputError, match="overwrite"):
+        dynamic.save(path)
+
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(rc.InputError, match="No space"):
+        dynamic.save(path, overwrite=True)
+    assert path.read_text() == "earlier" and os.listdir(tmp_path) == ["fit.nc"]
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_ctrl_c_keeps_the_draws_so_far(loans, tmp_path, monkeypatch, cores):
+    seen = []
+
+    def press(self, start=None):
+        seen.extend([1] * (start is None))
+        if len(seen) == 700:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(Progress, "advance", press)
+    support.fit(loans, tune=50, cores=cores).save(tmp_path / "fit.nc")
+    fit = rc.load(tmp_path / "fit.nc")
+    assert fit.summary["interrupted"] and not fit.converged and "interrupted" in fit.verdict
+    assert 300 <= fit.summary["chains"] * fit.summary["draws"] <= 650
