@@ -65,8 +65,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
         a, b = reference.loans, draws.loans
         if len(a) != len(b) or not np.allclose(a.y, b.y, atol=1e-6):
             raise InputError(
-                f"{first!r} ({len(a):,} loans) and {name!r} ({len(b):,}) were fitted on different data, so their scores "
-                "cannot be compared. Fit the same loans in the same order; gaps in a covariate can drop rows."
+                f"{first!r} ({len(a):,} loans) and {name!r} ({len(b):,}) were fitted on different data, so their "
+                "scores cannot be compared. Fit the same loans in the same order; gaps in a covariate can drop rows."
             )
     rows = spaced(len(reference.loans), MOST_LOANS)
     scale = len(reference.loans) / len(rows)
@@ -79,15 +79,22 @@ def compare(fits: dict[str, Draws]) -> Comparison:
         own, gap = scores[name], scores[name] - scores[ranked[0]]
         if fits[name].structure.masses != fits[ranked[0]].structure.masses:
             gap["density"] = np.nan
-            notes.append(f"{name} and {ranked[0]} treat the boundaries differently, so only their binned scores compare.")
+            notes.append(
+                f"{name} and {ranked[0]} treat the boundaries differently, so only their binned scores compare."
+            )
         row = {}
         for label, values in (("elpd_binned", own["binned"]), ("binned_diff", gap["binned"]),
                               ("elpd_loo", own["density"]), ("loo_diff", gap["density"])):  # fmt: skip
-            row[label], row[f"{label}_se"] = scale * values.to_numpy().sum(), scale * np.sqrt(len(rows) * values.var(ddof=0))
+            row[label], row[f"{label}_se"] = (
+                scale * values.to_numpy().sum(),
+                scale * np.sqrt(len(rows) * values.var(ddof=0)),
+            )
         high = int((own["k"] > HIGH_K).sum())
         table[name] = row | {"p_loo": scale * (own["fitted"] - own["density"]).sum(), "high_pareto_k": high}
         if high:
-            notes.append(f"{name}: {high} loan(s) have Pareto k above {HIGH_K}, so their part of the score is unreliable.")
+            notes.append(
+                f"{name}: {high} loan(s) have Pareto k above {HIGH_K}, so their part of the score is unreliable."
+            )
 
     keys = ["equation", "covariate", "regime"]
     slopes = {name: tables.coefficients(draws).set_index(keys)["mean"] for name, draws in fits.items()}

@@ -43,7 +43,9 @@ def diagnose(posterior: xr.Dataset, names: list[str], diverging: np.ndarray) -> 
             if np.ptp(values) > 0:
                 labels.append(f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index))}]" if index else name)
                 columns.append(values)
-    table = pd.DataFrame(np.nan, index=pd.Index(labels or ["all"], name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"])
+    table = pd.DataFrame(
+        np.nan, index=pd.Index(labels or ["all"], name="parameter"), columns=["r_hat", "ess_bulk", "ess_tail"]
+    )
     if columns and posterior.sizes["draw"] >= 8:
         stacked = np.stack(columns, axis=-1).astype(float)
         # A lone chain is compared with itself, half against half.

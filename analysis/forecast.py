@@ -12,7 +12,7 @@ from scipy.special import softmax
 from recoverycycle.analysis.draws import Draws, chunks, hdi
 from recoverycycle.analysis.quantiles import mixture_quantiles
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.scale import Y_MARGIN, to_probit, to_recovery
+from recoverycycle.data.scale import Y_FULL, Y_MARGIN, to_probit, to_recovery
 from recoverycycle.models.blocks import arrange
 from recoverycycle.models.chain import advance, long_run_bad
 from recoverycycle.models.kernel import log_likelihood
@@ -33,7 +33,6 @@ class Outlook:
     """The weight on the bad regime, for each draw and loan."""
 
     def __init__(self, draws: Draws, regime: Regime, position: np.ndarray | None, count: int = DRAWS) -> None:
-        self.draws, self.position = draws.thinned(count), position
         self.fixed: np.ndarray | None = None
         if isinstance(regime, Mapping):
             if regime.keys() - {"bad", "good"} or not np.isclose(sum(regime.values()), 1):
@@ -42,14 +41,16 @@ class Outlook:
         chance = {"bad": 1.0, "good": 0.0}.get(regime, regime) if isinstance(regime, str) else regime
         if isinstance(chance, numbers.Real) and 0 <= chance <= 1:
             draws.require_cycle("forecast for a chosen regime")
-            self.fixed = np.full((1, 1), float(chance))
-        elif regime not in (None, "next", "long-run", "long_run"):
+            self.fixed, draws = np.full((1, 1), float(chance)), draws.by_regime
+        elif regime not in (None, "next", "long-run"):
             raise InputError(f"regime must be bad, good, next, long-run or a probability of bad, not {regime!r}.")
-        elif not draws.has_cycle:
-            self.fixed = np.full((1, 1), float(0 in draws.shown))
-        elif regime in ("long-run", "long_run"):
+        self.every, self.draws = draws, draws.informed.thinned(count)
+        if not draws.has_cycle:
+            self.fixed = np.ones((1, 1))
+        elif regime == "long-run":
             self.fixed = long_run_bad(self.draws.named["stay"])[:, None]
-        self.every = draws
+        self.dated = regime in (None, "next") or position is not None
+        self.position = position
 
     def periods(self, rows: slice) -> np.ndarray:
         return np.array([self.draws.structure.periods]) if self.position is None else self.position[rows]
@@ -68,7 +69,7 @@ class Outlook:
     def mixtures(self, x: np.ndarray, rows: slice) -> list[tuple[np.ndarray, Mixture]]:
         bad = self.weights(rows)
         weights = [(s, w) for s, w in enumerate((bad, 1 - bad)) if w.any()]
-        return [(w, self.draws.mixture(x[rows], s, self.periods(rows))) for s, w in weights]
+        return [(w, self.draws.mixture(x[rows], s, self.periods(rows) if self.dated else None)) for s, w in weights]
 
 
 def _quantiles(parts: list[tuple[np.ndarray, Mixture]], levels: np.ndarray) -> np.ndarray:
@@ -95,23 +96,31 @@ def predict(outlook: Outlook, x: np.ndarray, quantiles: Sequence[float]) -> pd.D
         none = sum((w * m.below(-Y_MARGIN) for w, m in parts), np.zeros(()))
         full = sum((w * m.above(Y_MARGIN) for w, m in parts), np.zeros(()))
         mean = expected.mean(0)
-        out[rows] = np.column_stack([mean, 1 - mean, *hdi(expected), none.mean(0), full.mean(0), _quantiles(parts, levels)])
+        out[rows] = np.column_stack(
+            [mean, 1 - mean, *hdi(expected), none.mean(0), full.mean(0), _quantiles(parts, levels)]
+        )
     return pd.DataFrame(out, columns=names).assign(p_bad=outlook.p_bad(len(x)))
 
 
-def updated_cycle(draws: Draws, x: np.ndarray, recovery: np.ndarray, position: np.ndarray) -> tuple[pd.DataFrame, float]:
+def updated_cycle(
+    draws: Draws, x: np.ndarray, recovery: np.ndarray, position: np.ndarray
+) -> tuple[pd.DataFrame, float]:
     """P(bad) by period given newly resolved loans too, and the effective number of draws behind it.
 
     Each draw's chain is smoothed again over old and new loans, and weighted by its likelihood of the new ones.
     """
     draws.require_cycle("probability of a bad regime to update")
-    loans, some = draws.loans, draws.thinned(2000)
+    loans, some, y = draws.loans, draws.thinned(2000), to_probit(recovery)
+    if draws.structure.masses and (
+        (y.min() <= -Y_FULL and not loans.has_none) or (y.max() >= Y_FULL and not loans.has_full)
+    ):
+        raise InputError("The new loans reach a boundary, 0 or 1, that no training loan did. Fit again with them.")
     first, last = min(int(position.min()), 0), max(int(position.max()), loans.periods.count - 1) + 1
     every = np.arange(first, last + 1)
     structure = replace(draws.structure, periods=len(every))
     named: dict[str, Any] = some.named | {"period_effect": some.effects(every)}
     old = arrange(structure, loans.x, loans.y, loans.period - first)
-    new = arrange(structure, x, to_probit(recovery), position - first)
+    new = arrange(structure, x, y, position - first)
     smoothed, gain, nothing = np.empty((len(some), len(every))), np.empty(len(some)), np.empty(0)
     for d, flat in enumerate(structure.pack(named)):
         before = log_likelihood(flat, old, nothing)

@@ -72,7 +72,14 @@ def periods(loans: Loans, cycle: pd.DataFrame) -> Plot:
 def credit_cycle(loans: Loans, cycle: pd.DataFrame, has_cycle: bool) -> Plot:
     figure, (ax,) = _figure(height=3.8)
     if has_cycle:
-        ax.bar(np.arange(len(cycle)), cycle["p_bad"], 1.0, color=COLOURS["bad"], alpha=0.3, label="Probability of the bad regime")
+        ax.bar(
+            np.arange(len(cycle)),
+            cycle["p_bad"],
+            1.0,
+            color=COLOURS["bad"],
+            alpha=0.3,
+            label="Probability of the bad regime",
+        )
     else:
         ax.set_title("No second regime", loc="left")
     _recoveries(ax, loans, cycle)
@@ -117,7 +124,9 @@ def checks(loans: Loans, table: pd.DataFrame) -> Plot:
 def calibration(forecasts: pd.DataFrame) -> Plot:
     figure, (left, right) = _figure(2, 4.2)
     for name, part in forecasts.groupby("model", sort=False):
-        tenths = part.groupby(pd.qcut(part["expected_recovery"].rank(method="first"), min(10, len(part))), observed=True)
+        tenths = part.groupby(
+            pd.qcut(part["expected_recovery"].rank(method="first"), min(10, len(part))), observed=True
+        )
         left.plot(tenths["expected_recovery"].mean(), tenths["recovery"].mean(), "o-", ms=3, lw=1, label=name)
         levels = np.linspace(0, 1, 41)
         right.plot(levels, (part["pit"].to_numpy()[:, None] <= levels).mean(0) - levels, lw=1.2)

@@ -17,7 +17,7 @@ def _cdf_and_density(y: float, weight: np.ndarray, mean: np.ndarray, precision: 
     return below, density
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def mixture_quantiles(
     weight: np.ndarray, mean: np.ndarray, precision: np.ndarray, levels: np.ndarray, edge: float
 ) -> np.ndarray:

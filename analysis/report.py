@@ -13,7 +13,11 @@ from recoverycycle.analysis.draws import Draws
 
 
 def _number(value: Any, spec: str = ".3g") -> str:
-    return "–" if value is None or (isinstance(value, float) and np.isnan(value)) else format(value, spec).replace("-", "−")
+    return (
+        "–"
+        if value is None or (isinstance(value, float) and np.isnan(value))
+        else format(value, spec).replace("-", "−")
+    )
 
 
 def _image(figure: plots.Plot) -> str:
@@ -21,7 +25,9 @@ def _image(figure: plots.Plot) -> str:
 
 
 def _render(template: str, **values: Any) -> str:
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined)
+    environment = jinja2.Environment(
+        autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+    )
     environment.filters |= {"n": _number, "image": _image, "rows": lambda table: table.to_dict("records")}
     text = files("recoverycycle.analysis").joinpath(template).read_text(encoding="utf-8")
     return environment.from_string(text).render(**values)
@@ -60,7 +66,9 @@ def page(
         "cycle": cycle,
         "slopes": _by_regime(slopes, ["equation", "covariate"]),
         "effects": _by_regime(effects, ["determinant", "change"]),
-        "strongest": _by_regime(clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3), ["regime"]),
+        "strongest": _by_regime(
+            clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3), ["regime"]
+        ),
         "components": tables.components(draws),
         "checks": checks[checks["period"] == ""],
         "periods_checked": int((checks["period"] != "").sum()),

@@ -18,10 +18,17 @@ LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily to cou
 
 
 def _lgds(draws: Draws, x: np.ndarray) -> dict[str, np.ndarray]:
+    """The long run weighs the regimes by time, and the default-weighted one by their shares of the past defaults."""
     bad, good = (1 - draws.expected_recovery(x, s) for s in (0, 1))
     share = long_run_bad(draws.named["stay"])[:, None]
     long_run = share * bad + (1 - share) * good
-    return {"long_run_lgd": long_run, "downturn_lgd": bad, "add_on": bad - long_run}
+    by_defaults = good + (bad - good) * ((draws.state == 0) @ draws.loans.counts / len(draws.loans))[:, None]
+    return {
+        "long_run_lgd": long_run,
+        "default_weighted_lgd": by_defaults,
+        "downturn_lgd": bad,
+        "add_on": bad - long_run,
+    }
 
 
 def _with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
@@ -32,7 +39,7 @@ def _with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
 
 
 def downturn_by_loan(draws: Draws, x: np.ndarray) -> pd.DataFrame:
-    some = draws.thinned(DRAWS)
+    some = draws.by_regime.thinned(DRAWS)
     return pd.concat([_with_intervals(_lgds(some, x[rows])) for rows in chunks(len(x))], ignore_index=True)
 
 
@@ -49,7 +56,7 @@ def downturn_by_segment(
     draws: Draws, x: np.ndarray, segment: np.ndarray | None, exposure: np.ndarray | None, history: np.ndarray | None
 ) -> pd.DataFrame:
     """`history` is the segment of each training loan, where that is known, for the observed figure."""
-    loans, some = draws.loans, draws.thinned(DRAWS)
+    loans, some = draws.loans, draws.by_regime.thinned(DRAWS)
     names = [] if segment is None else sorted(set(segment))
     codes = np.zeros(len(x), dtype=int) if segment is None else pd.Index(names).get_indexer(segment) + 1
     weightings = {"count": np.ones(len(x))} | ({} if exposure is None else {"exposure": exposure})
@@ -70,7 +77,11 @@ def downturn_by_segment(
         past = np.ones(len(loans)) if weighting == "count" else loans.exposure
         for g, name in enumerate(["(all)", *names]):
             chosen = in_worst & (True if g == 0 else history == name)
-            seen = np.nan if past is None or not chosen.any() else 1 - np.average(loans.recovery[chosen], weights=past[chosen])
+            seen = (
+                np.nan
+                if past is None or not chosen.any()
+                else 1 - np.average(loans.recovery[chosen], weights=past[chosen])
+            )
             described.append((name, weighting, int((codes == g).sum()) if g else len(x), seen))
     table = pd.DataFrame(described, columns=["segment", "weighting", "loans", "worst_years_lgd"])
     figures = _with_intervals({name: total / np.where(sizes > 0, sizes, np.nan) for name, total in totals.items()})
@@ -78,13 +89,19 @@ def downturn_by_segment(
 
 
 def _losses(
-    mixtures: list[Mixture], regime: np.ndarray, exposure: np.ndarray, pd_by_regime: np.ndarray, rng: np.random.Generator
+    mixtures: list[Mixture],
+    regime: np.ndarray,
+    exposure: np.ndarray,
+    pd_by_regime: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """The total loss in each scenario, for `regime[scenario, loan]` and one draw's mixture in each regime."""
     total = np.zeros(len(regime))
     for s, m in enumerate(mixtures):
         hit = regime == s
-        scenario, loan = np.nonzero(hit if (pd_by_regime[s] == 1).all() else hit & (rng.random(regime.shape) < pd_by_regime[s]))
+        scenario, loan = np.nonzero(
+            hit if (pd_by_regime[s] == 1).all() else hit & (rng.random(regime.shape) < pd_by_regime[s])
+        )
         chosen = Mixture(*(a[..., loan] if a.shape[-1] > 1 else a for a in (m.weight, m.mean, m.sd)))
         if len(loan):
             chosen.weight = np.broadcast_to(chosen.weight, (len(chosen.weight), 1, len(loan)))
@@ -109,12 +126,17 @@ def portfolio_loss(
         raise InputError("Each level must lie between 0 and 1 and leave at least 10 scenarios beyond it. Ask for more.")
     draws, rng = outlook.draws, np.random.default_rng(seed)
     bad = np.broadcast_to(outlook.weights(slice(None)), (len(draws), 1))[:, 0]
-    effects, each = draws.effects(None), -(-scenarios // len(draws))
+    each, shocks, regimes = -(-scenarios // len(draws)), int(rng.integers(2**31)), range(draws.structure.regimes)
+    effects = [
+        draws.effects(outlook.periods(slice(None)), shocks) if outlook.dated else draws.usual_effects(s, shocks)
+        for s in regimes
+    ]
     expected, losses = 0.0, np.empty((2, len(draws), each))
     for d in range(len(draws)):
         one = {name: values[d : d + 1] for name, values in draws.named.items()}
-        effect = None if effects is None else effects[d : d + 1]
-        mixtures = [mixture(draws.structure, one, x, s, effect) for s in range(draws.structure.regimes)]
+        mixtures = [
+            mixture(draws.structure, one, x, s, e if e is None else e[d : d + 1]) for s, e in enumerate(effects)
+        ]
         for weight, m, chance in zip((bad[d], 1 - bad[d]), mixtures, pd_by_regime):
             expected += weight * (exposure * chance) @ (1 - m.expected_recovery()[0]) / len(draws)
         for part in chunks(each, max(1, 2_000_000 // len(x))):

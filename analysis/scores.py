@@ -87,7 +87,11 @@ def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
             "pit_coverage_90": part["pit"].between(0.05, 0.95).mean(),
             "somers_d": somers_d(part["expected_recovery"].to_numpy(), outcome),
         }
-        for label, values in (("mean_error", error), ("mse_diff", error**2 - reference[0]), ("crps_diff", score - reference[1])):
+        for label, values in (
+            ("mean_error", error),
+            ("mse_diff", error**2 - reference[0]),
+            ("crps_diff", score - reference[1]),
+        ):
             row |= dict(zip((label, f"{label}_se", f"{label}_p"), clustered(values, period)))
         rows[name] = row | {"loans": len(part)}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

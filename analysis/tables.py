@@ -20,12 +20,14 @@ def _equations(draws: Draws) -> dict[str, tuple[str, str]]:
 
 
 def coefficients(draws: Draws) -> pd.DataFrame:
-    parts = []
+    parts, named = [], draws.by_regime.named
     for equation, (constant, slopes) in _equations(draws).items():
         for s, regime in draws.shown.items():
-            values = np.column_stack([draws.named[constant][:, s], draws.named[slopes][:, s]])
+            values = np.column_stack([named[constant][:, s], named[slopes][:, s]])
             names = ["(intercept)", *draws.loans.covariates]
-            parts.append(pd.DataFrame({"regime": regime, "covariate": names, **estimates(values), "equation": equation}))
+            parts.append(
+                pd.DataFrame({"regime": regime, "covariate": names, **estimates(values), "equation": equation})
+            )
     table = _with_sign(pd.concat(parts, ignore_index=True))
     return table[[*table.columns.drop("equation"), "equation"]]
 
@@ -43,9 +45,9 @@ def differences(draws: Draws) -> pd.DataFrame:
     draws.require_cycle("difference between regimes")
     parts = []
     for equation, (_, slopes) in _equations(draws).items():
-        gap = draws.named[slopes][:, 1] - draws.named[slopes][:, 0]
+        gap = np.diff(draws.by_regime.named[slopes], axis=1)[:, 0]
         table = pd.DataFrame({"covariate": draws.loans.covariates, **estimates(gap), "p_positive": (gap > 0).mean(0)})
-        parts.append(_with_sign(table).assign(equation=equation))
+        parts.append(_with_sign(table).assign(equation=equation)[gap.any(0)])  # some slopes are shared by design
     return pd.concat(parts, ignore_index=True)
 
 
@@ -59,8 +61,12 @@ def components(draws: Draws) -> pd.DataFrame:
         weight[d] = np.ones(len(rows)) @ chances / len(rows)
     mu, sigma2 = draws.named["mu"].copy(), draws.named["sigma2"]
     if structure.shifted:  # only the sum of mu and the shift has a meaning
-        inner = slice(structure.interior.start - structure.gaussian.start, structure.interior.stop - structure.gaussian.start)
-        mu[:, inner] += (np.take_along_axis(draws.named["shift"], draws.state, 1) @ draws.loans.counts)[:, None] / len(draws.loans)
+        inner = slice(
+            structure.interior.start - structure.gaussian.start, structure.interior.stop - structure.gaussian.start
+        )
+        mu[:, inner] += (np.take_along_axis(draws.named["shift"], draws.state, 1) @ draws.loans.counts)[:, None] / len(
+            draws.loans
+        )
 
     kinds = ["partial"] * structure.labels
     kinds[0], kinds[-1] = "none" if structure.low else "partial", "full" if structure.high else "partial"
@@ -69,7 +75,9 @@ def components(draws: Draws) -> pd.DataFrame:
     figures |= {"mean_recovery": cdf(mu / np.sqrt(1 + sigma2)), "median_recovery": cdf(mu)}
     for name, values in figures.items():
         for suffix, numbers in zip(("", "_low", "_high"), (values.mean(0), *hdi(values))):
-            column = (table["kind"] == "full").to_numpy(dtype=float) if "recovery" in name else np.full(len(table), np.nan)
+            column = (
+                (table["kind"] == "full").to_numpy(dtype=float) if "recovery" in name else np.full(len(table), np.nan)
+            )
             column[slice(None) if name == "weight" else structure.gaussian] = numbers
             table[name + suffix] = column
     return table
@@ -77,7 +85,7 @@ def components(draws: Draws) -> pd.DataFrame:
 
 def transitions(draws: Draws) -> pd.DataFrame:
     draws.require_cycle("table of transitions")
-    stay = draws.named["stay"]
+    stay = draws.by_regime.named["stay"]
     figures = {
         "bad to bad": stay[:, 0], "bad to good": 1 - stay[:, 0],
         "good to bad": 1 - stay[:, 1], "good to good": stay[:, 1],
@@ -112,7 +120,7 @@ def cycle(draws: Draws) -> pd.DataFrame:
 
 def effects(draws: Draws) -> pd.DataFrame:
     """Each determinant is changed in the data, so that its squares, splines and interactions move with it."""
-    loans, design, some = draws.loans, draws.loans.design, draws.thinned(400)
+    loans, design, some = draws.loans, draws.loans.design, draws.by_regime.thinned(400)
     rows = spaced(len(loans), 300)
     data = {name: column[rows] for name, column in loans.determinants.items()}
     unchanged = {s: some.expected_recovery(loans.x[rows], s) for s in draws.shown}

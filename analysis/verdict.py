@@ -30,7 +30,7 @@ def _convergence(summary: dict[str, Any]) -> list[str]:
     if not summary["automatic_length"]:
         remedy = "Leave draws (--draws) at its default, and the fit will draw for as long as it needs, up to a cap."
     elif summary["max_rhat"] > 1.05 or summary["divergences"] > MOST_DIVERGENT * total:
-        remedy = "The data do not settle this model. Try fewer components or covariates, tighter priors, or the static model."
+        remedy = "Try fewer components or covariates, tighter priors, or the static model."
     else:
         remedy = f"It is close: ask for more draws, such as {4 * summary['draws'] * summary['thin']:,} (--draws)."
     return [f"Not converged: {figures}. Do not rely on these results. {remedy}"]
@@ -58,9 +58,14 @@ def _cycle(draws: Draws, summary: dict[str, Any]) -> list[str]:
             "renamed, and the one called bad recovers more. Check which prior belongs to which regime."
         )
     elif order < 0.95:
-        found.append("The regimes differ more in what drives recovery than in its level, so bad may not mean a downturn.")
+        found.append(
+            "The regimes differ more in what drives recovery than in its level, so bad may not mean a downturn."
+        )
     if sparse > 0.05:
-        found.append(f"The cycle is weak: with probability {sparse:.0%} one regime holds few loans or none. Compare the static model.")
+        found.append(
+            f"The cycle is weak: with probability {sparse:.0%} one regime holds few loans or none. "
+            "Figures for a regime assume that both exist. Compare the static model."
+        )
     return found
 
 
@@ -72,11 +77,11 @@ def _modes(modes: list[dict[str, Any]]) -> list[str]:
     found, sampled = [], sum(mode["sampled"] for mode in modes)
     if sampled > 1:
         found.append(
-            f"The posterior has {sampled} rival modes of comparable mass. Chains started in each and could jump "
-            "between them, so R-hat covers them, and estimates average over them."
+            f"The posterior has {sampled} rival modes of comparable mass. Chains started in the largest and could "
+            "jump between all, so R-hat covers them, and estimates average over them."
         )
     if any(mode["rival"] and not mode["sampled"] for mode in modes):
-        found.append("Other modes of comparable mass had no chain started in them; see the table of modes.")
+        found.append("Other modes of comparable mass were left out of the sampling; see the table of modes.")
     if modes and max(mode["found"] for mode in modes) < 2:
         found.append("The search reached no mode twice, so a better one may exist. Compare a fit with another seed.")
     return found

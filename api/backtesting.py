@@ -55,8 +55,8 @@ class Backtest:
         return f"{self.scores.iloc[:, :8].round(4).to_string()}\n{self.verdict}"
 
 
-def model_forecast(draws: Draws, x: np.ndarray, position: int) -> scores.Forecast:
-    table = forecast.predict(forecast.Outlook(draws, None, np.full(len(x), position)), x, list(scores.LEVELS))
+def model_forecast(draws: Draws, x: np.ndarray, position: int, regime: forecast.Regime = None) -> scores.Forecast:
+    table = forecast.predict(forecast.Outlook(draws, regime, np.full(len(x), position)), x, list(scores.LEVELS))
     columns = (table[name].to_numpy() for name in ("expected_recovery", "p_no_recovery", "p_full_recovery"))
     return scores.Forecast(next(columns), next(columns), next(columns), table.filter(like="recovery_q").to_numpy())
 
@@ -77,16 +77,22 @@ def _fold(
         return scorable, found | (baselines.forecasts(train, x[scorable], regressions) if len(scorable) else {}), fits
 
 
-def _test_periods(loans: Loans, periods: Sequence[int | str] | None, folds: int) -> list[int]:
+def _test_periods(loans: Loans, periods: Sequence[int | str] | None, folds: int, gap: int) -> list[int]:
     counts, labels = loans.counts, [str(label) for label in loans.periods.labels]
     partial = np.bincount(loans.period, (loans.recovery > 0) & (loans.recovery < 1), len(counts))
-    earlier, earlier_periods, earlier_partial = (np.cumsum(v) - v for v in (counts, counts > 0, partial))
-    possible = (counts > 0) & (earlier >= LEAST_TRAINING) & (earlier_periods >= 3) & (earlier_partial >= limits.LEAST_PARTIAL)
+    earlier, earlier_periods, earlier_partial = (
+        np.r_[np.zeros(gap + 1), np.cumsum(v)][: len(v)] for v in (counts, counts > 0, partial)
+    )
+    possible = (
+        (counts > 0) & (earlier >= LEAST_TRAINING) & (earlier_periods >= 3) & (earlier_partial >= limits.LEAST_PARTIAL)
+    )
     needs = f"A test period needs loans of its own, and at least {LEAST_TRAINING} in three or more earlier periods."
     if periods is not None:
         for label in map(str, periods):
             if label not in labels or not possible[labels.index(label)]:
-                raise InputError(f"{label} cannot be tested. {needs} These can: {', '.join(np.array(labels)[possible])}.")
+                raise InputError(
+                    f"{label} cannot be tested. {needs} These can: {', '.join(np.array(labels)[possible])}."
+                )
         chosen = sorted({labels.index(str(label)) for label in periods})
     else:
         grown = possible & (earlier >= len(loans) / 4)
@@ -102,6 +108,7 @@ def backtest(
     *,
     periods: Sequence[int | str] | None = None,
     folds: int = 8,
+    gap: int = 0,
     preset: str | None = None,
     executor: Executor | None = None,
     random_seed: int = 0,
@@ -111,12 +118,17 @@ def backtest(
     """Forecast each test period from a fit on the periods before it.
 
     By default the test `periods` are the `folds` largest that have a quarter of the loans before them. The dynamic
-    and static models are always scored, and a `preset` ahead of them. Other `options` go to `fit`.
+    and static models are always scored, and a `preset` ahead of them. `gap` leaves out that many periods before each
+    test period, whose workouts would still have been open. Other `options` go to `fit`.
     """
     if options.keys() & {"model", "regimes"}:
         raise InputError("The back-test declares a dynamic and a static model for each fold. Vary them with priors.")
     models = ({preset: {"preset": preset}} if preset else {}) | {"dynamic": {}, "static": {"regimes": 1}}
-    notes = [] if baselines.available() else [f"OLS, fractional logit and boosting were not scored. {baselines.INSTALL}"]
+    notes = (
+        [] if baselines.available() else [f"OLS, fractional logit and boosting were not scored. {baselines.INSTALL}"]
+    )
+    if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
+        raise InputError(f"gap must be a whole number of periods, from 0 to {loans.periods.count - 1}.")
     if leaks := known_only_afterwards(loans):
         notes.append(
             f"By their names, {', '.join(leaks)} may be known only once a workout ends. If so, these scores flatter "
@@ -127,9 +139,16 @@ def backtest(
         rows, seed = loans.period == t, int(np.random.default_rng([random_seed, t]).integers(2**31))
         shared = {"random_seed": seed} | ({"cores": 1} if executor else {}) | options
         test = {name: column[rows] for name, column in loans.determinants.items()}
-        return loans.before(t), test, int(rows.sum()), t, {n: shared | own for n, own in models.items()}, baselines.available()
+        return (
+            loans.before(t - gap),
+            test,
+            int(rows.sum()),
+            t,
+            {n: shared | own for n, own in models.items()},
+            baselines.available(),
+        )
 
-    chosen, tables, fits = _test_periods(loans, periods, folds), [], []
+    chosen, tables, fits = _test_periods(loans, periods, folds, gap), [], []
     futures = {t: executor.submit(_fold, *task(t)) for t in chosen} if executor else {}
     with Progress(progressbar) as progress:
         for t in chosen:
@@ -145,7 +164,7 @@ def backtest(
             for name, one in found.items():
                 keys = pd.DataFrame({"model": name, "period": label, "loan": rows})
                 tables.append(keys.join(scores.by_loan(one, loans.recovery[rows], uniforms)))
-            sizes = {"period": label, "training_loans": int((loans.period < t).sum()), "test_loans": len(rows)}
+            sizes = {"period": label, "training_loans": int((loans.period < t - gap).sum()), "test_loans": len(rows)}
             fits += [sizes | row for row in fitted]
     if not tables:
         raise InputError(f"No test loan could be scored. {notes[-1]} Leave out that covariate.")
@@ -154,5 +173,9 @@ def backtest(
         notes.append(f"With {len(chosen)} test period(s), standard errors clustered by period are rough or missing.")
     for note in notes:
         warnings.warn(note, RecoveryWarning, stacklevel=2)
+    if not gap:
+        notes.append(
+            "Each fit knows the final recovery of every earlier default. If workouts are long, set gap (--gap)."
+        )
     forecasts = pd.concat(tables, ignore_index=True)
     return Backtest(scores.summarise(forecasts), forecasts, pd.DataFrame(fits), notes)

@@ -91,8 +91,8 @@ def run_chains(
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", message="More chains .* than draws|.*multi-threaded, use of fork")
             pm.sample(
-                step=steps, initvals=initvals, chains=chains, model=graph.model, trace=_Unkept.of(graph), callback=record,
-                blas_cores=options["cores"], quiet=True, compute_convergence_checks=False,
+                step=steps, initvals=initvals, chains=chains, model=graph.model, trace=_Unkept.of(graph),
+                callback=record, blas_cores=options["cores"], quiet=True, compute_convergence_checks=False,
                 idata_kwargs={"include_transformed": True}, **options,
             )  # fmt: skip
     except (_Stopped, KeyboardInterrupt):

@@ -13,7 +13,18 @@ import typer
 import recoverycycle as rc
 from recoverycycle.data.errors import InputError, RecoveryWarning
 from recoverycycle.options import (
-    DATA, FILE, MODEL, File, MaybeOut, OutFile, OutFolder, Overwrite, Regime, Saved, Seed, with_options,
+    DATA,
+    FILE,
+    MODEL,
+    File,
+    MaybeOut,
+    OutFile,
+    OutFolder,
+    Overwrite,
+    Regime,
+    Saved,
+    Seed,
+    with_options,
 )  # fmt: skip
 from recoverycycle.writing import check_writable, replacing, write_csv, write_text
 
@@ -34,7 +45,9 @@ app = typer.Typer(
 
 def _say(text: str, error: bool = False) -> None:
     printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    wrapped = "\n".join(textwrap.fill(line, 110) for line in printable.split("\n")) if sys.stdout.isatty() else printable
+    wrapped = (
+        "\n".join(textwrap.fill(line, 110) for line in printable.split("\n")) if sys.stdout.isatty() else printable
+    )
     print(wrapped, file=sys.stderr if error else sys.stdout)
 
 
@@ -42,7 +55,11 @@ def _show(table: "pd.DataFrame", index: bool = False) -> None:
     def cell(value: float) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
-    print("\n" + table.drop(columns="warning", errors="ignore").to_string(index=index, float_format=cell, na_rep="") + "\n")
+    print(
+        "\n"
+        + table.drop(columns="warning", errors="ignore").to_string(index=index, float_format=cell, na_rep="")
+        + "\n"
+    )
 
 
 def _read(file: Path, data: dict[str, Any]) -> "rc.Loans":
@@ -88,7 +105,7 @@ def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> 
 def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = False) -> None:
     """Simulate a portfolio, fit it, and show the estimates beside the truth."""
     # A second demo may replace the first, but nothing else.
-    overwrite = overwrite or (out / "simulated.csv").exists() and (out / "truth.csv").exists() and _is_demo(out)
+    overwrite = overwrite or _is_demo(out)
     check_writable([out / name for name in (*FIT_FILES, "simulated.csv", "truth.csv")], overwrite)
     portfolio = rc.simulate(random_seed=seed)
     write_csv(portfolio.data, out / "simulated.csv", overwrite)
@@ -99,11 +116,14 @@ def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = F
 
     table = fitted.coefficients()[["regime", "covariate", "mean", "hdi_low", "hdi_high"]].round(2)
     known = {"bad": 0, "good": 1, "all": int(truth["state"].mean() > 0.5)}
-    table["truth"] = [v for r in table["regime"].unique() for v in (truth["intercept"][known[r]], *truth["beta"][known[r]])]
+    table["truth"] = [
+        v for r in table["regime"].unique() for v in (truth["intercept"][known[r]], *truth["beta"][known[r]])
+    ]
     write_csv(table, out / "truth.csv", overwrite)
     _show(table)
     cycle = fitted.cycle()
-    _say(f"The truth lies in {table['truth'].between(table['hdi_low'], table['hdi_high']).sum()} of {len(table)} 95% intervals.")
+    covered = table["truth"].between(table["hdi_low"], table["hdi_high"]).sum()
+    _say(f"The truth lies in {covered} of {len(table)} 95% intervals.")
     for title, bad in (("Truly bad", truth["state"] == 0), ("Found bad", cycle["p_bad"] > 0.5)):
         _say(f"{title}: {' '.join(cycle['period'][bad].astype(str))}")
     _finish(fitted.converged)
@@ -118,7 +138,9 @@ def _is_demo(out: Path) -> bool:
 
 @app.command()
 @with_options(data=DATA)
-def check(file: File, data: dict[str, Any], as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False) -> None:
+def check(
+    file: File, data: dict[str, Any], as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False
+) -> None:
     """Show how a file is understood, without fitting."""
     import pandas as pd
 
@@ -143,10 +165,14 @@ def check(file: File, data: dict[str, Any], as_json: Annotated[bool, typer.Optio
 @app.command()
 @with_options(data=DATA, model=MODEL)
 def fit(
-    file: File, out: OutFolder, data: dict[str, Any], model: dict[str, Any],
+    file: File,
+    out: OutFolder,
+    data: dict[str, Any],
+    model: dict[str, Any],
     static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
-    seed: Seed = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Fit the model, and write the draws, the tables and a report."""
     loans = _read(file, data)
     check_writable([out / name for name in FIT_FILES], overwrite)
@@ -170,15 +196,22 @@ def compare(fits: Annotated[list[Path], typer.Argument(help="Two or more folders
 @app.command()
 @with_options(reading=FILE)
 def predict(
-    saved: Saved, file: File, out: OutFile, reading: dict[str, Any], regime: Regime = None,
-    keep: Annotated[str, typer.Option(help="Columns to copy to the output, as A,B.")] = "", overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    saved: Saved,
+    file: File,
+    out: OutFile,
+    reading: dict[str, Any],
+    regime: Regime = None,
+    keep: Annotated[str, typer.Option(help="Columns to copy to the output, as A,B.")] = "",
+    overwrite: Overwrite = False,
+) -> None:
     """Forecast the recovery of each loan in a file."""
     fitted = rc.load(saved)
     check_writable([out], overwrite)
     table = fitted.predict(file, regime=_regime(regime), keep=[name for name in keep.split(",") if name], **reading)
     if (table["reason"] != "").all():
-        raise InputError(f"No row of {file.name} can be scored, so nothing was written. The first: {table['reason'].iloc[0]}")
+        raise InputError(
+            f"No row of {file.name} can be scored, so nothing was written. The first: {table['reason'].iloc[0]}"
+        )
     write_csv(table.reset_index(allow_duplicates=True), out, overwrite)
     _say(f"Wrote {len(table):,} rows to {out}. Mean expected recovery: {table['expected_recovery'].mean():.1%}.")
     _finish(fitted.converged)
@@ -196,13 +229,15 @@ def _deliver(table: "pd.DataFrame", out: Path | None, overwrite: bool, fitted: "
 @app.command()
 @with_options(reading=FILE)
 def downturn(
-    saved: Saved, reading: dict[str, Any],
+    saved: Saved,
+    reading: dict[str, Any],
     file: Annotated[Path | None, typer.Argument(help="Loans to assess. By default, the training loans.")] = None,
     by: Annotated[str | None, typer.Option(help="A column to segment by.")] = None,
     exposure: Annotated[str | None, typer.Option(help="A column to weight by.")] = None,
     per_loan: Annotated[bool, typer.Option("--per-loan", help="One row for each loan.")] = False,
-    out: MaybeOut = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    out: MaybeOut = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Long-run and downturn LGD."""
     fitted = rc.load(saved)
     check_writable([out] if out else [], overwrite)
@@ -212,13 +247,21 @@ def downturn(
 @app.command()
 @with_options(reading=FILE)
 def loss(
-    saved: Saved, file: File, reading: dict[str, Any], exposure: Annotated[str, typer.Option(help="The exposure column.")],
-    pd_bad: Annotated[str | None, typer.Option(help="Default probability in the bad regime: a number or a column.")] = None,
+    saved: Saved,
+    file: File,
+    reading: dict[str, Any],
+    exposure: Annotated[str, typer.Option(help="The exposure column.")],
+    pd_bad: Annotated[
+        str | None, typer.Option(help="Default probability in the bad regime: a number or a column.")
+    ] = None,
     pd_good: Annotated[str | None, typer.Option(help="The same in the good regime.")] = None,
     pd: Annotated[str | None, typer.Option(help="Or one for both. By default, every loan has defaulted.")] = None,
-    regime: Regime = "next", scenarios: Annotated[int, typer.Option(help="How many to simulate.")] = 20_000,
-    seed: Seed = 0, out: MaybeOut = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    regime: Regime = "next",
+    scenarios: Annotated[int, typer.Option(help="How many to simulate.")] = 20_000,
+    seed: Seed = 0,
+    out: MaybeOut = None,
+    overwrite: Overwrite = False,
+) -> None:
     """A portfolio's expected loss, VaR and expected shortfall."""
     if (pd_bad is None) != (pd_good is None) or (pd and pd_bad):
         raise InputError("Give --pd, or both --pd-bad and --pd-good.")
@@ -226,40 +269,55 @@ def loss(
     fitted = rc.load(saved)
     check_writable([out] if out else [], overwrite)
     options: dict[str, Any] = {"regime": _regime(regime), "scenarios": scenarios, "random_seed": seed} | reading
-    _deliver(fitted.portfolio_loss(file, exposure=exposure, default_probability=chance, **options), out, overwrite, fitted)
+    _deliver(
+        fitted.portfolio_loss(file, exposure=exposure, default_probability=chance, **options), out, overwrite, fitted
+    )
 
 
 @app.command()
 @with_options(data=DATA, model=MODEL)
 def backtest(
-    file: File, out: OutFolder, data: dict[str, Any], model: dict[str, Any],
+    file: File,
+    out: OutFolder,
+    data: dict[str, Any],
+    model: dict[str, Any],
     periods: Annotated[str | None, typer.Option(help="The periods to forecast, as 2009,2010.")] = None,
     folds: Annotated[int, typer.Option(min=1, help="Or how many of the largest periods.")] = 8,
-    seed: Seed = 0, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    gap: Annotated[int, typer.Option(min=0, help="Periods left out before each one, for workouts still open.")] = 0,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
     """Forecast periods from those before them, beside other models."""
     loans = _read(file, data)
     check_writable([out / name for name in ("scores.csv", "forecasts.csv", "folds.csv", "calibration.png")], overwrite)
     chosen = [label.strip() for label in periods.split(",")] if periods else None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecoveryWarning)  # the verdict repeats them
-        result = rc.backtest(loans, periods=chosen, folds=folds, random_seed=seed or 0, **_model(model))
-    for name, table in (("scores", result.scores.reset_index()), ("forecasts", result.forecasts), ("folds", result.folds)):
+        result = rc.backtest(loans, periods=chosen, folds=folds, gap=gap, random_seed=seed or 0, **_model(model))
+    for name, table in (
+        ("scores", result.scores.reset_index()),
+        ("forecasts", result.forecasts),
+        ("folds", result.folds),
+    ):
         write_csv(table, out / f"{name}.csv", overwrite)
     with replacing(out / "calibration.png", overwrite) as temporary:
         result.plot().savefig(temporary, dpi=120)
-    _show(result.scores[["rmse", "crps", "crps_diff", "crps_diff_se", "pit_coverage_90", "somers_d", "mean_error"]], True)
+    _show(
+        result.scores[["rmse", "crps", "crps_diff", "crps_diff_se", "pit_coverage_90", "somers_d", "mean_error"]], True
+    )
     _say(f"{result.verdict}\nResults are in {out}.")
     _finish(*result.folds["converged"])
 
 
 @app.command()
 def simulate(
-    out: OutFile, loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
+    out: OutFile,
+    loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
     periods: Annotated[int, typer.Option(help="How many years.")] = 29,
     regimes: Annotated[int, typer.Option(help="2 for a cycle, 1 for none.")] = 2,
-    seed: Seed = None, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Write a simulated portfolio like the paper's."""
     check_writable([out], overwrite)
     write_csv(rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data, out, overwrite)

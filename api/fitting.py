@@ -109,7 +109,15 @@ def fit(
     } | result.facts  # fmt: skip
     summary["converged"] &= not summary["interrupted"]
     described = {name: describe(prior) for name, prior in used.items() if name in parts.structure.shapes}
-    record = Record(parts.structure, parts.loans, groups, summary, described or _declared(model), result.modes, result.convergence.table)
+    record = Record(
+        parts.structure,
+        parts.loans,
+        groups,
+        summary,
+        described or _declared(model),
+        result.modes,
+        result.convergence.table,
+    )
     fitted = Fit(record, model, posterior)
     for paragraph in fitted._paragraphs:
         if not paragraph.startswith(("Converged", "The data show two")):
@@ -134,7 +142,10 @@ def _log_prior(model: "pm.Model", posterior: xr.Dataset, names: list[str]) -> xr
     for name, dim in (("state", "period"), ("label", "loan")):
         if name in model.named_vars:
             shape = (posterior.sizes["chain"], posterior.sizes["draw"], len(model.coords[dim]))
-            as_declared[name] = ("chain", "draw", dim), posterior[name].values if name in posterior else np.broadcast_to(0, shape)
+            as_declared[name] = (
+                ("chain", "draw", dim),
+                posterior[name].values if name in posterior else np.broadcast_to(0, shape),
+            )
     data = inference_data({"posterior": as_declared})
     return pm.stats.compute_log_prior(data, var_names=names, model=model, extend_inferencedata=False, progressbar=False)
 
@@ -145,5 +156,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> comparison.Comparison:
     if len(named) < 2 or not all(isinstance(f, Fit) for f in named.values()):
         raise InputError('compare takes two or more fits, such as {"dynamic": dynamic, "static": static}.')
     result = comparison.compare({name: f._draws for name, f in named.items()})
-    result.warnings[:0] = [f"{name} did not converge, so do not rely on its scores." for name, f in named.items() if not f.converged]
+    result.warnings[:0] = [
+        f"{name} did not converge, so do not rely on its scores." for name, f in named.items() if not f.converged
+    ]
     return result

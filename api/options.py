@@ -65,7 +65,9 @@ def with_options(**groups: Group) -> Callable[[Callable[..., None]], Callable[..
             command(**given, **packed)
 
         only = inspect.Parameter.KEYWORD_ONLY
-        parameters = [p.replace(kind=only) for p in inspect.signature(command).parameters.values() if p.name not in groups]
+        parameters = [
+            p.replace(kind=only) for p in inspect.signature(command).parameters.values() if p.name not in groups
+        ]
         for keyword, group in groups.items():
             for name, (kind, default, text) in group.items():
                 option = typer.Option(default, help=text, rich_help_panel=keyword.capitalize())

@@ -1,10 +1,31 @@
 """Ready priors, for `rc.Priors` or for a model of your own."""
 
 from recoverycycle.models.priors import (
-    Beta, Drifting, Horseshoe, InverseGamma, Lasso, LassoHierarchy, Normal, OrderedHalfNormal, OrderedNormal, Persistent, Pooled, StudentT,
+    Beta,
+    Drifting,
+    Horseshoe,
+    InverseGamma,
+    Lasso,
+    LassoHierarchy,
+    Normal,
+    OrderedHalfNormal,
+    OrderedNormal,
+    Persistent,
+    Pooled,
+    StudentT,
 )
 
 __all__ = [
-    "Beta", "Drifting", "Horseshoe", "InverseGamma", "Lasso", "LassoHierarchy", "Normal", "OrderedHalfNormal", "OrderedNormal",
-    "Persistent", "Pooled", "StudentT",
-]  # fmt: skip
+    "Beta",
+    "Drifting",
+    "Horseshoe",
+    "InverseGamma",
+    "Lasso",
+    "LassoHierarchy",
+    "Normal",
+    "OrderedHalfNormal",
+    "OrderedNormal",
+    "Persistent",
+    "Pooled",
+    "StudentT",
+]

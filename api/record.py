@@ -1,4 +1,4 @@
-"""All that a fit consists of, and its form on disk: one NetCDF file that ArviZ opens, with JSON for what is not an array."""
+"""All that a fit consists of, and its form on disk: NetCDF for ArviZ, with JSON for what is not an array."""
 
 import hashlib
 import json
@@ -85,15 +85,19 @@ def read(path: str | os.PathLike[str]) -> Record:
     file = Path(path).expanduser()
     file = file / "fit.nc" if file.is_dir() else file
     if not file.is_file():
-        raise InputError(f"There is no fit at {file}. Give a fit.nc file, or the folder that `recoverycycle fit` wrote.")
+        raise InputError(
+            f"There is no fit at {file}. Give a fit.nc file, or the folder that `recoverycycle fit` wrote."
+        )
     try:
         with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
             if _OURS not in tree.children:
-                raise InputError(f"{file} was not saved by recoverycycle. Give a file from Fit.save or `recoverycycle fit`.")
+                raise InputError(
+                    f"{file} was not saved by recoverycycle. Give a file from Fit.save or `recoverycycle fit`."
+                )
             stamp = dict(tree[_OURS].attrs)
             if int(stamp["format_version"]) > FORMAT:
                 raise InputError(
-                    f"{file} has format {stamp['format_version']}, and this recoverycycle reads up to {FORMAT}. Upgrade it."
+                    f"{file} has format {stamp['format_version']}, newer than {FORMAT}. Upgrade recoverycycle."
                 )
             groups = {name: node.to_dataset().load() for name, node in tree.children.items() if name not in _DERIVED}
         if _checksum(groups) != stamp["sha256"]:
@@ -102,14 +106,18 @@ def read(path: str | os.PathLike[str]) -> Record:
     except InputError:
         raise
     except Exception as error:  # HDF5, JSON and missing parts each fail in their own way
-        raise InputError(f"{file} is damaged or is not a saved fit ({error}). Restore it from a copy, or fit again.") from None
+        raise InputError(
+            f"{file} is damaged or is not a saved fit ({error}). Restore it from a copy, or fit again."
+        ) from None
 
 
 def _record(about: dict[str, Any], columns: xr.Dataset, groups: dict[str, xr.Dataset]) -> Record:
     design, data = Design(**about["design"]), {}
     for k, name in enumerate(about["determinants"]):
         values = columns[f"determinant_{k}"].values
-        data[name] = np.array([*about["levels"][name], None], dtype=object)[values] if name in about["levels"] else values
+        data[name] = (
+            np.array([*about["levels"][name], None], dtype=object)[values] if name in about["levels"] else values
+        )
     loans = Loans(
         columns["recovery"].values,
         columns["period_index"].values,
@@ -122,4 +130,6 @@ def _record(about: dict[str, Any], columns: xr.Dataset, groups: dict[str, xr.Dat
         pd.DataFrame(about["dropped"]),
     )
     diagnostics = pd.DataFrame(about["diagnostics"]).set_index("parameter")
-    return Record(Structure(**about["structure"]), loans, groups, about["summary"], about["priors"], about["modes"], diagnostics)
+    return Record(
+        Structure(**about["structure"]), loans, groups, about["summary"], about["priors"], about["modes"], diagnostics
+    )

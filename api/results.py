@@ -96,7 +96,9 @@ class Fit:
         if log_likelihood:
             groups["log_likelihood"] = by_draw(pointwise.log_likelihood(self._draws, rows))
         if replicated:
-            groups["posterior_predictive"] = by_draw(pointwise.replicate(self._draws, rows, self._record.summary["seed"]))
+            groups["posterior_predictive"] = by_draw(
+                pointwise.replicate(self._draws, rows, self._record.summary["seed"])
+            )
         return groups
 
     @property

@@ -88,7 +88,9 @@ class _Run:
         options = {"cores": self.settings.cores, "mp_ctx": self.settings.mp_ctx, "tune": tune, "draws": draws}
         with self._timed():
             seed = int(self.rng.integers(2**31))
-            return run_chains(self.graph, steps, initvals, self.kept, self.progress.advance, random_seed=seed, **options)
+            return run_chains(
+                self.graph, steps, initvals, self.kept, self.progress.advance, random_seed=seed, **options
+            )
 
     def _flat(self, positions: np.ndarray) -> np.ndarray:
         return np.array([self.sampler.posterior.parameters(q) for q in positions])
@@ -134,11 +136,15 @@ class _Run:
         chains = self._aligned(chains)
         dataset = self._dataset(chains)
         skipped = {"state", "label", "free_cutpoints", *(v.name for v in self.derived)}
-        return chains, dataset, diagnose(dataset, [n for n in dataset.data_vars if n not in skipped], chains.stats["diverging"])
+        return (
+            chains,
+            dataset,
+            diagnose(dataset, [n for n in dataset.data_vars if n not in skipped], chains.stats["diverging"]),
+        )
 
-    def _pooled_root(self, chains: Chains) -> np.ndarray:
+    def _pooled_root(self, positions: np.ndarray) -> np.ndarray:
         """A metric from all chains' draws so far."""
-        positions = chains.positions.reshape(-1, self.graph.start.size)
+        positions = positions.reshape(-1, self.graph.start.size)
         positions = positions[spaced(len(positions), max(400, 10**7 // len(self.parts.loans)))]
         gradients = np.array([self.sampler.posterior(q)[1] for q in positions])
         return refined_root(self.sampler.survey.sampled[0].root, positions, gradients)
@@ -153,19 +159,26 @@ class _Run:
         target, thin, interrupted = settings.target_accept, 1, False
         chains, dataset, convergence = self._judged(self._draw("Sampling", sampler.steps(target), starts, tune, draws))
 
-        while settings.draws is None and not (sampler.fallback or chains.interrupted or convergence.figures["converged"]):
+        while settings.draws is None and not (
+            sampler.fallback or chains.interrupted or convergence.figures["converged"]
+        ):
             stricter = next((t for t in CAUTIOUS if t > target), None) if convergence.too_divergent else None
             hopeless = thin >= 4 and not convergence.table["r_hat"].max() < 1.5
             if stricter is None and (thin >= MOST_THIN or hopeless):
                 break
             try:
                 with self._timed():
-                    root, last = self._pooled_root(chains), chains.positions[:, -1]
+                    positions = sampler.facing_the_modes(chains.positions)
+                    root, last = self._pooled_root(positions), positions[:, -1]
                 if stricter:  # draws made while diverging are biased, so they go
-                    more = self._draw("Sampling again with smaller steps", sampler.steps(stricter, thin, root), last, tune, draws)
+                    more = self._draw(
+                        "Sampling again with smaller steps", sampler.steps(stricter, thin, root), last, tune, draws
+                    )
                 else:
                     title = f"Not converged yet: sampling on, to {2 * thin} times the length"
-                    more = self._draw(title, sampler.steps(target, 2 * thin, root), last, 20 + 50 // thin, draws - draws // 2)
+                    more = self._draw(
+                        title, sampler.steps(target, 2 * thin, root), last, 20 + 50 // thin, draws - draws // 2
+                    )
                 if more.interrupted:
                     raise KeyboardInterrupt
                 chains, dataset, convergence = self._judged(more if stricter else chains.extended(more))
@@ -189,7 +202,9 @@ class _Run:
         }
         stats = xr.Dataset({name: (("chain", "draw"), values) for name, values in self._stats(chains).items()})
         stats = stats.assign_coords(chain=dataset["chain"], draw=dataset["draw"])
-        return Result(dataset, stats, convergence, self._modes(), facts, [rv.name for rv in self.graph.rvs + self.graph.others])
+        return Result(
+            dataset, stats, convergence, self._modes(), facts, [rv.name for rv in self.graph.rvs + self.graph.others]
+        )
 
     def _stats(self, chains: Chains) -> dict[str, np.ndarray]:
         if self.sampler.fallback:
@@ -200,7 +215,9 @@ class _Run:
 
     def _notes(self) -> list[str]:
         survey, notes = self.sampler.survey, [self.sampler.fallback] if self.sampler.fallback else []
-        if not survey.sampled[0].misnamed and any(m.misnamed and m.log_mass > survey.modes[0].log_mass - RIVAL for m in survey.modes):
+        if not survey.sampled[0].misnamed and any(
+            m.misnamed and m.log_mass > survey.modes[0].log_mass - RIVAL for m in survey.modes
+        ):
             notes.append(
                 "Your priors differ between the regimes, and the data would also fit with the regimes exchanged. "
                 "The draws are those in which bad has the lower recoveries."

@@ -83,7 +83,7 @@ def update(draws: Draws, source: Source, read: dict[str, Any]) -> pd.DataFrame:
         raise InputError(f"{new.table.source} needs resolved loans, in periods near those of the fit.")
     table, effective = forecast.updated_cycle(draws, new.x[resolved], recovery[resolved], position[resolved])
     if not effective >= 50:
-        _warn(f"The new loans move the parameters so far that only about {effective:.0f} draws count. Fit again with them.")
+        _warn(f"The new loans move the parameters so far that only {effective:.0f} draws count. Fit again with them.")
     return table
 
 
@@ -99,6 +99,10 @@ def downturn(
     loans = draws.loans
     if draws.recoveries[:, 0].mean() > draws.recoveries[:, 1].mean():
         _warn("The regime named bad recovers more than the good one, so this is no downturn. Check your priors.")
+    if draws.single[1] > 0.05:
+        _warn(
+            f"The cycle is weak. These figures assume a second regime, which has probability {1 - draws.single[1]:.0%}."
+        )
     known = {fold(name): values for name, values in loans.determinants.items()}
     history = _labels(known[fold(by)]) if by and fold(by) in known else None
     if source is None:

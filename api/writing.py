@@ -39,7 +39,9 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
             os.fsync(written.fileno())
         os.replace(temporary, path)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Free some space or choose another place.") from None
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Free some space or choose another place."
+        ) from None
     finally:
         temporary.unlink(missing_ok=True)
 

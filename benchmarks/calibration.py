@@ -26,7 +26,9 @@ def replicate(seed, extended):
     loans = small_models.as_loans(y, x, period)
     options = {"chains": 1, "draws": KEPT * THIN, "tune": 150, "target_accept": 0.9, "progressbar": False}
     fit = rc.fit(loans, model=small_models.declare(loans, extended), random_seed=seed, **options)
-    draws = small_models.quantities({name: v.values[0, ::THIN] for name, v in fit.to_arviz(pointwise=False).posterior.items()})
+    draws = small_models.quantities(
+        {name: v.values[0, ::THIN] for name, v in fit.to_arviz(pointwise=False).posterior.items()}
+    )
     true = small_models.quantities(truth)
     return {name: (v < true[name]).sum() + rng.integers((v == true[name]).sum() + 1) for name, v in draws.items()}
 
@@ -45,7 +47,10 @@ def main():
     table = pd.DataFrame({"p_uniform": {name: stats.chisquare(c).pvalue for name, c in counts.items()}})
     table["coverage_95"] = ((ranks >= 5) & (ranks <= KEPT - 5)).mean()
     print(table.round(4), f"\nMean coverage: {table['coverage_95'].mean():.3f}")
-    print("Uniform" if table["p_uniform"].min() > 0.05 / len(table) else "NOT uniform", "at 5%, with Bonferroni's correction.")
+    print(
+        "Uniform" if table["p_uniform"].min() > 0.05 / len(table) else "NOT uniform",
+        "at 5%, with Bonferroni's correction.",
+    )
     if options.plot:
         figure = Figure(figsize=(10, 1.7 * -(-len(counts) // 5)), layout="constrained")
         for i, (name, heights) in enumerate(counts.items(), 1):

@@ -14,8 +14,10 @@ def run(title, loans, seed=1, **options):
     fit = rc.fit(loans, random_seed=seed, progressbar=False, cores=CORES, **options)
     s, stats = fit.summary, fit.to_arviz(pointwise=False).sample_stats
     print(
-        f"{title:34} converged={s['converged']} r_hat={s['max_rhat']:.3f} ess={s['min_ess_bulk']:.0f}/{s['min_ess_tail']:.0f} "
-        f"divergent={s['divergences']} length={s['thin']} target={s['target_accept']} cpu={s['sampling_cpu_seconds']:.0f} "
+        f"{title:34} converged={s['converged']} r_hat={s['max_rhat']:.3f} "
+        f"ess={s['min_ess_bulk']:.0f}/{s['min_ess_tail']:.0f} "
+        f"divergent={s['divergences']} length={s['thin']} "
+        f"target={s['target_accept']} cpu={s['sampling_cpu_seconds']:.0f} "
         f"steps={float(stats['n_steps'].mean()):.0f} logp={float(stats['data_logp'].mean()):.1f} "
         f"p_single={s['p_single_regime']:.2f} cycle={s['second_regime']} modes={fit.modes()['sampled'].sum()}",
         flush=True,
@@ -35,7 +37,10 @@ def reference():
         posterior = run(f"paper-like, seed {seed}", common.read("paper-like"), seed).to_arviz(pointwise=False).posterior
         groups = expected.groupby("variable", sort=False).size()
         values = np.hstack([posterior[name].values.reshape(4000, -1)[:, -size:] for name, size in groups.items()])
-        mean, sd = np.abs(values.mean(0) - expected["mean"]) / expected["sd"], np.abs(values.std(0) / expected["sd"] - 1)
+        mean, sd = (
+            np.abs(values.mean(0) - expected["mean"]) / expected["sd"],
+            np.abs(values.std(0) / expected["sd"] - 1),
+        )
         print(f"  worst mean {mean.max():.3f} sd; worst sd {sd.max():.1%}:", *expected.iloc[sd.argmax(), :2])
 
 
@@ -50,7 +55,10 @@ def priors():
     fits = {name: run(name, loans, priors=rc.Priors(beta=prior)) for name, prior in SLOPE_PRIORS.items()}
     run("persistent", loans, priors=rc.Priors(stay=rc.priors.Persistent()))
     a, b = (fits[name].coefficients() for name in ("lasso", "lasso-hierarchy"))
-    sizes = [fits[name].diagnostics().filter(regex=r"^beta\[", axis=0)["ess_bulk"].to_numpy() for name in ("lasso", "lasso-hierarchy")]
+    sizes = [
+        fits[name].diagnostics().filter(regex=r"^beta\[", axis=0)["ess_bulk"].to_numpy()
+        for name in ("lasso", "lasso-hierarchy")
+    ]
     a, b = (t[t["covariate"] != "(intercept)"] for t in (a, b))
     z = (a["mean"] - b["mean"]) / np.sqrt(a["sd"] ** 2 / sizes[0] + b["sd"] ** 2 / sizes[1])
     print(f"  The LASSO's two forms differ by at most {z.abs().max():.1f} Monte Carlo errors over {len(z)} slopes.")

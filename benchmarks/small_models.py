@@ -103,7 +103,10 @@ def quantities(p):
     }
     if "gamma" in p:
         found |= {"shift": at_first(p["shift"]), "shift's slope": at_first(p["gamma"][..., 0])}
-        found |= {"score's period effect": p["period_effect"][..., 0, -1], "shift's period effect": p["period_effect"][..., 1, -1]}
+        found |= {
+            "score's period effect": p["period_effect"][..., 0, -1],
+            "shift's period effect": p["period_effect"][..., 1, -1],
+        }
     return found
 
 
@@ -111,7 +114,9 @@ def quantities(p):
 def _even_start(flat, blocks, gradient):
     at = blocks.offsets[STAY]
     for s in range(2):
-        blocks.clamp[0, s] = np.log(0.5 * (2 - flat[at] - flat[at + 1]) / (1 - flat[at + 1 - s])) if flat[at + 1 - s] < 1 else 0.0
+        blocks.clamp[0, s] = (
+            np.log(0.5 * (2 - flat[at] - flat[at + 1]) / (1 - flat[at + 1 - s])) if flat[at + 1 - s] < 1 else 0.0
+        )
     return log_likelihood(flat, blocks, gradient)
 
 

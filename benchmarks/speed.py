@@ -76,8 +76,12 @@ def main():
         runs["paper"] = paper(loans, answer, seed, options.iterations)
         for name, (draws, seconds) in runs.items():
             ess, rhat = common.mixing(draws)
-            gap = max(np.abs((v.mean((0, 1)) - answer[k]) / v.std((0, 1))).max() for k, v in draws.items() if k != "cutpoints")
-            rows.append({"sampler": name, "seed": seed, "ess": ess, "r_hat": rhat, "cpu_seconds": seconds, "sds_from_ours": gap})
+            gap = max(
+                np.abs((v.mean((0, 1)) - answer[k]) / v.std((0, 1))).max() for k, v in draws.items() if k != "cutpoints"
+            )
+            rows.append(
+                {"sampler": name, "seed": seed, "ess": ess, "r_hat": rhat, "cpu_seconds": seconds, "sds_from_ours": gap}
+            )
             print(rows[-1], flush=True)
     totals = pd.DataFrame(rows).groupby("sampler").agg({"ess": "mean", "cpu_seconds": "mean", "r_hat": "max"})
     totals["ess_per_second"] = totals["ess"] / totals["cpu_seconds"]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from recoverycycle.models.chain import single_regime_chances
+from recoverycycle.models.chain import uses_both
 from recoverycycle.models.parameters import Structure
 from recoverycycle.models.predictive import regime_recoveries, spaced
 
@@ -25,15 +25,18 @@ def disagreeing(state: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return flip
 
 
-def exchanges(structure: Structure, flat: np.ndarray, state: np.ndarray, x: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def exchanges(
+    structure: Structure, flat: np.ndarray, state: np.ndarray, x: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
     """Which draws to exchange so that all agree, and regime 0 has the lower mean expected recovery.
 
     Where only one regime is in use it is called good, since the other is only the prior.
     """
-    if single_regime_chances(state, counts, structure.covariates)[1] > 0.5:
+    both = uses_both(state, counts)
+    if both.mean() < 0.5:
         return 2 * state @ counts < counts.sum()
     flip = disagreeing(state, counts)
-    some = spaced(len(flat), 500)
+    some = np.flatnonzero(both)[spaced(int(both.sum()), 500)]
     aligned = np.where(flip[some, None], structure.swapped(flat[some]), flat[some])
     first, second = regime_recoveries(structure, structure.unpack(aligned), x).mean(0)
     return flip ^ (first > second)

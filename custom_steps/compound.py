@@ -56,6 +56,21 @@ class Sampler:
         first = modes[0].root if root is None else root
         return [GradientStep(self.graph, self.posterior, first, jumps, target_accept, thin, root is not None), gibbs]
 
+    def facing_the_modes(self, positions: np.ndarray) -> np.ndarray:
+        """`positions[chain, draw]`, or all their mirror images if those lie nearer the sampled modes."""
+
+        def distance(q: np.ndarray) -> float:
+            return np.min(
+                [np.linalg.norm(np.linalg.solve(m.root, (q - m.position).T), axis=0) for m in self.survey.sampled], 0
+            ).mean()
+
+        some, mirror = positions[:, ::20].reshape(-1, positions.shape[-1]), self.graph.mirror()
+        return (
+            positions[..., mirror]
+            if self.survey.exchangeable and distance(some[:, mirror]) < distance(some)
+            else positions
+        )
+
     def dispersed(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         """One position for each chain, taking the rival modes in turn."""
         modes, positions = self.survey.sampled, []

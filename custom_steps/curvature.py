@@ -60,10 +60,12 @@ def covariance_root(density: Density, position: np.ndarray, guess: np.ndarray, r
     root = np.diag(axis_scales(density, position, guess, passes=4))
     # Close in first, to learn the correlations. Then out in random directions, which move every coordinate far
     # enough to feel the average curvature and not that of a kink or a flat spot.
-    for turn, reach, floor in ((False, 0.5, 1e-3), (True, 0.35 * np.sqrt(size), 0.2)):
+    for turn, reach, floor in [(False, 0.5, 1e-3)] + 3 * [(True, 0.5 * np.sqrt(size), 0.2)]:
         if turn:
             root = root @ np.linalg.qr(rng.standard_normal((size, size)))[0]
         bend = np.array([_secant(density, position, reach * column) for column in root.T]) @ root / reach
         values, vectors = np.linalg.eigh((bend + bend.T) / 2)
         root = root @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
+        if turn and (values < 0.5).sum() < 0.1 * size:
+            break
     return np.linalg.cholesky(root @ root.T + np.diag(1e-12 * (root**2).sum(1)))

@@ -6,7 +6,7 @@ from numba import njit
 from recoverycycle.models.chain import hamilton_filter
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def draw_states(stay: np.ndarray, loglik: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """Forward filtering, backward sampling, from `loglik[period, state]` and one uniform for each period."""
     periods = loglik.shape[0]

@@ -21,7 +21,7 @@ from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.errors import InputError
-from recoverycycle.models.graphs import interpret
+from recoverycycle.models.graphs import FromLoans, interpret
 from recoverycycle.models.likelihood import parts_of
 
 Point = dict[str, np.ndarray]
@@ -102,7 +102,9 @@ class Graph:
     @cached_property
     def packed(self) -> Tensor:
         """The kernel's parameter vector, as a graph of the random variables."""
-        blocks = [self.parts.parameters[name].ravel() for name, shape in self.parts.structure.shapes.items() if all(shape)]
+        blocks = [
+            self.parts.parameters[name].ravel() for name, shape in self.parts.structure.shapes.items() if all(shape)
+        ]
         return pt.concatenate(blocks).copy("parameters")
 
     @cached_property
@@ -127,12 +129,14 @@ class Graph:
                 return source[integer(start)].astype(like.dtype)
             part = source[integer(start) : integer(start + np.prod(shape))].astype(like.dtype)
             part = part.reshape([integer(n) for n in shape]) if len(shape) > 1 else part
-            return pt.specify_shape(part, like.type.shape)
+            return pt.specify_shape(part, [n if n == 1 or not like.owner else None for n in like.type.shape])
 
         values = [piece(position, part.start, *rest) for part, *rest in zip(self.slices, self.values, self.shapes)]
         swaps = held | dict(zip(self.values, values))
-        for shared in _shared_data(graphs):
-            data = np.asarray(shared.get_value())
+        for shared in _shared_data(graphs) + [
+            v for v in ancestors(graphs) if v.owner and isinstance(v.owner.op, FromLoans)
+        ]:
+            data = np.asarray(shared.owner.inputs[0].data if shared.owner else shared.get_value())
             if data.ndim == 0 and shared.dtype == "int64":
                 swaps[shared] = integer(data.item())
             else:
@@ -140,10 +144,8 @@ class Graph:
                 given.append(data.ravel())
         inputs = [position, pull, numbers, sizes]
         graphs = clone_replace([*graphs, *self.values], swaps, rebuild_strict=False)
-        for known_inputs, known, functions in _compiled:
-            if len(known) == len(graphs) and equal_computations(graphs, known, inputs, known_inputs):
-                break
-        else:
+        same = (f for old, g, f in _compiled if len(g) == len(graphs) and equal_computations(graphs, g, inputs, old))
+        if (functions := next(same, None)) is None:
             functions = _compile(inputs, graphs)
             _compiled.append((inputs, graphs, functions))
             del _compiled[:-_KEPT]
@@ -169,7 +171,11 @@ class Graph:
     def mirror(self) -> np.ndarray:
         """The reordering of a position that exchanges the regimes, going by each variable's dims or else its shape."""
         order = np.arange(self.start.size)
-        per_regime = [self.parts.parameters[n] for n in ("intercept", "beta", "stay", "shift", "gamma") if n in self.parts.parameters]
+        per_regime = [
+            self.parts.parameters[n]
+            for n in ("intercept", "beta", "stay", "shift", "gamma")
+            if n in self.parts.parameters
+        ]
         sources = set(ancestors(per_regime))
         for rv, part, shape in zip(self.rvs, self.slices, self.shapes):
             dims = tuple(self.model.named_vars_to_dims.get(rv.name) or ())
@@ -188,9 +194,13 @@ def _compile(inputs: list[Tensor], graphs: list[Tensor]) -> tuple[Any, Any]:
     # With the values as plain inputs, the gradient is one concatenation and not a chain of slice updates.
     free = [value.type() for value in values]
     flat_of_free, prior = pm.pytensorf.rewrite_pregrad(clone_replace([flat, prior], dict(zip(values, free))))
-    slopes = pytensor.grad(None, free, known_grads={prior: pt.ones((), prior.dtype), flat_of_free: pull}, disconnected_inputs="ignore")
+    slopes = pytensor.grad(
+        None, free, known_grads={prior: pt.ones((), prior.dtype), flat_of_free: pull}, disconnected_inputs="ignore"
+    )
     backward = clone_replace(pt.concatenate([*(s.ravel() for s in slopes), prior[None]]), dict(zip(free, values)))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Numba will use object mode")
         options = {"mode": "NUMBA", "on_unused_input": "ignore"}
-        return pm.pytensorf.compile([position, numbers, sizes], flat, **options), pm.pytensorf.compile(inputs, backward, **options)
+        return pm.pytensorf.compile([position, numbers, sizes], flat, **options), pm.pytensorf.compile(
+            inputs, backward, **options
+        )

@@ -33,10 +33,15 @@ class Guesses:
         low, high = [self.shares[0]] * s.low, [self.shares[1]] * s.high
         shares = np.r_[low, weights * max(1 - sum(low + high), 0.01), high]
         cuts = ndtri(np.cumsum(shares)[:-1] / shares.sum())
-        means = np.clip(np.sort(means), 1 - Y_FULL, Y_FULL - 1) + 0.05 * np.arange(len(means))
+        means = np.clip(np.sort(means), -3, 3) + 0.05 * np.arange(len(means))
         if not s.masses:
             means = np.r_[[-Y_FULL] * s.low, means, [Y_FULL] * s.high]
-        return {"mu": means, "sigma2": variances, "cutpoints": cuts - cuts[0], "intercept": np.full(s.regimes, -cuts[0])}
+        return {
+            "mu": means,
+            "sigma2": variances,
+            "cutpoints": cuts - cuts[0],
+            "intercept": np.full(s.regimes, -cuts[0]),
+        }
 
     def first(self) -> dict[str, np.ndarray]:
         """Interior components side by side, and no slopes."""
@@ -67,7 +72,9 @@ class Guesses:
         return self._complete(means, variances, weights) | {"beta": self._slopes() * rng.integers(2)}
 
     def _slopes(self) -> np.ndarray:
-        return self.rng.standard_normal(self.structure.shapes["beta"]) * 0.7 / np.sqrt(max(self.structure.covariates, 1))
+        return (
+            self.rng.standard_normal(self.structure.shapes["beta"]) * 0.7 / np.sqrt(max(self.structure.covariates, 1))
+        )
 
     def turned(self, present: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Slopes reversed, copied from the other regime or redrawn, at times with the interior components reversed.

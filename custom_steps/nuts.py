@@ -58,13 +58,12 @@ def _log_add(a: float, b: float) -> float:
 def _turned(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
     """Whether a stretch with these end momenta and this sum of momenta has begun to double back."""
     across = _dot(first, last)
-    return (
-        _dot(first, total) <= 0.5 * (_dot(first, first) + across)
-        or _dot(last, total) <= 0.5 * (_dot(last, last) + across)
+    return _dot(first, total) <= 0.5 * (_dot(first, first) + across) or _dot(last, total) <= 0.5 * (
+        _dot(last, last) + across
     )
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def transition(
     target: Any,
     position: np.ndarray,

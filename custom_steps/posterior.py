@@ -30,11 +30,13 @@ structref.define_proxy(Target, _TargetType, ["forward", "backward", "kernel", "b
 
 
 @njit(cache=True)
-def _bundle(forward: Any, backward: Any, kernel: Any, blocks: Blocks, pull: np.ndarray, numbers: np.ndarray, sizes: np.ndarray) -> Target:
+def _bundle(
+    forward: Any, backward: Any, kernel: Any, blocks: Blocks, pull: np.ndarray, numbers: np.ndarray, sizes: np.ndarray
+) -> Target:
     return Target(forward, backward, kernel, blocks, pull, numbers, sizes)
 
 
-@njit(cache=True)
+@njit(cache=True, fastmath=False)
 def log_density(target: Any, position: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior at `position`, or -inf where it or its gradient is not finite. Fills `gradient`."""
     total = target.kernel(target.forward((position, target.numbers, target.sizes))[0], target.blocks, target.pull)

@@ -19,8 +19,8 @@ PATIENCE = 7  # starts without a new best, for each mode within NEAR log units o
 NEAR = 100.0
 CONFIRMATIONS = 4
 SUBSAMPLE = 12_000
-MOST_MEASURED = 8
-MOST_SAMPLED = 4
+MOST_MEASURED = 6
+MOST_SAMPLED = 6
 
 
 @dataclass(eq=False)
@@ -139,7 +139,9 @@ class _Searcher:
             q = self.base + self.root @ self.rng.standard_normal(self.base.size)
             here, there = (self.posterior.prior(z, still)[0] for z in (q, q[self.mirror]))
             swapped = self.structure.swapped(self.posterior.parameters(q))
-            if not (np.isclose(here, there, rtol=1e-9) and np.allclose(swapped, self.posterior.parameters(q[self.mirror]))):
+            if not (
+                np.isclose(here, there, rtol=1e-9) and np.allclose(swapped, self.posterior.parameters(q[self.mirror]))
+            ):
                 return False
         return True
 
@@ -160,18 +162,22 @@ class _Searcher:
         opposed = self.counts @ ((mode.p_first - 0.5) * (other.p_first - 0.5)) < 0
         return self._mirrored(mode) if self.exchangeable and opposed else mode
 
+    def _joined(self, a: Mode, b: Mode) -> bool:
+        """Whether two peaks are of one height, with no valley between."""
+        between = (self.posterior(w * a.position + (1 - w) * b.position)[0] for w in (0.5, 0.25, 0.75))
+        return abs(a.log_density - b.log_density) < 4 and all(
+            h > min(a.log_density, b.log_density) - 1 for h in between
+        )
+
     def _file(self, mode: Mode, modes: list[Mode]) -> None:
-        """Add to `modes`, highest first, or count it towards one that no valley parts it from."""
+        """Add to `modes`, highest first, or count it towards the same one found before."""
         if not np.isfinite(mode.log_density):
             return
         for i, known in enumerate(modes):
-            if abs(mode.log_density - known.log_density) < 4:
-                near = self._facing(mode, known)
-                between = (self.posterior(w * near.position + (1 - w) * known.position)[0] for w in (0.5, 0.25, 0.75))
-                if all(height > min(mode.log_density, known.log_density) - 1 for height in between):
-                    modes[i] = max(known, near, key=lambda m: m.log_density)
-                    modes[i].found = known.found + near.found
-                    break
+            if self._joined(near := self._facing(mode, known), known):
+                modes[i] = max(known, near, key=lambda m: m.log_density)
+                modes[i].found = known.found + near.found
+                break
         else:
             modes.append(mode)
         modes.sort(key=lambda m: -m.log_density)
@@ -215,7 +221,9 @@ class _Searcher:
     def polish(self, rough: list[Mode]) -> list[Mode]:
         """Carry the best modes of a subsample to all the data, which may also show a cycle too faint for it."""
         best = rough[0].position
-        self.root = covariance_root(self.posterior, best, np.diag(self.root) * np.sqrt(SUBSAMPLE / len(self.loans)), self.rng)
+        self.root = covariance_root(
+            self.posterior, best, np.diag(self.root) * np.sqrt(SUBSAMPLE / len(self.loans)), self.rng
+        )
         modes: list[Mode] = []
         for mode in [m for m in rough[:4] if m.log_density > rough[0].log_density - 30]:
             polished = self._climb(mode.position, None)
@@ -239,14 +247,20 @@ class _Searcher:
         if self.exchangeable:
             modes[0] = self._mirrored(modes[0]) if self._is_misnamed(modes[0]) else modes[0]
             modes = [self._facing(mode, modes[0]) for mode in modes]
-        for mode in modes[:MOST_MEASURED]:
-            if mode.log_density > modes[0].log_density - 2 * RIVAL - self.base.size:
-                self._measure(mode)
-                mode.misnamed = self.dynamic and not self.exchangeable and self._is_misnamed(mode)
-        if self.dynamic:
-            main = int(self.counts @ (modes[0].p_first - 0.5) < 0)
+        near = [m for m in modes if m.log_density > modes[0].log_density - 2 * RIVAL - self.base.size]
+        mixtures = self._unlike_mixtures(near)
+        for mode in dict.fromkeys(near[:MOST_MEASURED] + mixtures):
+            self._measure(mode)
+            mode.misnamed = self.dynamic and not self.exchangeable and self._is_misnamed(mode)
+        best, main = modes[0], int(self.counts @ (modes[0].p_first - 0.5) < 0)
+        for parent in mixtures if self.dynamic else ():
             for regime in (main,) if self.exchangeable else (0, 1):
-                modes.append(self._single(modes[0], regime))
+                single = self._single(parent, regime, best)
+                same = [m for m in modes if not np.isnan(single.log_mass) and self._joined(m, single)]
+                single.found = sum(m.found for m in same)
+                modes = [m for m in modes if m not in same] + [single]
+            if np.isnan(single.log_mass):  # far behind, and so it will be with the other mixtures
+                break
         modes.sort(key=lambda m: (np.isnan(m.log_mass), -np.nan_to_num(m.log_mass), -m.log_density))
 
         rivals = [m for m in modes if m.log_mass > modes[0].log_mass - RIVAL]
@@ -255,10 +269,19 @@ class _Searcher:
             mode.sampled = True
         return modes
 
-    def _single(self, best: Mode, regime: int) -> Mode:
+    def _unlike_mixtures(self, modes: list[Mode]) -> list[Mode]:
+        """The highest mode of each of a few mixtures, which many small variations of one split could crowd out."""
+        chosen: dict[Mode, np.ndarray] = {}
+        for mode in modes:
+            mu = self.structure.unpack(self.posterior.parameters(mode.position))["mu"]
+            if len(chosen) < 4 and all(np.abs(mu - other).max() > 0.2 for other in chosen.values()):
+                chosen[mode] = mu
+        return list(chosen)
+
+    def _single(self, parent: Mode, regime: int, best: Mode) -> Mode:
         """The region in which `regime` holds every period. It is a plateau, which no climb would stop on."""
         with self._held(np.full(self.structure.periods, regime)):
-            position = best.position
+            position = parent.position
             for _ in range(2):
                 scales = np.minimum(axis_scales(self.posterior, position, np.diag(self.root), passes=4), 3.0)
                 position, _ = climb(self.posterior, position, np.diag(scales), steps=100)

@@ -22,8 +22,9 @@ def _uniform_periods(loans: Loans) -> list[str]:
         # Where most loans recover in full, a small period can do so by chance.
         odd = np.flatnonzero(uniform & (elsewhere**counts < 0.05 / (counts > 0).sum()))
         if len(odd):
+            listed = ", ".join(str(loans.periods.label(t)) for t in odd)
             found.append(
-                f"Every loan shows a recovery of exactly {value} in {', '.join(str(loans.periods.label(t)) for t in odd)}. "
+                f"Every loan shows a recovery of exactly {value} in {listed}. "
                 "If amounts were not recorded then, remove those rows: the model will take them for a regime."
             )
     return found
@@ -51,7 +52,9 @@ def _covariates(loans: Loans) -> list[str]:
         for code in PLACEHOLDERS if column.dtype != object else ():
             rest = column[(column != code) & ~np.isnan(column)]
             if 0 < len(rest) < (~np.isnan(column)).sum() and np.abs(rest).max() < abs(code) / 2:
-                found.append(f"{name!r} holds {code}, far from its other values. If that means missing, use --na={code}.")
+                found.append(
+                    f"{name!r} holds {code}, far from its other values. If that means missing, use --na={code}."
+                )
     return found
 
 

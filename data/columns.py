@@ -24,7 +24,9 @@ _FLAGS = (
     {"wahr": 1, "falsch": 0},
     {"vrai": 1, "faux": 0},
 )
-_DATE = re.compile(r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}\b|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}\b|[A-Za-z]{3,9} \d{1,2}, \d{4}")
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}\b|\d{1,2}[- ]?[A-Za-z]{3,9}[- ]?\d{2,4}\b|[A-Za-z]{3,9} \d{1,2}, \d{4}"
+)
 _PLAIN = r"-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]{1,2})?"
 
 
@@ -77,7 +79,9 @@ def _plain_numbers(table: Table, name: str) -> np.ndarray | None:
         series = series.mask(series == "")
         filled = series.dropna()
         # "1.234" alone could be a thousand and more.
-        doubtful = filled.str.fullmatch(r"-?[0-9]+|-?[1-9][0-9]{0,2}\.[0-9]{3}").all() and filled.str.contains(r"\.").any()
+        doubtful = (
+            filled.str.fullmatch(r"-?[0-9]+|-?[1-9][0-9]{0,2}\.[0-9]{3}").all() and filled.str.contains(r"\.").any()
+        )
         if not doubtful and filled.str.fullmatch(_PLAIN).all():
             return series.astype("float64[pyarrow]").to_numpy(dtype=float, na_value=np.nan, copy=True)
     return None

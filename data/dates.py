@@ -84,7 +84,10 @@ def _unambiguous(text: str) -> Moment | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            a, b = (parser.parse(text, default=datetime.datetime(y, m, d), ignoretz=True) for y, m, d in ((4, 1, 1), (8, 3, 2)))
+            a, b = (
+                parser.parse(text, default=datetime.datetime(y, m, d), ignoretz=True)
+                for y, m, d in ((4, 1, 1), (8, 3, 2))
+            )
     except (ValueError, ArithmeticError):
         return None
     if (a.year, a.month) != (b.year, b.month) or str(a.year) not in text:

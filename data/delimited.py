@@ -106,13 +106,19 @@ def _flag(ended: list[bool]) -> Iterator[str]:
 
 
 def _records(
-    reader: "csv._reader", names: list[str], source: str, ended: list[bool], notes: list[str]  # type: ignore[name-defined]
+    reader: "csv._reader",
+    names: list[str],
+    source: str,
+    ended: list[bool],
+    notes: list[str],  # type: ignore[name-defined]
 ) -> Iterator[tuple[int, list[str]]]:
     width, short, line = len(names), [], reader.line_num
     for row in reader:
         start, line = line + 1, reader.line_num
         # A stray quote swallows the rows after it into one cell.
-        if ended or (line > start and any(c.count(reader.dialect.delimiter) >= width - 1 > 1 and "\n" in c for c in row)):
+        if ended or (
+            line > start and any(c.count(reader.dialect.delimiter) >= width - 1 > 1 and "\n" in c for c in row)
+        ):
             raise InputError(f"{source}, row {start}: a quote opens here and is not closed. Close or remove it.")
         if len(row) != width:
             if "".join(row[width:]).strip():

@@ -36,7 +36,9 @@ class Design:
 
     def _values(self, data: Determinants, rows: int) -> Determinants:
         """Each factor before it is expanded."""
-        filled = {name: np.where(pd.isna(v), self.fills[name], v) if name in self.fills else v for name, v in data.items()}
+        filled = {
+            name: np.where(pd.isna(v), self.fills[name], v) if name in self.fills else v for name, v in data.items()
+        }
         scope = {alias: filled[name] for alias, name in self.aliases.items()}
         values = {text: factor.evaluate(scope, rows) for text, factor in self._factors.items()}
         for text, factor in self._factors.items():
@@ -86,7 +88,9 @@ class Design:
                 new.states[text] = {"levels": _levels(factor, values[text])}
             elif factor.expansion:
                 new.states[text] = {"knots": _knots(factor, values[text])}
-        width = sum(np.prod([len(new.states.get(t, {}).get("levels", "x")) for t in term], dtype=float) for term in self.terms)
+        width = sum(
+            np.prod([len(new.states.get(t, {}).get("levels", "x")) for t in term], dtype=float) for term in self.terms
+        )
         if width > 2 * limits.COVARIATES or width * rows > limits.CELLS:
             raise _too_wide(int(width))
         for name, column in new._columns(data, values):

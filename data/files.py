@@ -177,7 +177,9 @@ def _trim(table: Table, keep_empty_rows: bool) -> None:
             remarks.append(i)
         if remarks:
             keep[remarks] = False
-            table.notes.append(f"Skipped {len(remarks)} repeated heading(s) or footnote(s), first at row {cells.index[min(remarks)]}.")
+            table.notes.append(
+                f"Skipped {len(remarks)} repeated heading(s) or footnote(s), first at row {cells.index[min(remarks)]}."
+            )
     if keep_empty_rows and table.source == "The DataFrame":
         keep[:] = True
     columns = [k for k, name in enumerate(names) if name or not blank[:, k].all()]

@@ -75,7 +75,9 @@ def read_periods(
         if freq not in (None, "index"):
             raise fail(next(iter(whole)), f"is a plain number, which says nothing of the {freq}. Leave freq out.")
         ordinals[list(whole)] = list(whole.values())
-        problems = {i: f"{str(cells[i])[:60]!r} is not a whole number like the other periods." for i in known.keys() - whole}
+        problems = {
+            i: f"{str(cells[i])[:60]!r} is not a whole number like the other periods." for i in known.keys() - whole
+        }
         return Column(ordinals[codes], spread(codes, problems)), "index"
     if mostly_whole and LAST_YEAR < middle < 100 * FIRST_YEAR:
         if len(whole) < 8 or not all(FIRST_YEAR <= n // 10 <= LAST_YEAR and 1 <= n % 10 <= 4 for n in whole.values()):
@@ -94,7 +96,9 @@ def read_periods(
     def ordinal(moment: Moment) -> int:
         return moment.year * PER_YEAR[freq] + (moment.month - 1) * PER_YEAR[freq] // 12
 
-    fits = {order: sum(order in found for found in options.values()) for order in ([date_order] if date_order else ORDERS)}
+    fits = {
+        order: sum(order in found for found in options.values()) for order in ([date_order] if date_order else ORDERS)
+    }
     orders = [order for order, count in fits.items() if count == max(fits.values())]
     problems = {}
     for i, found in options.items():
@@ -102,10 +106,16 @@ def read_periods(
         if len({ordinal(moment) for moment in meant}) > 1:
             raise fail(i, f"could be read as {' or '.join(orders)}. Give date_order (--date-order).")
         if not meant:
-            why = f"is not a date in the order {orders[0]}, as the others are" if found else "is not a year, quarter, month or date"
+            why = (
+                f"is not a date in the order {orders[0]}, as the others are"
+                if found
+                else "is not a year, quarter, month or date"
+            )
             problems[i] = f"{str(cells[i])[:60]!r} {why}. Write it like 2008, 2008Q3, 2008-09 or 2008-09-15."
         elif PER_YEAR.get(meant[0].precision, 365) < PER_YEAR[freq]:
-            problems[i] = f"{str(cells[i])[:60]!r} gives no {freq}. Use --freq {meant[0].precision}, or a column of dates."
+            problems[i] = (
+                f"{str(cells[i])[:60]!r} gives no {freq}. Use --freq {meant[0].precision}, or a column of dates."
+            )
         else:
             ordinals[i] = ordinal(meant[0])
     return Column(ordinals[codes], spread(codes, problems)), freq
@@ -122,5 +132,7 @@ def span(table: Table, name: str, ordinals: np.ndarray, freq: str) -> Periods:
         problem = f"period {periods.label(stray - used[0])} is {gaps[at]} periods from the rest. Correct or remove it."
         raise table.error(name, problem, int(np.argmax(ordinals == stray)))
     if periods.count > limits.PERIODS:
-        raise table.error(name, f"it spans {periods.count:,} periods; the limit is {limits.PERIODS:,}. Use longer ones (--freq).")
+        raise table.error(
+            name, f"it spans {periods.count:,} periods; the limit is {limits.PERIODS:,}. Use longer ones (--freq)."
+        )
     return periods

@@ -89,7 +89,9 @@ class Sieve:
     def drop_missing(self, name: str, values: np.ndarray) -> None:
         gaps = pd.isna(values) & self.kept
         if self.refuse_missing and gaps.any():
-            problem = f"the value is missing ({gaps.sum():,} in all). Supply it, or set missing (--missing) to drop or fill."
+            problem = (
+                f"the value is missing ({gaps.sum():,} in all). Supply it, or set missing (--missing) to drop or fill."
+            )
             raise self.table.error(name, problem, int(gaps.argmax()))
         self.drop(gaps, f"missing {name}")
 
@@ -108,7 +110,10 @@ def read_outcomes(
         marker = table.find(options["unfinished"], "unfinished workouts")
         taken[marker] = "marks unfinished workouts"
         still_open = as_numbers(table, marker)
-        odd = [*still_open.problems, *np.flatnonzero(~np.isin(still_open.values, (0, 1)) & ~np.isnan(still_open.values))]
+        odd = [
+            *still_open.problems,
+            *np.flatnonzero(~np.isin(still_open.values, (0, 1)) & ~np.isnan(still_open.values)),
+        ]
         if odd:
             raise table.error(marker, "unfinished workouts must be marked by yes and no, or 1 and 0.", min(odd))
         sieve.drop(still_open.values == 1, "unfinished workout")
@@ -131,7 +136,7 @@ def read_outcomes(
     sieve.drop_missing(name, rates)
     outside = ((rates < 0) | (rates > 1)) & sieve.kept
     if options["out_of_range"] == "refuse" and outside.any():
-        problem = f"the recovery is {rates[outside][0]:.6g}. Correct it, or set out_of_range (--out-of-range) to clip or drop."
+        problem = f"the recovery is {rates[outside][0]:.6g}. Correct it, or set --out-of-range to clip or drop."
         raise table.error(name, problem, int(outside.argmax()))
     if options["out_of_range"] == "drop":
         sieve.drop(outside, "recovery outside 0 to 1")
@@ -148,7 +153,9 @@ def clip(rates: np.ndarray, account: Account) -> np.ndarray:
     return np.clip(rates, 0, 1)
 
 
-def _named_determinants(table: Table, options: dict[str, Any], target: str) -> tuple[list[list[str]], dict[str, str], Determinants]:
+def _named_determinants(
+    table: Table, options: dict[str, Any], target: str
+) -> tuple[list[list[str]], dict[str, str], Determinants]:
     if options["formula"] is not None:
         terms = parse_terms(options["formula"])
     else:
@@ -176,7 +183,9 @@ def _assemble(table: Table, options: dict[str, Any]) -> Loans:
     _check_enough(table, rates, sieve)
 
     if options["covariates"] is None and options["formula"] is None:
-        data, account.left_out = default_determinants(table, taken | {when: ""}, sieve.kept, np.clip(rates, 0, 1), ordinals)
+        data, account.left_out = default_determinants(
+            table, taken | {when: ""}, sieve.kept, np.clip(rates, 0, 1), ordinals
+        )
         terms, aliases = [[quoted(name)] for name in data], {name: name for name in data}
     else:
         terms, aliases, data = _named_determinants(table, options, next(iter(taken)))
@@ -215,7 +224,9 @@ def _assemble(table: Table, options: dict[str, Any]) -> Loans:
         account.warnings.append(f"Filled {pd.isna(data[name]).sum():,} missing values of {name!r} with {how}.")
     dropped = pd.DataFrame({"row": list(table.cells.index[~rows]), "reason": sieve.reasons[~rows]})
     period = (ordinals[rows] - periods.first).astype(np.int64)
-    loans = Loans(recovery, period, x, periods, design, data, account, None if exposure is None else exposure[rows], dropped)
+    loans = Loans(
+        recovery, period, x, periods, design, data, account, None if exposure is None else exposure[rows], dropped
+    )
     account.warnings += cautions(loans)
     return loans
 
@@ -237,6 +248,6 @@ def _check_enough(table: Table, rates: np.ndarray, sieve: Sieve) -> None:
     partial = len(np.unique(kept[(kept > EPSILON) & (kept < 1 - EPSILON)]))
     if partial < limits.LEAST_PARTIAL:
         raise InputError(
-            f"{table.source} has {partial} distinct partial recoveries, between 0 and 1, and the mixture needs at least "
+            f"{table.source} has {partial} distinct partial recoveries, between 0 and 1, and the mixture needs "
             f"{limits.LEAST_PARTIAL}. Check the target column. For all-or-nothing outcomes, use a logistic regression."
         )

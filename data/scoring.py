@@ -38,7 +38,9 @@ class NewLoans:
         name, periods = self.table.find(self.options["period"], "the period"), self.training.periods
         column, _ = read_periods(self.table, name, periods.freq, *(self.options[o] for o in DATE_OPTIONS))
         for i in np.flatnonzero(np.isnan(column.values)):
-            self.problems.setdefault(int(i), f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing")
+            self.problems.setdefault(
+                int(i), f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing"
+            )
         return np.nan_to_num(column.values - periods.first, nan=periods.count).astype(np.int64)
 
     def amounts(self, name: str, role: str, most: float = np.inf) -> np.ndarray:
@@ -47,7 +49,9 @@ class NewLoans:
         values = as_numbers(self.table, name).strict(self.table, name)
         if (wrong := ~((values >= 0) & (values <= most))).any():
             wanted = "0 or more" if most == np.inf else f"from 0 to {most:g}"
-            raise self.table.error(name, f"{role} must be a number {wanted}. Correct or remove the row.", int(wrong.argmax()))
+            raise self.table.error(
+                name, f"{role} must be a number {wanted}. Correct or remove the row.", int(wrong.argmax())
+            )
         return values
 
     def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +78,9 @@ class NewLoans:
 def read_new(source: Source, training: Loans, read: dict[str, Any], extra: Sequence[str] = ()) -> NewLoans:
     """`read` holds the options that describe this file. Its dates and missing codes default to the training file's."""
     if unknown := read.keys() - {*FILE_OPTIONS, *DATE_OPTIONS}:
-        raise TypeError(f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS + DATE_OPTIONS)}.")
+        raise TypeError(
+            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS + DATE_OPTIONS)}."
+        )
     design: Design = training.design
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}

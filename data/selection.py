@@ -35,7 +35,11 @@ def _why_not(name: str, values: np.ndarray, recovery: np.ndarray, ordinals: np.n
     if values.dtype == object:
         return "an identifier or free text" if levels > min(MOST_LEVELS, max(len(known) / 2, 2)) else None
     whole, unique = (known == np.round(known)).all(), levels > 0.95 * len(known)
-    named = words[-1] in _MAYBE_IDS | {"#"} or words[-1].endswith("id") and words[-1] not in ("paid", "repaid", "unpaid", "bid")
+    named = (
+        words[-1] in _MAYBE_IDS | {"#"}
+        or words[-1].endswith("id")
+        and words[-1] not in ("paid", "repaid", "unpaid", "bid")
+    )
     ordered = (np.diff(known) > 0).all() or np.ptp(known) < 1.1 * len(known)
     if whole and unique and (named or ordered):
         return "an identifier"
@@ -63,7 +67,8 @@ def default_determinants(
             left_out[name] = "a date" if kind == "date" else "empty"
             continue
         column = (as_categories if kind == "category" else as_numbers)(table, name)
-        if reason := _why_not(name, column.values[rows], recovery[rows], ordinals[rows]):
+        reason = _why_not(name, column.values[rows], recovery[rows], ordinals[rows])
+        if reason and (reason == "an identifier" or not column.problems):
             left_out[name] = reason
         else:
             data[name] = column.strict(table, name)

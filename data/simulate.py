@@ -65,8 +65,10 @@ def simulate(loans: int = 1611, *, periods: int = 29, regimes: int = 2, random_s
     """
     from scipy.special import ndtr
 
-    if not (limits.LEAST_LOANS <= loans <= limits.ROWS and 1 <= periods <= 200 and regimes in (1, 2)):
-        raise InputError(f"Simulate {limits.LEAST_LOANS} to {limits.ROWS:,} loans, 1 to 200 periods and 1 or 2 regimes.")
+    if not (limits.LEAST_LOANS <= loans <= limits.ROWS and 1 <= periods <= limits.PERIODS and regimes in (1, 2)):
+        raise InputError(
+            f"Simulate {limits.LEAST_LOANS} to {limits.ROWS:,} loans, 1 to {limits.PERIODS:,} periods, 1 or 2 regimes."
+        )
     rng = np.random.default_rng(random_seed)
     state = np.ones(periods, dtype=int)
     if regimes == 2:

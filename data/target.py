@@ -52,7 +52,9 @@ def read_rates(
         percent = len(sizes) and (sizes > 1.5).mean() > 0.5 and 5 < np.quantile(sizes, 0.95) <= 150
         scale = "percent" if percent else "fraction"
         if percent and (sizes <= 1).mean() > 0.15 and np.median(sizes[sizes > 1]) > 20:
-            problem = "it seems to mix shares with percentages. Use one, or give scale (--scale percent) if it does not."
+            problem = (
+                "it seems to mix shares with percentages. Use one, or give scale (--scale percent) if it does not."
+            )
             raise table.error(name, problem, int(np.argmax((values > 0) & (values <= 1))))
         if percent:
             warnings.append(f"{name!r} runs up to {known.max():g}, so it was read as percentages and divided by 100.")

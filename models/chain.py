@@ -6,7 +6,8 @@ import numpy as np
 from numba import njit
 
 
-@njit(cache=True, error_model="numpy")
+# Unless fastmath is stated, a function takes it from whichever caller compiles it first, and draws then vary.
+@njit(cache=True, fastmath=False, error_model="numpy")
 def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) -> float:
     """Fill `filtered[t, s]` = P(state t is s | data to t) from `loglik[t, s]`, and return log p(data)."""
     p, q = stay[0], stay[1]
@@ -24,7 +25,7 @@ def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) 
     return total
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def smooth(stay: np.ndarray, probability: np.ndarray) -> tuple[float, float]:
     """Turn filtered probabilities into P(state t is s | all data), in place.
 
@@ -55,9 +56,11 @@ def advance(p_bad: np.ndarray, stay: np.ndarray, steps: int | np.ndarray) -> np.
     return limit + (p_bad - limit) * (stay.sum(-1) - 1) ** np.abs(steps)
 
 
-def single_regime_chances(state: np.ndarray, counts: np.ndarray, covariates: int) -> tuple[float, float]:
-    """From draws of the path: P(one regime holds every loan), and P(the other holds too few to estimate its slopes)."""
-    in_good = state @ counts
-    lesser = np.minimum(in_good, counts.sum() - in_good)
-    too_few = min(max(20, 2 * covariates), counts.sum() / 5)
-    return float((lesser == 0).mean()), float((lesser < too_few).mean())
+def minority_loans(state: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each draw of the path, the loans in the regime that holds fewer."""
+    return np.minimum(state @ counts, counts.sum() - state @ counts)
+
+
+def uses_both(state: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """For each draw, whether both regimes hold enough loans to be more than their priors."""
+    return minority_loans(state, counts) >= min(20, counts.sum() / 5)

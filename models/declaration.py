@@ -45,7 +45,9 @@ def _model(loans: Loans, p: dict[str, Prior], regimes: int, components: int | No
             # The paper's model has none of these.
             shift=p["shift"]("shift", BY_REGIME) if "shift" in p else None,
             gamma=(p["gamma"]("gamma", SLOPES) if loans.covariates else no_slopes) if "gamma" in p else None,
-            period_effect=drift("period_effect", ("equation", "period"), loans.counts) if isinstance(drift, ready.Drifting) else None,
+            period_effect=drift("period_effect", ("equation", "period"), loans.counts)
+            if isinstance(drift, ready.Drifting)
+            else None,
             period_memory=drift.memory if isinstance(drift, ready.Drifting) else 0.0,
             masses=masses,
         )
@@ -61,7 +63,9 @@ def declare(
         raise InputError(f"There is no preset {preset!r}. Choose from {', '.join(PRESETS)}.")
     if not isinstance(priors, Priors | None):
         raise InputError(f"priors takes rc.Priors(beta=...), not {priors!r}.")
-    own = {f.name: getattr(priors, f.name) for f in fields(Priors) if priors and getattr(priors, f.name) is not f.default}
+    own = {
+        f.name: getattr(priors, f.name) for f in fields(Priors) if priors and getattr(priors, f.name) is not f.default
+    }
     if own.keys() & {"shift", "gamma"} and not options.shifted:
         raise InputError('The paper\'s model has no shift or gamma. Those priors are for preset="forecast".')
 
@@ -69,18 +73,18 @@ def declare(
     loans = loans.with_terms(terms) if options.smooth and (terms := _smooth_terms(loans)) else loans
     spread = round(float(np.clip(loans.y[np.abs(loans.y) < Y_FULL].std(), 0.1, 3)), 2)
 
-    def slopes(unit: float) -> Prior:
-        if not options.pooled:
-            return ready.Lasso()
-        return ready.WithSmooths(linear, unit) if len(loans.covariates) > linear else ready.Pooled(0.5 * unit, 0.15 * unit)
-
-    chosen: dict[str, Prior] = Priors()._chosen() | {"beta": slopes(1.0)}
+    chosen: dict[str, Prior] = Priors()._chosen()
+    if options.pooled:
+        chosen["beta"] = ready.WithSmooths(linear, 1.0, by_regime=True)
     if options.shifted:
-        chosen |= {"shift": ready.Normal(0, round(0.3 * spread, 3)), "gamma": slopes(spread / 2)}
+        gamma = ready.WithSmooths(linear, spread / 2, by_regime=False) if options.pooled else ready.Lasso()
+        chosen |= {"shift": ready.Normal(0, round(0.3 * spread, 3)), "gamma": gamma}
     if options.masses:
         chosen |= {"mu": ready.OrderedNormal(0, 2), "sigma2": ready.InverseGamma(2, round(spread**2 / 4, 4))}
     if options.period_effects:
-        chosen["period_effect"] = ready.Drifting(memory=round(YEARLY_MEMORY ** (1 / PER_YEAR.get(loans.periods.freq, 1)), 4))
+        chosen["period_effect"] = ready.Drifting(
+            memory=round(YEARLY_MEMORY ** (1 / PER_YEAR.get(loans.periods.freq, 1)), 4)
+        )
     return _model(loans, chosen | own, regimes, components, options.masses), chosen | own
 
 

@@ -160,13 +160,26 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
 
     # Φ(z) is kept as Φ(z) - [z > 0], so a difference in either tail is one between small numbers.
     for c in range(max(first, 1), min(last + 2, labels)):
-        cut, tail, slope, below, above = table[CUT, c], tails[c], terms[JOINT + labels + c - 1], density[c - 1], density[c]
+        cut, tail, slope, below, above = (
+            table[CUT, c],
+            tails[c],
+            terms[JOINT + labels + c - 1],
+            density[c - 1],
+            density[c],
+        )
         for i in range(n):
             small, height = tail_and_density(cut - score[i])
             tail[i] = -small if cut > score[i] else small
             slope[i] = height * (below[i] - above[i])
     for j in range(first, last + 1):
-        lower, upper, joint, f, left, right = table[CUT, j], table[CUT, j + 1], terms[JOINT + j], density[j], tails[j], tails[j + 1]
+        lower, upper, joint, f, left, right = (
+            table[CUT, j],
+            table[CUT, j + 1],
+            terms[JOINT + j],
+            density[j],
+            tails[j],
+            tails[j + 1],
+        )
         for i in range(n):
             inside = 1.0 if (lower <= score[i]) & (score[i] < upper) else 0.0
             joint[i] = (right[i] - left[i] if inside == 0 else 1 + right[i] - left[i]) * f[i]

@@ -93,9 +93,7 @@ def recovery_likelihood(
     return y
 
 
-def _checked(
-    model: pm.Model, loans: Loans, given: dict[str, Any], masses: bool
-) -> tuple[Structure, dict[str, Tensor]]:
+def _checked(model: pm.Model, loans: Loans, given: dict[str, Any], masses: bool) -> tuple[Structure, dict[str, Tensor]]:
     """Check shapes, complete the cut-points, and choose the sampling coordinates."""
     if not isinstance(loans, Loans):
         raise InputError("recovery_likelihood takes the result of rc.read_loans as its first argument.")

@@ -35,7 +35,9 @@ class Mixture:
         """One y for each draw and loan."""
         u = rng.random(self.weight.shape[1:])
         label = (self.weight[:-1].cumsum(0) < u).sum(0)[None]
-        mean, sd = (np.take_along_axis(np.broadcast_to(a, self.weight.shape), label, 0)[0] for a in (self.mean, self.sd))
+        mean, sd = (
+            np.take_along_axis(np.broadcast_to(a, self.weight.shape), label, 0)[0] for a in (self.mean, self.sd)
+        )
         return np.where(sd == _MASS_SD, np.sign(mean) * Y_FULL, mean + sd * rng.standard_normal(u.shape))
 
 

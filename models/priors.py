@@ -27,7 +27,9 @@ def _own(name: str, part: str) -> str:
     return part if name == "beta" else f"{name}_{part}"
 
 
-def _scaled_normal(name: str, mean: Tensor | float, sd: Tensor, dims: Dims, resolution: np.ndarray | None = None) -> Tensor:
+def _scaled_normal(
+    name: str, mean: Tensor | float, sd: Tensor, dims: Dims, resolution: np.ndarray | None = None
+) -> Tensor:
     """N(mean, sd²) for a random sd, sampled in units of roughly its posterior sd.
 
     That is the non-centred form where sd is below `resolution`, the precision that the data reach, and the centred
@@ -203,21 +205,29 @@ class Drifting(_Ready):
 
 
 @dataclass(frozen=True)
-class WithSmooths(_Ready):
-    """`linear` slopes are `Pooled`. The rest are pieces of smooth terms: the same in both regimes, and shrunk as one."""
+class WithSmooths:
+    """The first `linear` slopes are N(0, (unit / 2)²), and `Pooled` if they differ `by_regime`.
+
+    The rest are pieces of smooth terms. They are the same in both regimes, and share one random scale.
+    """
 
     linear: int
-    unit: float = 1.0
+    unit: float
+    by_regime: bool
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
-        model = pm.modelcontext(None)
+        model, regimes = pm.modelcontext(None), _length(dims[0])
         names = model.coords[dims[1]]
         model.add_coord("linear_term", names[: self.linear])
-        model.add_coord("smooth_term", names[self.linear :])
-        linear = Pooled(0.5 * self.unit, 0.15 * self.unit)(f"linear_{name}", (dims[0], "linear_term"))
-        scale = pm.HalfNormal(f"smooth_{name}_scale", as_data(0.1 * self.unit))
-        smooth = _scaled_normal(f"smooth_{name}", 0, scale, ("smooth_term",))
-        return pm.Deterministic(name, pt.concatenate([linear, pt.stack([smooth] * _length(dims[0]))], axis=1), dims=dims)
+        if self.by_regime and regimes == 2:
+            parts = [Pooled(0.5 * self.unit, 0.15 * self.unit)(f"linear_{name}", (dims[0], "linear_term"))]
+        else:
+            parts = [pt.stack([Normal(0, 0.5 * self.unit)(f"linear_{name}", "linear_term")] * regimes)]
+        if len(names) > self.linear:
+            model.add_coord("smooth_term", names[self.linear :])
+            scale = pm.HalfNormal(f"smooth_{name}_scale", as_data(0.1 * self.unit))
+            parts.append(pt.stack([_scaled_normal(f"smooth_{name}", 0, scale, ("smooth_term",))] * regimes))
+        return pm.Deterministic(name, pt.concatenate(parts, axis=1), dims=dims)
 
 
 SLOPE_PRIORS: dict[str, Prior] = {

@@ -61,7 +61,7 @@ def tail_and_density(z: float) -> tuple[float, float]:
     return density * (odd * t + even) * inverse, density
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def log_cdf(z: float) -> float:
     """log Φ(z), accurate at any distance into the lower tail."""
     if z > 0:
@@ -73,7 +73,7 @@ def log_cdf(z: float) -> float:
     return -0.5 * z * z - LOG_ROOT_2PI - math.log(-z) + math.log1p(series)
 
 
-@njit(cache=True, error_model="numpy")
+@njit(cache=True, fastmath=False, error_model="numpy")
 def log_interval(lower: float, upper: float) -> float:
     """log(Φ(upper) - Φ(lower)), reflected so that the difference is taken between small numbers."""
     if lower > -upper:

@@ -1,4 +1,4 @@
-"""Coordinates in which the posterior is easy to sample. They change no prior."""
+"""Coordinates in which the posterior is easy to sample."""
 
 import numpy as np
 import pymc as pm
@@ -7,15 +7,21 @@ from pymc.distributions.transforms import Ordered, _default_transform
 from pymc.logprob.transforms import ChainedTransform, LogTransform, Transform
 from pytensor.tensor import TensorVariable as Tensor
 
+from recoverycycle.data.scale import Y_MARGIN
+
 # `forward` only meets initial points, and a prior's own often has ties.
 _LEAST_GAP = 1e-12
 
 
 class InteriorGaps(Transform):
-    """Gaps between interior means, on a scale that is logarithmic near 0 and linear beyond `BEND`.
+    """Increasing means, in coordinates that are linear wherever the order does not bind.
 
-    On the linear part, one component can slide while its neighbour stays put without the path curving. The data pin the boundary means, so chaining gaps through them would bend the posterior into a narrow ridge.
-    They stay as they are, and the likelihood keeps them in order.
+    The data pin the boundary means, so chaining gaps through them would bend the posterior into a narrow ridge.
+    They stay as they are. Interior means are the first and its gaps, on a scale that turns logarithmic below `BEND`,
+    and are squeezed between the boundary means only as they come near them. So no trajectory meets a wall.
+
+    Beside a boundary component, an interior mean also stays within ±`Y_MARGIN`. Otherwise it could take over the
+    boundary's loans and leave that component empty: a smaller mixture under other labels, which chains seldom leave.
     """
 
     BEND = 0.15
@@ -23,21 +29,36 @@ class InteriorGaps(Transform):
     ndim_supp = 1
 
     def __init__(self, size: int, interior: slice) -> None:
-        self.is_gap = np.zeros(size, dtype=bool)
-        self.is_gap[interior.start + 1 : interior.stop] = True
+        self.is_inner = (np.arange(size) >= interior.start) & (np.arange(size) < interior.stop)
+        self.is_gap = self.is_inner & (np.arange(size) > interior.start)
         self.sums = np.eye(size)
         self.sums[interior, interior] = np.tri(interior.stop - interior.start)
 
+    def _room(self, value: Tensor) -> list[Tensor]:
+        """How far each mean lies inside each boundary mean, in bends. An absent boundary is far away."""
+        low = pt.maximum(value[..., :1], -Y_MARGIN) if not self.is_inner[0] else -1e3
+        high = pt.minimum(value[..., -1:], Y_MARGIN) if not self.is_inner[-1] else 1e3
+        return [(value - low) / self.BEND, (high - value) / self.BEND]
+
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        steps = (value[..., None, :] * np.linalg.inv(self.sums)).sum(-1)
+        above, below = (pt.log1mexp(-pt.maximum(room, _LEAST_GAP)) for room in self._room(value))
+        free = value + self.is_inner * self.BEND * (above - below)
+        steps = (free[..., None, :] * np.linalg.inv(self.sums)).sum(-1)
         gaps = pt.maximum(steps / self.BEND, _LEAST_GAP)
         return pt.where(self.is_gap, gaps + pt.log1mexp(-gaps), steps)
 
-    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+    def _free(self, value: Tensor) -> Tensor:
         return (pt.where(self.is_gap, self.BEND * pt.softplus(value), value)[..., None, :] * self.sums).sum(-1)
 
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        free = self._free(value)
+        above, below = self._room(free)
+        return free + self.is_inner * self.BEND * (pt.softplus(-above) - pt.softplus(-below))
+
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return ((np.log(self.BEND) - pt.softplus(-value)) * self.is_gap).sum(-1)
+        above, below = self._room(self._free(value))
+        squeeze = pt.log1mexp(-pt.maximum(above + below, _LEAST_GAP)) - pt.softplus(-above) - pt.softplus(-below)
+        return (self.is_gap * (np.log(self.BEND) - pt.softplus(-value)) + self.is_inner * squeeze).sum(-1)
 
 
 class SharesOfTop(Transform):

@@ -27,11 +27,18 @@ def simulate(fit, x, bad, each, seed=0):
 @pytest.mark.parametrize("regime", ["bad", "good", "long-run", "next", {"bad": 0.3, "good": 0.7}])
 def test_closed_forms_match_simulation(dynamic, table, loans, regime):
     (p, q), last = dynamic._draws.named["stay"].T, dynamic._draws.state[:, -1]
-    bad = {"bad": 1, "good": 0, "long-run": (1 - q) / (2 - p - q), "next": np.where(last, 1 - q, p)}.get(str(regime), 0.3)
-    row, r = dynamic.predict(table.head(1), regime=regime, quantiles=[0.2, 0.3]).iloc[0], simulate(dynamic, loans.x[0], bad, 100)
+    bad = {"bad": 1, "good": 0, "long-run": (1 - q) / (2 - p - q), "next": np.where(last, 1 - q, p)}.get(
+        str(regime), 0.3
+    )
+    row, r = (
+        dynamic.predict(table.head(1), regime=regime, quantiles=[0.2, 0.3]).iloc[0],
+        simulate(dynamic, loans.x[0], bad, 100),
+    )
     # Predictions average 500 draws (250 for quantiles), and the posterior sd of each figure is under 0.1.
     tolerance = 4 * 0.1 / np.sqrt(500)
-    assert row[["expected_recovery", "p_no_recovery", "p_full_recovery"]].tolist() == pytest.approx([r.mean(), (r < 1e-4).mean(), (r > 1 - 1e-4).mean()], abs=tolerance)
+    assert row[["expected_recovery", "p_no_recovery", "p_full_recovery"]].tolist() == pytest.approx(
+        [r.mean(), (r < 1e-4).mean(), (r > 1 - 1e-4).mean()], abs=tolerance
+    )
     for level, value in ((0.2, row["recovery_q20"]), (0.3, row["recovery_q30"])):
         assert (r < value - 1e-4).mean() - 1.5 * tolerance < level < (r <= value + 1e-4).mean() + 1.5 * tolerance
 
@@ -58,19 +65,23 @@ def test_a_row_that_cannot_be_scored_keeps_its_place(dynamic, table):
 
 
 def test_an_unseen_category_is_named(table):
-    fit = support.fit(support.read(table.assign(secured=np.where(table["secured"], "first lien", "none"))), draws=20, tune=20)
+    fit = support.fit(
+        support.read(table.assign(secured=np.where(table["secured"], "first lien", "none"))), draws=20, tune=20
+    )
     with pytest.warns(rc.RecoveryWarning, match="'second lien' is a category of secured that the fit never saw"):
         found = fit.predict(table.head(2).assign(secured=["None", "second lien"]))
     assert found["expected_recovery"].isna().tolist() == [False, True]
 
 
 def test_new_loans_update_the_regime_by_bayes_rule(dynamic, loans, table):
-    new, draws = table.iloc[100:104].assign(year=2010), dynamic._draws
+    new, draws = table.iloc[105:112].assign(year=2010), dynamic._draws
     joint = np.empty((len(draws), 2))
     for d, last in enumerate(draws.state[:, -1]):
         p = {name: values[d] for name, values in draws.named.items()}
         bad = 1 - p["stay"][1] if last else p["stay"][0]
-        loglik = logsumexp(plain_kernel.log_joint(draws.structure, p, loans.x[100:104], loans.y[100:104], None), axis=-1)
+        loglik = logsumexp(
+            plain_kernel.log_joint(draws.structure, p, loans.x[105:112], loans.y[105:112], None), axis=-1
+        )
         joint[d] = np.log([bad, 1 - bad]) + loglik.sum(0)
     found = dynamic.update(new).set_index("period").loc[2010]
     assert found["p_bad"] == pytest.approx(softmax(joint)[:, 0].sum(), abs=0.02)
@@ -80,8 +91,12 @@ def test_new_loans_update_the_regime_by_bayes_rule(dynamic, loans, table):
 def test_downturn_lgd_averages_the_loans(dynamic, table):
     found = dynamic.downturn(table, by="secured", exposure="size").set_index(["segment", "weighting"])
     lgd, secured = dynamic.predict(table, regime="bad")["expected_lgd"], table["secured"] == 1
-    assert found.loc[("1", "exposure"), "downturn_lgd"] == pytest.approx(np.average(lgd[secured], weights=table["size"][secured]))
-    assert found.loc[("(all)", "count"), "long_run_lgd"] == pytest.approx(dynamic.predict(table, regime="long-run")["expected_lgd"].mean())
+    assert found.loc[("1", "exposure"), "downturn_lgd"] == pytest.approx(
+        np.average(lgd[secured], weights=table["size"][secured])
+    )
+    assert found.loc[("(all)", "count"), "long_run_lgd"] == pytest.approx(
+        dynamic.predict(table, regime="long-run")["expected_lgd"].mean()
+    )
     worst = table.groupby("year")["recovery"].mean().nsmallest(2)
     assert found.loc[("(all)", "count"), "worst_years_lgd"] == pytest.approx(1 - worst.mean())
     np.testing.assert_allclose(dynamic.downturn(table, per_loan=True)["downturn_lgd"], lgd)
@@ -89,7 +104,9 @@ def test_downturn_lgd_averages_the_loans(dynamic, table):
 
 def test_portfolio_loss_matches_a_direct_simulation(dynamic, table, loans):
     book, rng, p = table.head(60), np.random.default_rng(0), dynamic._draws.named
-    found = dynamic.portfolio_loss(book, exposure="size", default_probability={"bad": 0.6, "good": 0.3}, regime=0.25).set_index("measure")
+    found = dynamic.portfolio_loss(
+        book, exposure="size", default_probability={"bad": 0.6, "good": 0.3}, regime=0.25
+    ).set_index("measure")
     d, s = rng.integers(len(p["mu"]), size=(40_000, 1)), (rng.random((40_000, 1)) > 0.25).astype(int)
     score = p["intercept"][d, s] + p["beta"][d, s][:, 0] @ loans.x[:60].T
     label = (rng.normal(score)[..., None] > p["cutpoints"][d]).sum(-1)
@@ -113,11 +130,18 @@ def test_tables_hold_what_they_say(dynamic, table):
     values = dynamic._draws.named
     assert hdi(values["mu"][:, 1]) == pytest.approx(tuple(az.hdi(values["mu"][:, 1], 0.95)))
     parts = dynamic.components()
-    assert parts["weight"][[0, 3]].tolist() == pytest.approx([(table["recovery"] == v).mean() for v in (0, 1)], abs=1e-4)
-    area = integrate.quad(lambda y: ndtr(y) * stats.norm.pdf(y, values["mu"][:, 1], np.sqrt(values["sigma2"][:, 1])).mean(), -9, 9)
+    assert parts["weight"][[0, 3]].tolist() == pytest.approx(
+        [(table["recovery"] == v).mean() for v in (0, 1)], abs=1e-4
+    )
+    area = integrate.quad(
+        lambda y: ndtr(y) * stats.norm.pdf(y, values["mu"][:, 1], np.sqrt(values["sigma2"][:, 1])).mean(), -9, 9
+    )
     assert parts["mean_recovery"][1] == pytest.approx(area[0])
     assert dynamic.signs().loc["size", "bad"] == "+" and dynamic.differences()["sign"].tolist() == ["-", "+"]
-    gap = dynamic.predict(table.assign(secured=1), regime="good")["expected_recovery"] - dynamic.predict(table.assign(secured=0), regime="good")["expected_recovery"]
+    gap = (
+        dynamic.predict(table.assign(secured=1), regime="good")["expected_recovery"]
+        - dynamic.predict(table.assign(secured=0), regime="good")["expected_recovery"]
+    )
     effect = dynamic.effects().query("determinant == 'secured' and regime == 'good'").iloc[0]
     assert effect["mean"] == pytest.approx(100 * gap.mean(), abs=4 * effect["sd"] * np.sqrt(1 / 400 + 1 / 500))
     assert dynamic.signs(baselines=True).loc["size"].tolist()[2:] == ["+", "+"]

@@ -48,7 +48,9 @@ def test_a_saved_fit_serves_the_other_commands(folder):
 
 
 def test_a_fit_that_did_not_converge_exits_3(folder):
-    done = command("fit", folder / "loans.csv", *DATA, "--out", folder / "short", "--draws", 20, "--static", "--cores", 1)
+    done = command(
+        "fit", folder / "loans.csv", *DATA, "--out", folder / "short", "--draws", 20, "--static", "--cores", 1
+    )
     assert done.returncode == 3 and "Not converged" in done.stdout
     compared = command("compare", folder / "fit", folder / "short")
     assert compared.returncode == 3 and "elpd_binned" in compared.stdout
@@ -66,5 +68,7 @@ def test_bad_input_exits_2_before_sampling(folder, out, more, message):
 def test_check_needs_no_pymc(tmp_path):
     assert command("simulate", "--out", tmp_path / "s.csv", "--loans", 300, "--seed", 1).returncode == 0
     program = "import sys; sys.modules.update(pymc=None, numba=None); from recoverycycle.cli import main; main()"
-    done = subprocess.run([sys.executable, "-c", program, "check", tmp_path / "s.csv", *DATA, "--json"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", program, "check", tmp_path / "s.csv", *DATA, "--json"], capture_output=True, text=True
+    )
     assert json.loads(done.stdout)["rows_used"] == 300 and "s.csv" not in done.stdout

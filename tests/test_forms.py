@@ -15,7 +15,9 @@ N = 40
 CLEAN = pd.DataFrame(
     {
         "rr": np.r_[0, 1, 1, rng.integers(2, 98, N - 3) / 100],
-        "when": pd.to_datetime({"year": 2005 + np.arange(N) % 5, "month": 1 + np.arange(N) % 12, "day": 1 + np.arange(N) % 28}),
+        "when": pd.to_datetime(
+            {"year": 2005 + np.arange(N) % 5, "month": 1 + np.arange(N) % 12, "day": 1 + np.arange(N) % 28}
+        ),
         "amount": rng.integers(-2e5, 9e8, N) / 100 * np.where(np.arange(N) % 7, 1, -1),
         "secured": np.arange(N) % 3 == 0,
         "region": np.array(["Nord", "Süd", "Île"])[np.arange(N) // 2 % 3],
@@ -62,7 +64,9 @@ FORMS = {
     "semicolons and decimal commas": text(sep=";", decimal=","),
     "declared separator": "sep=|\n" + text(sep="|"),
     "thousands": changed(amount=money("{:,.2f}".format)),
-    "european thousands": text(CLEAN.assign(amount=money("{:,.2f} €".format).str.translate(EUROPEAN)), sep=";", decimal=","),
+    "european thousands": text(
+        CLEAN.assign(amount=money("{:,.2f} €".format).str.translate(EUROPEAN)), sep=";", decimal=","
+    ),
     "accounting": changed(amount=money(lambda v: f"(${-v:,.2f})" if v < 0 else f"${v:,.2f}")),
     "per cent signs": changed(rr=CLEAN["rr"].map("{:.0%}".format)),
     "0 to 100": changed(rr=CLEAN["rr"] * 100),
@@ -90,7 +94,9 @@ FORMS = {
     "lgd": (changed(rr=1 - CLEAN["rr"]), {"recovery": None, "lgd": "rr"}),
     "recovered": (changed(rr=CLEAN["rr"] * 800, ead=800), {"recovery": None, "recovered": "rr", "exposure": "ead"}),
     "lost": (changed(rr=800 - CLEAN["rr"] * 800, ead=800), {"recovery": None, "lost": "rr", "exposure": "ead"}),
-    "unusable columns": changed(loan_id=range(500, 500 + N), memo=[f"note {i}" for i in range(N)], book=1, lgd=1 - CLEAN["rr"]),
+    "unusable columns": changed(
+        loan_id=range(500, 500 + N), memo=[f"note {i}" for i in range(N)], book=1, lgd=1 - CLEAN["rr"]
+    ),
     "xlsx": workbook,
     "xlsx by sheet": (workbook, {"sheet": "loans"}),
     "parquet": CLEAN.to_parquet,
@@ -99,13 +105,22 @@ FORMS = {
     "sas": lambda path: pyreadstat.write_xport(CLEAN, str(path)),
 }
 ERRORS = {
-    "day or month": (changed(when=CLEAN["when"].dt.strftime("0%w/%m/%Y").str.replace("00/", "07/")), "'when', row .*--date-order"),
+    "day or month": (
+        changed(when=CLEAN["when"].dt.strftime("0%w/%m/%Y").str.replace("00/", "07/")),
+        "'when', row .*--date-order",
+    ),
     "day numbers": (changed(when=39_000 + 40 * np.arange(N)), "--day-numbers"),
     "year 20009": (changed(when=np.r_[YEAR[:-1], ["20009"]]), "'when', row 41: '20009'", {"freq": None}),
     "year 1909": (changed(when=np.r_[["1909"], YEAR[1:]]), "row 2: period 1909", {"freq": None}),
     "no quarter": (changed(when=YEAR), "--freq year"),
-    "financial years": (changed(when=YEAR + "-" + (CLEAN["when"].dt.year - 1999).map("{:02d}".format)), "financial year"),
-    "typo": (changed(amount=np.r_[CLEAN["amount"][:-1].astype(str), ["12O.5"]]), "'amount', row 41: '12O.5' is not a number"),
+    "financial years": (
+        changed(when=YEAR + "-" + (CLEAN["when"].dt.year - 1999).map("{:02d}".format)),
+        "financial year",
+    ),
+    "typo": (
+        changed(amount=np.r_[CLEAN["amount"][:-1].astype(str), ["12O.5"]]),
+        "'amount', row 41: '12O.5' is not a number",
+    ),
     "1,234": (changed(rr=CLEAN["rr"].map("{:.0%}".format), amount=[f"{i + 1},234" for i in range(N)]), "--decimal"),
     "two currencies": (changed(amount=["$5"] * 30 + ["€6"] * 10), "row 32: .*one unit"),
     "wrong column": (text(), "probably the wrong column", {"recovery": "amount"}),
@@ -131,7 +146,9 @@ ERRORS = {
 
 def read(folder, content, options):
     path = folder / ("loans.xlsx" if content is workbook else "loans.data")
-    content(path) if callable(content) else path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    content(path) if callable(content) else path.write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
     return rc.read_loans(path, **OPTIONS | options)
 
 

@@ -25,7 +25,9 @@ def z_scores(extended, posterior_class):
     gradient.set_rng(rng), gibbs.set_rng(rng)
     # With few loans the chain crosses the prior quickly.
     x, period, y, gibbs.period = x[:FEW], period[:FEW], y[:FEW], period[:FEW]
-    point = {name: graph.start[part].reshape(shape) for name, part, shape in zip(graph.names, graph.slices, graph.shapes)}
+    point = {
+        name: graph.start[part].reshape(shape) for name, part, shape in zip(graph.names, graph.slices, graph.shapes)
+    }
     visited = []
     for i in range(ROUNDS):
         posterior.blocks = arrange(posterior.structure, x, y, period)
@@ -38,7 +40,10 @@ def z_scores(extended, posterior_class):
         y = np.clip(small_models.draw_y(rng, visited[-1], x, period), -Y_FULL, Y_FULL)
 
     direct = [small_models.prior_draw(rng, 1, 4, extended) for _ in range(2 * ROUNDS)]
-    ours, theirs = (small_models.quantities({k: np.array([p[k] for p in ps])[None] for k in ps[0]}) for ps in (visited[300:], direct))
+    ours, theirs = (
+        small_models.quantities({k: np.array([p[k] for p in ps])[None] for k in ps[0]})
+        for ps in (visited[300:], direct)
+    )
     found = {}
     for name in ours:
         for power in (1, 2):

@@ -24,7 +24,17 @@ def problem(seed, spread=1.0):
     rng = np.random.default_rng(seed)
     low, high, masses, shifted, effects = (bool(v) for v in rng.random(5) < [0.7, 0.7, 0.3, 0.4, 0.3])
     labels = max(2, low + high + int(rng.integers(1, 4)))
-    s = Structure(int(rng.integers(1, 3)), int(rng.integers(0, 7)), int(rng.integers(1, 6)), labels, low, high, masses, shifted, effects)
+    s = Structure(
+        int(rng.integers(1, 3)),
+        int(rng.integers(0, 7)),
+        int(rng.integers(1, 6)),
+        labels,
+        low,
+        high,
+        masses,
+        shifted,
+        effects,
+    )
     count = int(rng.choice([1, 30, 900]))
     y = rng.choice([0.0] + [-Y_FULL] * low + [Y_FULL] * high, count)
     y = np.where(y == 0, np.clip(rng.normal(0, 1.2, count), -5, 5), y)
@@ -62,7 +72,9 @@ def test_the_gradient_matches_finite_differences(seed, spread):
     gradient = np.empty(flat.size)
     value = log_likelihood(flat, blocks, gradient)
     steps = 1e-6 * np.eye(flat.size)
-    numeric = [(log_likelihood(flat + h, blocks, NOTHING) - log_likelihood(flat - h, blocks, NOTHING)) / 2e-6 for h in steps]
+    numeric = [
+        (log_likelihood(flat + h, blocks, NOTHING) - log_likelihood(flat - h, blocks, NOTHING)) / 2e-6 for h in steps
+    ]
     np.testing.assert_allclose(gradient, numeric, rtol=1e-4, atol=1e-4 + 1e-8 * abs(value))
 
 
@@ -77,10 +89,19 @@ def test_label_probabilities_and_pointwise_densities_are_exact(seed, spread):
     np.testing.assert_allclose(chances, reference.softmax(joint, axis=1), atol=1e-9)
 
 
-@pytest.mark.parametrize("name, value", [("mu", [1, 0, 2]), ("cutpoints", [0, -1]), ("sigma2", [1, 0, 1]), ("stay", [1, 0.5])])
+@pytest.mark.parametrize(
+    "name, value", [("mu", [1, 0, 2]), ("cutpoints", [0, -1]), ("sigma2", [1, 0, 1]), ("stay", [1, 0.5])]
+)
 def test_parameters_outside_the_support_have_no_density(name, value):
     s = Structure(2, 0, 2, 3, False, False)
-    p = {"intercept": [0, 1], "beta": np.zeros((2, 0)), "cutpoints": [0, 1], "mu": [0, 1, 2], "sigma2": [1] * 3, "stay": [0.5] * 2}
+    p = {
+        "intercept": [0, 1],
+        "beta": np.zeros((2, 0)),
+        "cutpoints": [0, 1],
+        "mu": [0, 1, 2],
+        "sigma2": [1] * 3,
+        "stay": [0.5] * 2,
+    }
     blocks = arrange(s, np.zeros((2, 0)), np.zeros(2), np.arange(2))
     assert np.isfinite(log_likelihood(s.pack(p), blocks, NOTHING))
     assert log_likelihood(s.pack(p | {name: value}), blocks, NOTHING) == -np.inf

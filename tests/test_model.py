@@ -63,7 +63,9 @@ def test_label_probabilities_hold_far_into_the_tails(score):
     edges = np.r_[-np.inf, cuts, np.inf] - score
     for j, (low, high) in enumerate(itertools.pairwise(edges)):
         peak = np.clip(0, low, high)
-        area = integrate.quad(lambda z, peak=peak: np.exp((peak**2 - z**2) / 2), max(low, peak - 12), min(high, peak + 12))[0]
+        area = integrate.quad(
+            lambda z, peak=peak: np.exp((peak**2 - z**2) / 2), max(low, peak - 12), min(high, peak + 12)
+        )[0]
         assert found[j] == pytest.approx(np.log(area) + stats.norm.logpdf(peak), rel=1e-8, abs=1e-8)
     np.testing.assert_allclose(found, plain_kernel.log_interval(edges[:-1], edges[1:]), atol=1e-9)
     assert np.isfinite(slope)
@@ -89,12 +91,21 @@ def test_the_graph_shows_the_latent_variables(loans):
 def test_pymc_replicates_the_data_from_a_fit(dynamic):
     few = dynamic.idata.posterior.isel(draw=slice(50))
     few = few.to_dataset() if hasattr(few, "to_dataset") else few
-    replicated = pm.sample_posterior_predictive(few, model=dynamic.model, random_seed=1, compile_kwargs=PYTHON, progressbar=False)
+    replicated = pm.sample_posterior_predictive(
+        few, model=dynamic.model, random_seed=1, compile_kwargs=PYTHON, progressbar=False
+    )
     ours = dynamic.idata.posterior_predictive["y"].values
     support.assert_agree(replicated.posterior_predictive["y"].values.mean(-1), ours.mean(-1))
 
 
-GOOD = {"intercept": [1, 2], "beta": np.zeros((2, 2)), "cutpoints": [1, 2], "mu": [-5.6, -1, 1, 5.6], "sigma2": [1] * 4, "stay": [0.5] * 2}
+GOOD = {
+    "intercept": [1, 2],
+    "beta": np.zeros((2, 2)),
+    "cutpoints": [1, 2],
+    "mu": [-5.6, -1, 1, 5.6],
+    "sigma2": [1] * 4,
+    "stay": [0.5] * 2,
+}
 
 
 @pytest.mark.parametrize(

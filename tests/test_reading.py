@@ -23,22 +23,49 @@ PAPER = """LOANSIZE + LOANTYPE + LOANTYPE:FIRMSIZE + ALLASSETCOLL + INVENTRECIVE
     + EVERDEFAULTED + GDP + INDDISTRESS + AIS"""
 
 
-@given(st.integers(-(10**13), 10**13), st.sampled_from([",.", ".,", " ,", "'.", "\u00a0,"]), st.sampled_from(["{}", "${}", "{} €", "EUR {}"]), st.sampled_from(["-{}", "({})", "{}-", "\u2212{}"]))
+@given(
+    st.integers(-(10**13), 10**13),
+    st.sampled_from([",.", ".,", " ,", "'.", "\u00a0,"]),
+    st.sampled_from(["{}", "${}", "{} €", "EUR {}"]),
+    st.sampled_from(["-{}", "({})", "{}-", "\u2212{}"]),
+)
 def test_written_numbers_come_back(cents, marks, currency, negative):
     text = currency.format(f"{abs(cents) / 100:,.2f}".translate(str.maketrans(",.", marks)))
     assert parse(negative.format(text) if cents < 0 else text).values == {marks[1]: cents / 100}
 
 
-@given(st.dates(datetime.date(1900, 1, 1), datetime.date(2100, 1, 1)), st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d %B %Y", "%b %d, %Y", "%d%b%Y", "%Y%m%d", "%Y-%m-%dT10:00:00Z", "%b %Y", "%Y-%m"]))
+@given(
+    st.dates(datetime.date(1900, 1, 1), datetime.date(2100, 1, 1)),
+    st.sampled_from(
+        [
+            "%Y-%m-%d",
+            "%d/%m/%Y",
+            "%d.%m.%Y",
+            "%d %B %Y",
+            "%b %d, %Y",
+            "%d%b%Y",
+            "%Y%m%d",
+            "%Y-%m-%dT10:00:00Z",
+            "%b %Y",
+            "%Y-%m",
+        ]
+    ),
+)
 def test_written_dates_come_back(date, pattern):
     assert readings(date.strftime(pattern))["dmy"][:2] == (date.year, date.month)
 
 
 PIECES = st.sampled_from([*"0123456789.,-/ %$()QeE:T'", "2008", "Sep", "NA", "inf", "1e999", "٣", "²", "12", "00"])
-CELLS = st.one_of(st.lists(PIECES, max_size=9).map("".join), st.text(max_size=8), st.floats(), st.integers(), st.none(), st.dates())
+CELLS = st.one_of(
+    st.lists(PIECES, max_size=9).map("".join), st.text(max_size=8), st.floats(), st.integers(), st.none(), st.dates()
+)
 
 
-@given(st.lists(CELLS, min_size=1, max_size=5), st.sampled_from([None, "month", "year"]), st.sampled_from([None, None, "sas"]))
+@given(
+    st.lists(CELLS, min_size=1, max_size=5),
+    st.sampled_from([None, "month", "year"]),
+    st.sampled_from([None, None, "sas"]),
+)
 def test_any_cell_is_read_or_refused_with_a_reason(cells, freq, day_numbers):
     table = Table("file", pd.DataFrame({"c": pd.Series(cells, dtype=object)}))
     with contextlib.suppress(rc.InputError):
@@ -52,18 +79,38 @@ def test_any_cell_is_read_or_refused_with_a_reason(cells, freq, day_numbers):
 
 def test_one_formula_gives_the_papers_twenty_determinants():
     data = rc.simulate(random_seed=0).data
-    np.testing.assert_allclose(support.read(data, formula=PAPER).x, support.read(data, covariates=list(SLOPES)).x, atol=1e-10)
+    np.testing.assert_allclose(
+        support.read(data, formula=PAPER).x, support.read(data, covariates=list(SLOPES)).x, atol=1e-10
+    )
 
 
-@pytest.mark.parametrize("formula", ["size * grade", "grade:size + C(secured)", "np.log(size) + I(size**2)", "grade * C(secured)", "bs(size, df=5)"])
+@pytest.mark.parametrize(
+    "formula",
+    ["size * grade", "grade:size + C(secured)", "np.log(size) + I(size**2)", "grade * C(secured)", "bs(size, df=5)"],
+)
 def test_formulas_span_what_formulaic_gives(table, formula):
     data = table.assign(grade=np.array(list("abc"))[np.arange(len(table)) % 3])
-    ours, theirs = np.column_stack([np.ones(len(data)), support.read(data, formula=formula).x]), formulaic.model_matrix(formula, data).to_numpy()
+    ours, theirs = (
+        np.column_stack([np.ones(len(data)), support.read(data, formula=formula).x]),
+        formulaic.model_matrix(formula, data).to_numpy(),
+    )
     assert ours.shape == theirs.shape
     np.testing.assert_allclose(ours @ np.linalg.lstsq(ours, theirs)[0], theirs, atol=1e-8)
 
 
-@pytest.mark.parametrize("formula", ["__import__('os').getcwd()", "I(size.sum())", "I(size[0])", "open('x')", "I((lambda: 1)())", "size**2", "recovery ~ size", "size +* ("])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "__import__('os').getcwd()",
+        "I(size.sum())",
+        "I(size[0])",
+        "open('x')",
+        "I((lambda: 1)())",
+        "size**2",
+        "recovery ~ size",
+        "size +* (",
+    ],
+)
 def test_a_formula_runs_no_code_and_hides_no_slip(table, formula):
     with pytest.raises(rc.InputError, match="formula"):
         support.read(table, formula=formula)
@@ -123,6 +170,13 @@ def test_one_period_cannot_show_a_cycle(table):
 
 def test_the_simulator_follows_the_papers_table():
     portfolio = rc.simulate(60_000, periods=200, random_seed=0)
-    printed = {"recovery": 0.81, "LOANSIZE": 224.5, "ALLASSETCOLL": 0.62, "TIMETOEMERGE": 13.49, "FIRMSIZE": 1654.8, "AIS": 0.04}
+    printed = {
+        "recovery": 0.81,
+        "LOANSIZE": 224.5,
+        "ALLASSETCOLL": 0.62,
+        "TIMETOEMERGE": 13.49,
+        "FIRMSIZE": 1654.8,
+        "AIS": 0.04,
+    }
     assert portfolio.data[list(printed)].mean().to_dict() == pytest.approx(printed, rel=0.05)
     assert np.bincount(portfolio.truth["label"]) / 60_000 == pytest.approx([0.01, 0.04, 0.31, 0.64], abs=0.04)

@@ -26,7 +26,11 @@ def test_the_raw_files_are_read_as_they_stand():
     with pytest.warns(rc.RecoveryWarning):
         raw = rc.read_loans(support.shared("fdic_failures.csv"), lost="COST", exposure="QBFASSET", period="FAILDATE")
         sba = rc.read_loans(
-            support.shared("sba_chargeoffs.csv"), lost="ChgOffPrinGr", exposure="DisbursementGross", period="ChgOffDate", day_numbers="sas"
+            support.shared("sba_chargeoffs.csv"),
+            lost="ChgOffPrinGr",
+            exposure="DisbursementGross",
+            period="ChgOffDate",
+            day_numbers="sas",
         )
     clean = support.read(support.shared("fdic_recoveries.csv"))
     np.testing.assert_allclose(np.sort(raw.recovery), np.sort(clean.recovery), atol=1e-9)

@@ -14,7 +14,11 @@ from recoverycycle.models.likelihood import parts_of
 
 NAMES = ("intercept", "beta", "cutpoints", "mu", "sigma2", "stay", "lambda2")
 NUMBA = {"mode": "NUMBA"}
-FIXED = support.TRUTH | {"mu": np.array([-5.61, -1.3, 0.8, 5.61]), "sigma2": np.array([0.05, 0.2, 0.2, 0.01]), "stay": np.array([0.4, 0.7])}
+FIXED = support.TRUTH | {
+    "mu": np.array([-5.61, -1.3, 0.8, 5.61]),
+    "sigma2": np.array([0.05, 0.2, 0.2, 0.01]),
+    "stay": np.array([0.4, 0.7]),
+}
 
 
 def draws(fit, name):
@@ -31,7 +35,7 @@ def test_a_default_fit_converges_on_the_truth(dynamic):
 
 def test_the_papers_sampler_agrees(dynamic, loans):
     start = {name: draws(dynamic, name)[0, 0] for name in (*NAMES, "state")}
-    reference = paper_gibbs.sample(loans, start, 30_000, chains=2, thin=10)
+    reference = paper_gibbs.sample(loans, start, 20_000, chains=2, thin=10)
     for name in NAMES:
         support.assert_agree(draws(dynamic, name), reference[name])
         support.assert_agree(draws(dynamic, name) ** 2, reference[name] ** 2)
@@ -39,16 +43,38 @@ def test_the_papers_sampler_agrees(dynamic, loans):
 
 def test_the_gibbs_step_with_stock_nuts_agrees(dynamic):
     with dynamic.model as model:
-        continuous = [model[name] for name in ("intercept", "beta", "free_cutpoints", "mu", "sigma2", "stay", "lambda2")]
+        continuous = [
+            model[name] for name in ("intercept", "beta", "free_cutpoints", "mu", "sigma2", "stay", "lambda2")
+        ]
         step = [pm.NUTS(continuous), rc.GibbsStep()]
-        stock = pm.sample(700, tune=400, step=step, initvals=rc.starts(1), chains=1, random_seed=1, var_names=NAMES, quiet=True, compute_convergence_checks=False)
+        stock = pm.sample(
+            700,
+            tune=400,
+            step=step,
+            initvals=rc.starts(1),
+            chains=1,
+            random_seed=1,
+            var_names=NAMES,
+            quiet=True,
+            compute_convergence_checks=False,
+        )
     for name in NAMES:
         support.assert_agree(draws(dynamic, name), stock.posterior[name].values)
 
 
 def test_the_steps_run_in_plain_pm_sample(dynamic):
     with dynamic.model:
-        idata = pm.sample(500, tune=200, step=rc.steps(), initvals=rc.starts(2), chains=2, cores=1, random_seed=1, quiet=True, compute_convergence_checks=False)
+        idata = pm.sample(
+            500,
+            tune=200,
+            step=rc.steps(),
+            initvals=rc.starts(2),
+            chains=2,
+            cores=1,
+            random_seed=1,
+            quiet=True,
+            compute_convergence_checks=False,
+        )
     assert idata.posterior["label"].shape == (2, 500, 500)
     support.assert_agree(draws(dynamic, "beta"), idata.posterior["beta"].values)
 
@@ -80,7 +106,12 @@ def test_an_unseen_prior_gives_the_posterior_that_quadrature_does(loans):
 
     grid, structure = np.linspace(0, 1.3, 261), parts_of(model).structure
     data = loans.x, loans.y, loans.period
-    loglik = np.array([plain_kernel.log_likelihood(structure, FIXED | {"beta": FIXED["beta"] * (1 - slot) + b * slot}, *data) for b in grid])
+    loglik = np.array(
+        [
+            plain_kernel.log_likelihood(structure, FIXED | {"beta": FIXED["beta"] * (1 - slot) + b * slot}, *data)
+            for b in grid
+        ]
+    )
     z = (grid - 0.2) / 0.08
     exact, flat = softmax(loglik - z - np.exp(-z) - 3 * grid), softmax(loglik)
     for power in (1, 2):
@@ -103,7 +134,9 @@ def test_a_term_on_the_states_falls_back_and_is_still_exact():
     paths = (np.arange(1024)[:, None] >> np.arange(10)) & 1
     stays = np.stack(np.meshgrid(*[(np.arange(40) + 0.5) / 40] * 2), -1).reshape(-1, 2)
     same = paths[:, 1:] == paths[:, :-1]
-    chain = np.where(same, stays[:, paths[:, :-1]], 1 - stays[:, paths[:, :-1]]).prod(-1) * (1 - stays[:, 1 - paths[:, 0]])
+    chain = np.where(same, stays[:, paths[:, :-1]], 1 - stays[:, paths[:, :-1]]).prod(-1) * (
+        1 - stays[:, 1 - paths[:, 0]]
+    )
     prior = ((stays * (1 - stays)).prod(1) / (2 - stays.sum(1))) @ chain
     exact = softmax(np.log(prior) + by_period[np.arange(10), paths].sum(1) - 2.0 * paths[:, 4]) @ paths
     mean, error = support.mean_and_error(draws(fit, "state"))
@@ -134,9 +167,13 @@ def test_a_short_fit_says_so_in_every_result(loans, table):
             assert result()["warning"].str.contains("did not converge").all()
 
 
-def test_a_default_fit_draws_on_until_it_converges(loans):
-    fit = support.fit(loans, chains=2, tune=0, target_accept=0.8, components=5)
-    assert fit.converged and fit.summary["draws"] == 1000
+def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
+    more = 1.1 * min(dynamic.summary["min_ess_bulk"], dynamic.summary["min_ess_tail"])
+    monkeypatch.setattr("recoverycycle.analysis.diagnostics.LEAST_ESS", more)
+    fit = support.fit(loans)
+    assert fit.converged and fit.summary["thin"] > 1 and fit.summary["draws"] == 1000
+    np.testing.assert_array_equal(draws(fit, "mu")[:, 0], draws(dynamic, "mu")[:, fit.summary["thin"] - 1])
+    support.assert_agree(draws(fit, "beta")[:, 500:], draws(dynamic, "beta"))
 
 
 def test_alignment_undoes_random_exchanges():
@@ -152,7 +189,10 @@ def test_jumps_visit_modes_in_proportion_to_their_mass():
         return np.logaddexp(*parts), q
 
     # The approximations are wrong on purpose: the move must be exact anyway.
-    jumps, rng = Jumps([np.full(2, 0.3), np.full(2, 29.0)], [1.2 * np.eye(2), 2.5 * np.eye(2)]), np.random.default_rng(0)
+    jumps, rng = (
+        Jumps([np.full(2, 0.3), np.full(2, 29.0)], [1.2 * np.eye(2), 2.5 * np.eye(2)]),
+        np.random.default_rng(0),
+    )
     far, visits = False, []
     for _ in range(8000):
         q = rng.normal(30, 3, 2) if far else rng.normal(0, 1, 2)

@@ -25,7 +25,17 @@ def saved(dynamic, tmp_path_factory):
 def test_a_loaded_fit_is_whole(dynamic, saved, table):
     loaded = rc.load(saved)
     assert loaded.summary == dynamic.summary
-    for name in ("coefficients", "components", "cycle", "effects", "transitions", "checks", "downturn", "modes", "diagnostics"):
+    for name in (
+        "coefficients",
+        "components",
+        "cycle",
+        "effects",
+        "transitions",
+        "checks",
+        "downturn",
+        "modes",
+        "diagnostics",
+    ):
         pd.testing.assert_frame_equal(getattr(loaded, name)(), getattr(dynamic, name)())
     pd.testing.assert_frame_equal(loaded.predict(table), dynamic.predict(table))
     opened = az.from_netcdf(saved)

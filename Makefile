@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+
+.PHONY: demo test lint
+
+demo: $(VENV)/.installed
+	$(VENV)/bin/recoverycycle demo --out demo
+
+test: $(VENV)/.testable
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+
+# mypy cannot follow an ordinary editable install of this layout, so it checks a built copy.
+lint: $(VENV)/.testable
+	$(VENV)/bin/ruff check .
+	$(VENV)/bin/ruff format --check .
+	rm -rf build/typed
+	$(VENV)/bin/pip install -q --no-deps --no-compile --target build/typed .
+	cd build/typed && $(abspath $(VENV))/bin/mypy --config-file ../../pyproject.toml -p recoverycycle
+
+$(VENV)/bin/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install -q -e .
+	touch $@
+
+$(VENV)/.testable: pyproject.toml | $(VENV)/bin/pip
+	$(VENV)/bin/pip install -q -e ".[test]"
+	touch $@ $(VENV)/.installed

@@ -1,0 +1,102 @@
+"""Time and peak memory of whole commands on simulated portfolios. Linux only; run nothing else meanwhile."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from pathlib import Path
+
+import common  # noqa: F401
+import numpy as np
+import psutil
+
+import recoverycycle as rc
+from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.blocks import arrange
+from recoverycycle.models.kernel import log_likelihood
+from recoverycycle.models.parameters import Structure
+
+DATA = ("--recovery", "recovery", "--period", "year")
+
+
+def measure(*arguments, **environment):
+    """Wall seconds, and the peak over time of all processes' memory, with shared pages counted once."""
+    began, peak = time.perf_counter(), 0
+    process = psutil.Popen(
+        [Path(sys.executable).with_name("recoverycycle"), *map(str, arguments)], env=os.environ | environment,
+        stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+    )  # fmt: skip
+    while process.poll() is None:
+        try:
+            peak = max(peak, sum(p.memory_full_info().pss for p in [process, *process.children(recursive=True)]))
+        except psutil.Error:
+            continue
+        time.sleep(0.3)
+    return f"{time.perf_counter() - began:.1f} s, {peak / 1e9:.2f} GB, exit {process.returncode}"
+
+
+def fit(file, folder, **environment):
+    result = measure("fit", file, *DATA, "--out", folder / "fit", "--overwrite", "--seed", 1, **environment)
+    summary = json.loads((folder / "fit" / "summary.json").read_text())
+    return f"{result}, ESS {summary['min_ess_bulk']:.0f}, sampling {summary['sampling_cpu_seconds']:.0f} CPU s"
+
+
+def gradients():
+    rng = np.random.default_rng(0)
+    for count, width, periods in (
+        (1611, 20, 29),
+        (16_000, 20, 29),
+        (160_000, 20, 29),
+        (10**6, 20, 29),
+        (16_000, 200, 29),
+        (16_000, 20, 290),
+    ):
+        s = Structure(2, width, periods, 4, True, True)
+        y = np.where(rng.random(count) < 0.62, Y_FULL, rng.normal(0, 0.8, count))
+        blocks = arrange(s, rng.normal(size=(count, width)), y, rng.integers(periods, size=count))
+        p = {
+            "intercept": [3, 4],
+            "beta": rng.normal(0, width**-0.5, (2, width)),
+            "cutpoints": [0, 0.8, 3],
+            "stay": [0.5, 0.7],
+        }
+        flat = s.pack(p | {"mu": [-5.61, -1.2, 0, 5.612], "sigma2": [0.09, 0.5, 0.5, 0.002]})
+        best = (
+            min(timeit.repeat(lambda f=flat, b=blocks: log_likelihood(f, b, np.empty(f.size)), number=5, repeat=9)) / 5
+        )
+        print(f"{count:,} loans, {width} covariates, {periods} periods: {1e6 * best:,.0f} µs")
+
+
+def run(case, folder):
+    file, rng = folder / "loans.parquet", np.random.default_rng(1)
+    if case in ("cold", "warm"):
+        empty = {"NUMBA_CACHE_DIR": str(folder / "numba"), "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}"}
+        return fit(common.DATA / "paper_like.csv", folder, **(empty if case == "cold" else {}))
+    if case == "predict":
+        rc.simulate(100_000, random_seed=2).data.to_csv(folder / "new.csv", index=False)
+        fit(common.DATA / "paper_like.csv", folder)
+        return measure("predict", folder / "fit", folder / "new.csv", "--out", folder / "out.csv")
+    data = rc.simulate(
+        int(case) if case.isdigit() else 16_000, periods=290 if case == "periods" else 29, random_seed=1
+    ).data
+    if case == "covariates":
+        data = data.join(type(data)(rng.normal(size=(len(data), 180))).add_prefix("noise_"))
+    if case == "periods":
+        data["year"] -= 1986
+    data.to_parquet(file)
+    del data
+    return fit(file, folder)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "cases", nargs="+", help="a number of loans, or: cold warm covariates periods predict gradients"
+    )
+    for case in parser.parse_args().cases:
+        with tempfile.TemporaryDirectory() as scratch:
+            gradients() if case == "gradients" else print(f"{case}: {run(case, Path(scratch))}", flush=True)

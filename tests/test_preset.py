@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+import support
+from scipy.special import ndtr
+
+import recoverycycle as rc
+
+pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+
+
+def bent(table):
+    """Partial recoveries that peak at middling sizes, which the paper's model cannot follow."""
+    noise = np.random.default_rng(len(table)).normal(0, 0.3, len(table))
+    return table.assign(
+        recovery=table["recovery"].mask(
+            table["recovery"].between(0, 1, "neither"), ndtr(0.8 - 0.6 * (table["size"] - 10).abs() + noise)
+        )
+    )
+
+
+@pytest.fixture(scope="module")
+def fits(table):
+    loans = support.read(bent(table))
+    return {name: support.fit(loans, preset=name, chains=2, draws=300) for name in ("paper", "forecast")}
+
+
+def test_the_preset_learns_what_the_papers_model_cannot(fits):
+    new = bent(support.small_table(seed=9, each=200))
+    errors = {name: (fit.predict(new)["expected_recovery"] - new["recovery"]) ** 2 for name, fit in fits.items()}
+    gain = errors["paper"] - errors["forecast"]
+    assert gain.mean() > 3 * gain.sem()
+    table = rc.compare(fits).loo
+    assert table.index[0] == "forecast" and np.isnan(table.loc["paper", "loo_diff"])
+
+
+def test_the_presets_closed_forms_match_its_replicated_data(fits, table):
+    replicated = ndtr(fits["forecast"].idata.posterior_predictive["y"].values)
+    found = fits["forecast"].predict(table)
+    for column, values in (("expected_recovery", replicated), ("p_full_recovery", replicated > 0.9999)):
+        mean, error = support.mean_and_error(values.mean(-1))
+        assert abs(found[column].mean() - mean) < 4.5 * error
+    inside = found["recovery_q50"].between(0.01, 0.99).to_numpy()
+    assert (replicated < found["recovery_q50"].to_numpy())[..., inside].mean() == pytest.approx(0.5, abs=0.02)
+
+
+def test_a_downturn_does_not_depend_on_the_last_period(fits):
+    draws = fits["forecast"]._draws.by_regime.thinned(100)
+    draws.state[:, -1] = 1
+    before = draws.expected_recovery(draws.loans.x[:5], 0)
+    draws.named["period_effect"][..., -1] += 2
+    np.testing.assert_array_equal(draws.expected_recovery(draws.loans.x[:5], 0), before)
+
+
+def test_the_preset_saves_reports_and_gives_risk_figures(fits, table, tmp_path):
+    fits["forecast"].save(tmp_path / "fit.nc")
+    loaded = rc.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.predict(table), fits["forecast"].predict(table))
+    assert loaded.downturn()["add_on"][0] > 0
+    loss = loaded.portfolio_loss(table.head(50), exposure="size", regime="bad").set_index("measure")["loss"]
+    assert loss["expected loss"] < loss["VaR 95%"] < loss["ES 95%"] < table["size"][:50].sum()
+    assert loaded.update(table.tail(5).assign(year=2010))["p_bad"].between(0, 1).all()
+    loaded.report(tmp_path / "report.html")
+    assert "Model: forecast" in (tmp_path / "report.html").read_text(encoding="utf-8")
