@@ -1,6 +1,7 @@
 """Figures. Each is returned, and none touches pyplot's state."""
 
 import io
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ class Plot(Figure):
         return buffer.getvalue()
 
 
-def _figure(columns: int = 1, height: float = 3.3, **options: object) -> tuple[Plot, list[Axes]]:
+def _figure(columns: int = 1, height: float = 3.3, **options: Any) -> tuple[Plot, list[Axes]]:
     figure = Plot(figsize=(9, height), layout="constrained")
     axes = list(figure.subplots(1, columns, squeeze=False, **options)[0])
     for ax in axes:
@@ -51,10 +52,10 @@ def _recoveries(ax: Axes, loans: Loans, cycle: pd.DataFrame) -> None:
 
 def histograms(loans: Loans) -> Plot:
     figure, (left, right) = _figure(2)
-    left.hist(loans.recovery, np.linspace(0, 1, 41), color=COLOURS["good"])
+    left.hist(loans.recovery, 40, range=(0, 1), color=COLOURS["good"])
     left.set(xlabel="Recovery", ylabel="Loans")
     left.xaxis.set_major_formatter(PercentFormatter(1))
-    right.hist(loans.y, np.linspace(-5.75, 5.75, 47), color=COLOURS["good"])
+    right.hist(loans.y, 46, range=(-5.75, 5.75), color=COLOURS["good"])
     right.set(xlabel="y, recovery on the probit scale")
     return figure
 

@@ -32,7 +32,7 @@ def _lgds(draws: Draws, x: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name, values in figures.items():
         columns |= dict(zip((name, f"{name}_low", f"{name}_high"), (values.mean(0), *hdi(values))))
     return pd.DataFrame(columns)

@@ -141,7 +141,10 @@ def effects(draws: Draws) -> pd.DataFrame:
             changes = [f"{texts[0]} to {text}" for text in texts[1:]]
         else:
             step = float(np.nanstd(column, ddof=1))
-            settings, changes = [data[name], data[name] + step], [f"up one sd ({step:.3g})"]
+            settings, changes = (
+                [data[name], data[name] + step],
+                [f"up one sd ({step:{',.0f' if step >= 100 else '.3g'}})"],
+            )
         before, unusable = expected(name, settings[0])
         for change, setting in zip(changes, settings[1:]):
             after, more = expected(name, setting)

@@ -65,7 +65,8 @@ def _show(table: "pd.DataFrame", index: bool = False) -> None:
 def _read(file: Path, data: dict[str, Any]) -> "rc.Loans":
     if data["covariates"] is not None:
         data["covariates"] = [name.strip() for name in data["covariates"].split(",") if name.strip()]
-    return rc.read_loans(file, **data | {"na_values": data["na_values"] or ()})
+    data["na_values"] = data["na_values"] or ()
+    return rc.read_loans(file, **data)
 
 
 def _model(model: dict[str, Any]) -> dict[str, Any]:

@@ -51,7 +51,7 @@ def fit(
     draws: int | None = None,
     tune: int | None = None,
     cores: int | None = None,
-    target_accept: float = 0.8,
+    target_accept: float = 0.9,
     keep_labels: bool = False,
     log_prior: bool = False,
     progressbar: bool = True,
@@ -75,7 +75,7 @@ def fit(
     _check_counts(2, draws=draws)
     if not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    used = {}
+    used: dict[str, Any] = {}
     if model is None:
         model, used = declare(loans, preset, priors, 2 if regimes is None else regimes, components)
     elif any(option is not None for option in (regimes, components, priors, preset)):
@@ -94,7 +94,7 @@ def fit(
     if log_prior:
         groups["log_prior"] = _log_prior(model, result.posterior, result.free)
     posterior = Draws.of(parts.structure, parts.loans, {str(n): v.values for n, v in result.posterior.items()})
-    summary = result.convergence.figures | {
+    summary: dict[str, Any] = result.convergence.figures | {
         "p_single_regime": posterior.single[0],
         "second_regime": posterior.has_cycle,
         "p_bad_is_lower": float((np.diff(posterior.recoveries) > 0).mean()) if posterior.has_cycle else None,

@@ -24,7 +24,7 @@ from recoverycycle.models.predictive import spaced
 from recoverycycle.progress import Progress
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
-CAUTIOUS = (0.95, 0.99)  # target acceptance rates to try in turn when too many draws diverge
+CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
 LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
 
 

@@ -46,11 +46,11 @@ class Sampler:
             "It is sampled by the Gibbs step with PyMC's own NUTS, which is far slower."
         )
 
-    def steps(self, target_accept: float = 0.8, thin: int = 1, root: np.ndarray | None = None) -> list[Any]:
+    def steps(self, target_accept: float = 0.9, thin: int = 1, root: np.ndarray | None = None) -> list[Any]:
         """`root` fixes the metric. Without it, the metric starts from the curvature at the best mode."""
         gibbs = GibbsStep(_shared=(self.graph, self.posterior))
         if self.fallback:
-            return [pm.NUTS(self.graph.rvs, target_accept=max(target_accept, 0.9), model=self.model), gibbs]
+            return [pm.NUTS(self.graph.rvs, target_accept=target_accept, model=self.model), gibbs]
         modes = self.survey.sampled
         jumps = Jumps([m.position for m in modes], [m.root for m in modes]) if len(modes) > 1 else None
         first = modes[0].root if root is None else root
@@ -105,7 +105,7 @@ def _sampler(model: pm.Model | None, random_seed: int) -> Sampler:
     return prepared[key]
 
 
-def steps(model: pm.Model | None = None, *, target_accept: float = 0.8, random_seed: int = 0) -> list[Any]:
+def steps(model: pm.Model | None = None, *, target_accept: float = 0.9, random_seed: int = 0) -> list[Any]:
     """The gradient step and the Gibbs step, in the order that `pm.sample(step=...)` must run them.
 
     `random_seed` seeds the search for modes. The draws take their seed from `pm.sample`.

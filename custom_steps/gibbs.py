@@ -45,7 +45,7 @@ class GibbsStep(Step):
     """
 
     name = "states_and_labels"
-    stats_dtypes_shapes = {"latent_accepted": (bool, [])}
+    stats_dtypes_shapes: dict[str, Any] = {"latent_accepted": (bool, [])}
 
     def __init__(self, model: pm.Model | None = None, *, _shared: tuple[Graph, Posterior] | None = None) -> None:
         graph = _shared[0] if _shared else Graph(pm.modelcontext(model))

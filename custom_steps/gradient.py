@@ -21,7 +21,7 @@ class GradientStep(Step):
     """
 
     name = "summed_out_nuts"
-    stats_dtypes_shapes = {
+    stats_dtypes_shapes: dict[str, Any] = {
         "lp": (np.float64, []),
         "energy": (np.float64, []),
         "acceptance_rate": (np.float64, []),
@@ -37,7 +37,7 @@ class GradientStep(Step):
         posterior: Posterior,
         root: np.ndarray,
         jumps: Jumps | None = None,
-        target_accept: float = 0.8,
+        target_accept: float = 0.9,
         thin: int = 1,
         keep_metric: bool = False,
     ) -> None:

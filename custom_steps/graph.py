@@ -120,7 +120,7 @@ class Graph:
         given: list[np.ndarray] = []
         integers: list[int] = []
 
-        def integer(value: int) -> Tensor:
+        def integer(value: int | np.integer) -> Tensor:
             integers.append(int(value))
             return sizes[len(integers) - 1]
 
@@ -149,7 +149,9 @@ class Graph:
             functions = _compile(inputs, graphs)
             _compiled.append((inputs, graphs, functions))
             del _compiled[:-_KEPT]
-        return Compiled(*functions, np.concatenate([np.zeros(0), *given]), np.array(integers, dtype=np.int64))
+        return Compiled(
+            functions[0], functions[1], np.concatenate([np.zeros(0), *given]), np.array(integers, dtype=np.int64)
+        )
 
     def evaluate(self, variables: list[Tensor], positions: np.ndarray, discrete: Point | None = None) -> Point:
         """Named model variables at many positions. `discrete` holds matching draws of any that they depend on."""

@@ -66,7 +66,7 @@ class Posterior:
     @cached_property
     def target(self) -> Target:
         forward, backward, numbers, sizes = self.compiled
-        functions = forward.vm.jit_fn, backward.vm.jit_fn, self.kernel
+        functions: tuple[Any, ...] = forward.vm.jit_fn, backward.vm.jit_fn, self.kernel
         data = self.blocks, np.zeros(self.structure.offsets[-1]), numbers, sizes
         blocks, _, _, integers = kinds = [typeof(value) for value in data]
         # PyTensor's functions take their arguments as one tuple.

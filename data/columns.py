@@ -169,7 +169,7 @@ def kind_of(table: Table, name: str) -> str:
         return "number"
     counts = np.bincount(codes[codes >= 0], minlength=len(cells))
     votes: Counter[str] = Counter()
-    for cell, count in zip(cells[:5000], counts):
+    for cell, count in zip(cells[:5000], counts.tolist()):
         if cell is None or str(cell).casefold() in NOT_A_NUMBER:
             continue
         if isinstance(cell, datetime.date) or _is_date_text(str(cell)):

@@ -7,6 +7,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -39,6 +40,10 @@ def _encoding(raw: bytes, source: str, notes: list[str]) -> str:
         raise InputError(f"{source} is not text, nor a format that is read. Save it as CSV, xlsx or Parquet.")
     if raw.isascii() or _decodes(raw, "utf-8"):
         return "utf-8"
+    mostly = raw.decode("utf-8", errors="replace")
+    if mostly.count("\ufffd") < len(re.findall("[^\x00-\x7f\ufffd]", mostly)) / 3:
+        row = mostly.count("\n", 0, mostly.index("\ufffd")) + 1
+        raise InputError(f"{source}, row {row}: the file is UTF-8 but for a damaged character here. Retype it.")
     from charset_normalizer import from_bytes
 
     # Western text has its accents singly among plain letters, and detectors do badly on so little evidence.
@@ -106,11 +111,11 @@ def _flag(ended: list[bool]) -> Iterator[str]:
 
 
 def _records(
-    reader: "csv._reader",
+    reader: Any,
     names: list[str],
     source: str,
     ended: list[bool],
-    notes: list[str],  # type: ignore[name-defined]
+    notes: list[str],
 ) -> Iterator[tuple[int, list[str]]]:
     width, short, line = len(names), [], reader.line_num
     for row in reader:

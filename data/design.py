@@ -64,7 +64,7 @@ class Design:
         return [(name, values)]
 
     def _columns(self, data: Determinants, values: Determinants) -> Iterator[tuple[str, np.ndarray]]:
-        present = {frozenset(term) for term in self.terms} | {frozenset()}
+        present = {frozenset(term) for term in [*self.terms, []]}
         for term in self.terms:
             # A category keeps a reference level only if the term without it is there to absorb that level.
             parts = [self._expand(text, values[text], frozenset(term) - {text} not in present) for text in term]
@@ -161,7 +161,7 @@ def _knots(factor: Factor, values: np.ndarray) -> list[float]:
     finite = values[np.isfinite(values)]
     count = {"bs": factor.size - 1, "poly": 2}.get(factor.expansion, factor.size + 1)
     margin = 0.01 if factor.expansion == "ramps" else 0.0
-    knots = np.unique(np.quantile(finite, np.linspace(margin, 1 - margin, count))) if len(finite) else []
+    knots = np.unique(np.quantile(finite, np.linspace(margin, 1 - margin, count))) if len(finite) else finite
     if len(knots) < 2:
         raise InputError(f"The formula's {factor.name!r} needs a column that varies. Leave it out.")
     return [float(knot) for knot in knots]

@@ -27,7 +27,7 @@ class Periods:
     first: int
     count: int
 
-    def label(self, position: int) -> int | str:
+    def label(self, position: int | np.integer) -> int | str:
         ordinal = self.first + int(position)
         if self.freq == "quarter":
             return f"{ordinal // 4}Q{ordinal % 4 + 1}"

@@ -37,7 +37,7 @@ class NewLoans:
             return None
         name, periods = self.table.find(self.options["period"], "the period"), self.training.periods
         column, _ = read_periods(self.table, name, periods.freq, *(self.options[o] for o in DATE_OPTIONS))
-        for i in np.flatnonzero(np.isnan(column.values)):
+        for i in np.flatnonzero(np.isnan(column.values)).tolist():
             self.problems.setdefault(
                 int(i), f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing"
             )
@@ -82,7 +82,7 @@ def read_new(source: Source, training: Loans, read: dict[str, Any], extra: Seque
             f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS + DATE_OPTIONS)}."
         )
     design: Design = training.design
-    options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
+    options: dict[str, Any] = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
     wanted = [*design.kinds, options["period"], *extra]
     table = open_table(source, wanted, keep_empty_rows=True, **{name: options[name] for name in FILE_OPTIONS})

@@ -113,7 +113,7 @@ def labelled_normal(
     )  # fmt: skip
 
 
-def increasing(name: str, base: Callable[..., Tensor], spread: np.ndarray, dims: str) -> Tensor:
+def increasing(name: str, base: Callable[..., Tensor], spread: np.ndarray, dims: str | tuple[str, ...]) -> Tensor:
     """The order statistics of independent draws from `base`. `spread` is an increasing point of their support."""
 
     def draw(spread: Tensor, size: Tensor) -> Tensor:

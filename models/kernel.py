@@ -196,7 +196,7 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
 @inner
 def _sum_of_logs(values: np.ndarray, scale: np.ndarray) -> float:
     """Σ (log value + scale) with one log: exponents are added and mantissas multiplied."""
-    exponent, mantissa, total = 0, 1.0, 0.0
+    exponent, mantissa, total = np.int64(0), 1.0, 0.0
     for i in range(values.size):
         bits = np.float64(values[i]).view(np.int64)
         exponent += (bits >> 52) - 1023

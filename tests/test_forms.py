@@ -134,6 +134,7 @@ ERRORS = {
     "header only": (text(CLEAN[:0]), "no rows"),
     "few": (text(CLEAN[:9]), "at least 20"),
     "all or nothing": (changed(rr=np.arange(N) % 2), "logistic regression"),
+    "stray byte": (text().encode().replace(b"Nord", b"N\xf6rd", 1), "row 2: the file is UTF-8 but"),
     "binary": (bytes(range(256)) * 9, "not text"),
     "damaged": (gzip.compress(text().encode())[:-30], "damaged"),
     "too wide": (",".join(["rr", "when", *map(str, range(2500))]) + "\n", "2,000 columns"),
