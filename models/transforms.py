@@ -36,8 +36,8 @@ class InteriorGaps(Transform):
 
     def _room(self, value: Tensor) -> list[Tensor]:
         """How far each mean lies inside each boundary mean, in bends. An absent boundary is far away."""
-        low = pt.maximum(value[..., :1], -Y_MARGIN) if not self.is_inner[0] else -1e3
-        high = pt.minimum(value[..., -1:], Y_MARGIN) if not self.is_inner[-1] else 1e3
+        low = pt.maximum(value[..., 0, None], -Y_MARGIN) if not self.is_inner[0] else -1e3
+        high = pt.minimum(value[..., -1, None], Y_MARGIN) if not self.is_inner[-1] else 1e3
         return [(value - low) / self.BEND, (high - value) / self.BEND]
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:

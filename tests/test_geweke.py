@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import small_models
 import support
+from numba import njit
 
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.custom_steps.gradient import GradientStep
@@ -13,6 +14,11 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.blocks import arrange
 
 ROUNDS, FEW = 6000, 4
+
+
+@njit
+def swap_data(target, blocks):
+    target.blocks = blocks
 
 
 def z_scores(extended, posterior_class):
@@ -31,7 +37,7 @@ def z_scores(extended, posterior_class):
     visited = []
     for i in range(ROUNDS):
         posterior.blocks = arrange(posterior.structure, x, y, period)
-        posterior.__dict__.pop("target", None)
+        swap_data(posterior.target, posterior.blocks)
         gradient.tune, gradient.position = i < 300, np.empty(0)
         point = gradient.step(point)[0]
         posterior(gradient.position)  # the planted bug keeps its first-state term in the blocks

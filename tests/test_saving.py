@@ -46,7 +46,7 @@ def test_a_loaded_fit_is_whole(dynamic, saved, table):
 @pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
     fit, expected = rc.load(path), json.loads(path.with_suffix(".json").read_text())
-    found = {name: getattr(fit, name)() for name in ("coefficients", "components", "cycle", "downturn")}
+    found = {name: getattr(fit, name)() for name in expected.keys() - {"predict", "new"}}
     found["predict"] = fit.predict(pd.DataFrame(expected.pop("new")))
     for name, columns in expected.items():
         for column, values in columns.items():
