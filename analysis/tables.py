@@ -118,6 +118,11 @@ def cycle(draws: Draws) -> pd.DataFrame:
     )
 
 
+def _is_size(column: np.ndarray) -> bool:
+    """Positive, and so skewed that adding an sd would turn a typical loan into a freak."""
+    return bool(np.nanmin(column) > 0 and np.nanstd(column) > 3 * np.nanmedian(column))
+
+
 def effects(draws: Draws) -> pd.DataFrame:
     """Each determinant is changed in the data, so that its squares, splines and interactions move with it."""
     loans, design, some = draws.loans, draws.loans.design, draws.by_regime.thinned(400)
@@ -139,6 +144,8 @@ def effects(draws: Draws) -> pd.DataFrame:
             texts = [f"{level:g}" if column.dtype != object else level for level in levels]
             settings = [np.full(len(rows), level, dtype=column.dtype) for level in levels]
             changes = [f"{texts[0]} to {text}" for text in texts[1:]]
+        elif _is_size(column):
+            settings, changes = [data[name], 1.1 * data[name]], ["up 10%"]
         else:
             step = float(np.nanstd(column, ddof=1))
             settings, changes = (
@@ -151,6 +158,7 @@ def effects(draws: Draws) -> pd.DataFrame:
             usable = np.setdiff1d(np.arange(len(rows)), list(unusable | more))
             for s, regime in draws.shown.items() if len(usable) else ():
                 points = 100 * (after[s] - before[s])[:, usable].mean(1)
-                found.append({"determinant": name, "change": change, "regime": regime, **estimates(points)})
+                if points.any():  # a formula may treat two categories alike
+                    found.append({"determinant": name, "change": change, "regime": regime, **estimates(points)})
     columns = ["determinant", "change", "regime", "mean", "sd", "hdi_low", "hdi_high"]
     return _with_sign(pd.DataFrame(found, columns=columns).astype(dict.fromkeys(columns[3:], float)))

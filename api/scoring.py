@@ -62,6 +62,8 @@ def predict(
     new, periods = _read(draws, source, read), draws.loans.periods
     timed = regime is None and (draws.has_cycle or draws.structure.period_effects)
     position = new.positions() if timed else None
+    if position is not None and (position < 0).any():
+        _warn(f"{(position < 0).sum():,} loan(s) are dated before the fit's first period. Check the dates.")
     table = forecast.predict(Outlook(draws, regime, position), new.x, quantiles)
     if position is not None:
         table["period"] = [periods.label(t) for t in position]

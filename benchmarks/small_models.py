@@ -113,11 +113,15 @@ def quantities(p):
 @njit
 def _even_start(flat, blocks, gradient):
     at = blocks.offsets[STAY]
+    leave = 1 - flat[at], 1 - flat[at + 1]
+    if not min(leave) > 0:
+        return -np.inf
     for s in range(2):
-        blocks.clamp[0, s] = (
-            np.log(0.5 * (2 - flat[at] - flat[at + 1]) / (1 - flat[at + 1 - s])) if flat[at + 1 - s] < 1 else 0.0
-        )
-    return log_likelihood(flat, blocks, gradient)
+        blocks.clamp[0, s] = np.log(0.5 * (leave[0] + leave[1]) / leave[1 - s])
+    total = log_likelihood(flat, blocks, gradient)
+    for s in range(2 if gradient.size else 0):
+        gradient[at + s] += blocks.smoothed[0, 1 - s] / leave[s] - 1 / (leave[0] + leave[1])
+    return total
 
 
 class WithoutStationaryStart(Posterior):

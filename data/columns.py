@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.dates import readings
 from recoverycycle.data.numbers import MISSING, NOT_A_NUMBER, decimal_marks, looks_numeric, parse
 from recoverycycle.data.table import Table, tidy
 
@@ -142,11 +143,11 @@ def _written_numbers(table: Table, name: str) -> Column:
     return Column(values[codes], spread(codes, problems), usual == "%")
 
 
-def as_categories(table: Table, name: str) -> Column:
+def as_categories(table: Table, name: str, keep_na: bool | None = None) -> Column:
     """Labels as text. Spellings that differ only in case become the commonest of them."""
     codes, cells = distinct(table, name)
     others = [c for c in cells if c is not None]
-    if len(others) > 1 and all(isinstance(c, str) and c.isupper() and len(c) <= 5 for c in others):
+    if keep_na or (keep_na is None and all(isinstance(c, str) and c.isupper() and len(c) <= 5 for c in others)):
         codes, cells = distinct(table, name, keep_na=True)  # among EU and APAC, NA is a region
     counts, spelling = np.bincount(codes[codes >= 0], minlength=len(cells)), dict[str, str]()
     for i in sorted(range(len(cells)), key=lambda i: (-counts[i], tidy(cells[i]))):
@@ -158,7 +159,7 @@ def as_categories(table: Table, name: str) -> Column:
 def kind_of(table: Table, name: str) -> str:
     """One of number, category, date and empty. Mostly numbers means numbers, so that a typo is an error."""
     series = table.cells[name]
-    if pd.api.types.is_datetime64_any_dtype(series) or isinstance(series.dtype, pd.PeriodDtype):
+    if series.dtype.kind in "mM" or isinstance(series.dtype, pd.PeriodDtype):
         return "date"
     if isinstance(series.dtype, pd.CategoricalDtype) and not _flag_words(list(series.cat.categories)):
         return "category"
@@ -185,4 +186,4 @@ def kind_of(table: Table, name: str) -> str:
 
 
 def _is_date_text(text: str) -> bool:
-    return bool(_DATE.match(text)) and not looks_numeric(text)
+    return bool(_DATE.match(text) or (len(text) < 12 and readings(text))) and not looks_numeric(text)

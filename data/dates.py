@@ -16,6 +16,7 @@ _PATTERNS = [
     (re.compile(pattern, re.IGNORECASE | re.ASCII), precision)
     for pattern, precision in (
         (r"(?:FY|CY)? ?(?P<y>\d{4})", "year"),
+        (r"(?:FY|CY) ?(?P<y>\d{2})", "year"),
         (r"(?P<y>\d{4}|\d{2})[-/.: ]*Q(?:tr)? ?(?P<n>[1-4])", "quarter"),
         (r"Q(?:tr)? ?(?P<n>[1-4])[-/.,' ]*(?P<y>\d{4}|\d{2})", "quarter"),
         (r"(?P<n>[1-4]) ?Q[-/' ]*(?P<y>\d{4}|\d{2})", "quarter"),
@@ -79,6 +80,7 @@ def _unambiguous(text: str) -> Moment | None:
         return None
     text = re.sub(r"^(\d{1,2})([A-Za-z]{3})(\d{4}|\d{2})(:.*)?$", r"\1 \2 \3", text)  # SAS: 15SEP2008:00:00:00
     if not re.search(r"\d{4}", text):
+        text = re.sub(r" \d{1,2}:\d{2}.*", "", text)
         text = re.sub(r"(?<=[-/ '])'?(\d{2})$", lambda m: str(_full_year(m[1])), text)
     # Whatever the text leaves out is taken from the default, and so differs between the two.
     try:

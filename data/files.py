@@ -20,6 +20,7 @@ from recoverycycle.data.numbers import looks_numeric
 from recoverycycle.data.table import Table, find_header, tidy
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+_FOOTER = re.compile(r"(grand |sub-?)?totals?:?|sum|average|(source|notes?):.*|confidential|\*.+", re.IGNORECASE)
 
 
 def open_table(
@@ -163,23 +164,26 @@ def _trim(table: Table, keep_empty_rows: bool) -> None:
     blank = np.ones(cells.shape, dtype=bool)
     for k in range(len(names)):
         blank[:, k] = _blank(cells.iloc[:, k])
-    keep = ~blank.all(1)
+    keep, remarks = ~blank.all(1), []
     if table.source != "The DataFrame":
         named = [k for k, name in enumerate(names) if name][:3]
         repeats = np.ones(len(cells), dtype=bool) & (len(named) > 1)
         for k in named:
             repeats &= cells.iloc[:, k].isin([cells.columns[k]]).to_numpy(dtype=bool)
         remarks = list(np.flatnonzero(repeats))
-        for i in np.flatnonzero(keep)[::-1][:10] if len(names) > 1 else ():
-            cell: Any = cells.iloc[i, np.argmin(blank[i])]
-            if (~blank[i]).sum() > 1 or not isinstance(cell, str) or looks_numeric(cell) or " " not in cell.strip():
-                break
-            remarks.append(i)
-        if remarks:
-            keep[remarks] = False
-            table.notes.append(
-                f"Skipped {len(remarks)} repeated heading(s) or footnote(s), first at row {cells.index[min(remarks)]}."
-            )
+    for i in np.flatnonzero(keep)[::-1][:10] if len(names) > 1 else ():
+        cell: Any = cells.iloc[i, np.argmin(blank[i])]
+        text = cell.strip() if isinstance(cell, str) else ""
+        sentence = (~blank[i]).sum() == 1 and " " in text and not looks_numeric(text)
+        if not ((_FOOTER.fullmatch(text) and blank[i].any()) or sentence) or (
+            keep_empty_rows and table.source == "The DataFrame"
+        ):
+            break
+        remarks.append(i)
+    if remarks:
+        keep[remarks] = False
+        first = cells.index[min(remarks)]
+        table.notes.append(f"Skipped {len(remarks)} repeated heading(s), total(s) or footnote(s), from row {first}.")
     if keep_empty_rows and table.source == "The DataFrame":
         keep[:] = True
     columns = [k for k, name in enumerate(names) if name or not blank[:, k].all()]

@@ -39,8 +39,10 @@ def parse_terms(formula: str) -> list[list[str]]:
     bare = re.sub(r"`[^`]*`|\{[^}]*\}|I\([^()]*\)", "x", formula)
     if len(formula) > 20_000 or re.search(r"\)\s*(\*\*|\^)\s*([4-9]|\d\d)|(\*[^+*]+){9}", bare):
         raise InputError("The formula expands to too many terms. Write out the interactions that you want.")
-    if re.search(r"(?<![\w(])\w+\s*(\*\*|\^)\s*\d+\s*($|[+:])", bare):
-        raise InputError("In a formula, x**2 is just x. Write a square as I(x**2).")
+    while (simpler := re.sub(r"\w+\([^()]*\)|(?<=\w\()([^()]*)\([^()]*\)", r"\1x", bare)) != bare:
+        bare = simpler
+    if re.search(r"\w\s*(\*\*|\^)", bare) or "/" in bare:
+        raise InputError("In a formula, x**2 is just x and a / b is no ratio. Write I(x**2) and I(a / b).")
     try:
         parsed = Formula(formula.strip().lstrip("~"), _ordering="none")
         factors = [[(f.expr, f.eval_method.value) for f in term.factors] for term in parsed]

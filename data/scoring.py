@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from recoverycycle.data.columns import as_categories, as_numbers
 from recoverycycle.data.design import Design
@@ -36,7 +37,10 @@ class NewLoans:
         if not self.table.matches(self.options["period"]):
             return None
         name, periods = self.table.find(self.options["period"], "the period"), self.training.periods
-        column, _ = read_periods(self.table, name, periods.freq, *(self.options[o] for o in DATE_OPTIONS))
+        order, day_numbers = (self.options[option] for option in DATE_OPTIONS)
+        if pd.to_numeric(self.table.cells[name].astype(str), errors="coerce").dropna().between(1900, 2200).all():
+            day_numbers = None  # plain years, although the training file counted days
+        column, _ = read_periods(self.table, name, periods.freq, order, day_numbers)
         for i in np.flatnonzero(np.isnan(column.values)).tolist():
             self.problems.setdefault(
                 int(i), f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing"
@@ -89,7 +93,22 @@ def read_new(source: Source, training: Loans, read: dict[str, Any], extra: Seque
     data, problems = {}, dict[int, str]()
     for name, kind in design.kinds.items():
         found = table.find(name, "a determinant of this fit")
-        column = as_categories(table, found) if kind == "category" else as_numbers(table, found)
+        past = training.determinants[name]
+        if kind == "category":
+            seen = {level.casefold() for level in pd.unique(past) if isinstance(level, str)}
+            column = as_categories(table, found, keep_na="na" in seen)
+            unseen = [v for v in pd.unique(column.values) if isinstance(v, str) and v.casefold() not in seen]
+            for i in np.flatnonzero(pd.Series(column.values).isin(unseen)).tolist():
+                listed = ", ".join(sorted(seen)[:12])
+                column.problems[i] = (
+                    f"{column.values[i]!r} is a category of {name} that the fit never saw (it saw {listed})"
+                )
+        else:
+            column = as_numbers(table, found)
+            if column.percent and np.nanmedian(np.abs(past)) > 5:
+                raise table.error(found, "it has per cent signs, and the training values had none. Use the same unit.")
+        if name in design.fills and (gaps := pd.isna(column.values).sum() - len(column.problems)) > 0:
+            table.notes.append(f"Filled {gaps:,} missing values of {found!r}, as in training.")
         data[name] = column.values
         if kind == "flag":
             odd = np.flatnonzero((column.values != 0) & (column.values != 1) & ~np.isnan(column.values))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.columns import as_categories, as_numbers, kind_of
+from recoverycycle.data.dates import readings
 from recoverycycle.data.design import Determinants
 from recoverycycle.data.table import Table
 
@@ -30,7 +31,7 @@ def _why_not(name: str, values: np.ndarray, recovery: np.ndarray, ordinals: np.n
         return "mostly missing"
     if levels < 2:
         return "constant"
-    if words[-1] in _ALWAYS_IDS and levels > 12:
+    if {words[0], words[-1]} & _ALWAYS_IDS and levels > 12:
         return "an identifier"
     if values.dtype == object:
         return "an identifier or free text" if levels > min(MOST_LEVELS, max(len(known) / 2, 2)) else None
@@ -41,9 +42,11 @@ def _why_not(name: str, values: np.ndarray, recovery: np.ndarray, ordinals: np.n
         and words[-1] not in ("paid", "repaid", "unpaid", "bid")
     )
     ordered = (np.diff(known) > 0).all() or np.ptp(known) < 1.1 * len(known)
-    if whole and unique and (named or ordered):
+    if whole and ((unique and ordered) or (named and levels > 12 and known.max() > 999) or (named and unique)):
         return "an identifier"
-    if np.array_equal(known, ordinals[present]):
+    if whole and "date" in words and all(readings(int(value)) for value in np.unique(known)[:50]):
+        return "a date"
+    if any(np.array_equal(known, ordinals[present] // step) for step in (1, 4, 12)):
         return "repeats the period"
     if np.ptp(recovery[present]) and abs(np.corrcoef(known, recovery[present])[0, 1]) > 0.9999:
         return "restates the target"

@@ -32,6 +32,7 @@ def read_rates(
     if scale not in (None, "fraction", "percent"):
         raise InputError(f"scale must be fraction or percent, not {scale!r}.")
     column, warnings = as_numbers(table, name), []
+    column.problems = {i: problem for i, problem in column.problems.items() if rows[i]}
     values = np.where(rows, column.strict(table, name), np.nan)
     if table.cells[name].astype(str).str.strip().eq("-").any() and not (values == 0).any():
         warnings.append(f"{name!r} has dashes and no zeros. Dashes were read as missing; if they mean 0, write 0.")

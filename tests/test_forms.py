@@ -72,6 +72,7 @@ FORMS = {
     "0 to 100": changed(rr=CLEAN["rr"] * 100),
     "titles": "Defaults, all books\nExported:,today\n\n" + text() + "\nSource: the warehouse\n",
     "empty rows and columns": text(CLEAN.assign(**{"": ""})).replace("\n", "\n,,,,,\n", 5),
+    "total row": text() + "Total,,123.45,,\nSource: Risk, 2020\n",
     "index column": CLEAN.to_csv(),
     "other names": text(CLEAN.rename(columns={"rr": " R R ", "when": "WHÉN"})),
     "yes and no": changed(secured=CLEAN["secured"].map({0: "No", 1: "yes"})),
@@ -95,7 +96,12 @@ FORMS = {
     "recovered": (changed(rr=CLEAN["rr"] * 800, ead=800), {"recovery": None, "recovered": "rr", "exposure": "ead"}),
     "lost": (changed(rr=800 - CLEAN["rr"] * 800, ead=800), {"recovery": None, "lost": "rr", "exposure": "ead"}),
     "unusable columns": changed(
-        loan_id=range(500, 500 + N), memo=[f"note {i}" for i in range(N)], book=1, lgd=1 - CLEAN["rr"]
+        loan_id=range(500, 500 + N),
+        memo=[f"note {i}" for i in range(N)],
+        book=1,
+        customer_no=7000 + np.arange(N) // 2,
+        closed="FY" + YEAR,
+        lgd=1 - CLEAN["rr"],
     ),
     "xlsx": workbook,
     "xlsx by sheet": (workbook, {"sheet": "loans"}),

@@ -14,6 +14,7 @@ from recoverycycle.data.columns import as_numbers, kind_of
 from recoverycycle.data.dates import readings
 from recoverycycle.data.numbers import parse
 from recoverycycle.data.periods import read_periods
+from recoverycycle.data.scoring import read_new
 from recoverycycle.data.simulate import SLOPES
 from recoverycycle.data.table import Table
 
@@ -107,6 +108,8 @@ def test_formulas_span_what_formulaic_gives(table, formula):
         "open('x')",
         "I((lambda: 1)())",
         "size**2",
+        "log(size)^2",
+        "size / secured",
         "recovery ~ size",
         "size +* (",
     ],
@@ -180,3 +183,15 @@ def test_the_simulator_follows_the_papers_table():
     }
     assert portfolio.data[list(printed)].mean().to_dict() == pytest.approx(printed, rel=0.05)
     assert np.bincount(portfolio.truth["label"]) / 60_000 == pytest.approx([0.01, 0.04, 0.31, 0.64], abs=0.04)
+
+
+def test_new_loans_are_read_as_the_training_loans_were(table):
+    data = table.assign(region=np.where(table["secured"], "NA", "EU"), year=15_000 + 400 * (table["year"] - 2000))
+    training = support.read(
+        data, formula="I(region == 'NA') + minimum(size / (1 + 1), 9)", day_numbers="sas", missing="fill"
+    )
+    new = read_new(pd.DataFrame({"region": ["NA", "Europe"], "size": 9, "year": 2015}), training, {})
+    assert new.x[0, 0] > 0 and list(new.problems) == [1] and "never saw" in new.problems[1]
+    assert training.periods.label(new.positions()[0]) == 2015
+    with pytest.raises(rc.InputError, match="per cent"):
+        read_new(pd.DataFrame({"region": ["NA"], "size": "9%"}), training, {})
