@@ -186,6 +186,11 @@ class Graph:
         return order
 
 
+def exact_arithmetic() -> Any:
+    """With fastmath, code just compiled rounds differently from code read from the cache, and draws then differ."""
+    return pytensor.config.change_flags(numba__fastmath=False)
+
+
 def _shared_data(graphs: list[Tensor]) -> list[Tensor]:
     return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and isinstance(v, Tensor)]
 
@@ -200,7 +205,7 @@ def _compile(inputs: list[Tensor], graphs: list[Tensor]) -> tuple[Any, Any]:
         None, free, known_grads={prior: pt.ones((), prior.dtype), flat_of_free: pull}, disconnected_inputs="ignore"
     )
     backward = clone_replace(pt.concatenate([*(s.ravel() for s in slopes), prior[None]]), dict(zip(free, values)))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), exact_arithmetic():
         warnings.filterwarnings("ignore", message="Numba will use object mode")
         options = {"mode": "NUMBA", "on_unused_input": "ignore"}
         return pm.pytensorf.compile([position, numbers, sizes], flat, **options), pm.pytensorf.compile(

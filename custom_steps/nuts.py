@@ -17,7 +17,7 @@ MAX_DEPTH = 10
 DIVERGENCE = 1000.0  # the energy error at which PyMC and Stan give up on a trajectory
 POSITION, GRADIENT, MOMENTUM, FORCE = range(4)
 
-_inner = njit(fastmath=FAST, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_inner = njit(forceinline=True, fastmath=FAST, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 @_inner

@@ -3,11 +3,12 @@
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 from numba import njit, typeof, types
 from numba.experimental import structref
 
-from recoverycycle.custom_steps.graph import Graph
+from recoverycycle.custom_steps.graph import Graph, exact_arithmetic
 from recoverycycle.models.blocks import Blocks, arrange
 from recoverycycle.models.kernel import log_likelihood
 
@@ -61,7 +62,12 @@ class Posterior:
         self.compiled = graph.compile()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "target"}
+        state = {name: value for name, value in self.__dict__.items() if name != "target"}
+        return state | {"compiled": cloudpickle.dumps(self.compiled)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with exact_arithmetic():  # PyTensor links its functions again as they are unpickled
+            self.__dict__.update(state, compiled=cloudpickle.loads(state["compiled"]))
 
     @cached_property
     def target(self) -> Target:

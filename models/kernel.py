@@ -29,7 +29,8 @@ NEGLIGIBLE = 1e-10
 
 # These allocate nothing, and counting references to the many arrays of `Blocks` would cost more than the sums.
 _OPTIONS = {"fastmath": FAST, "error_model": "numpy", "_nrt": False}
-inner = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+# Inlined, since a call can bind to a copy that rounds differently, depending on what came from the cache.
+inner = njit(forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
 entry = njit(cache=True, **_OPTIONS)
 
 
