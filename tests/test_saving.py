@@ -119,6 +119,7 @@ def test_ctrl_c_keeps_the_draws_so_far(loans, tmp_path, monkeypatch, cores):
         if len(seen) == 700:
             signal.raise_signal(signal.SIGINT)
 
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     monkeypatch.setattr(Progress, "advance", press)
     support.fit(loans, tune=50, cores=cores).save(tmp_path / "fit.nc")
     fit = rc.load(tmp_path / "fit.nc")
