@@ -51,7 +51,7 @@ def fit(
     draws: int | None = None,
     tune: int | None = None,
     cores: int | None = None,
-    target_accept: float = 0.9,
+    target_accept: float | None = None,
     keep_labels: bool = False,
     log_prior: bool = False,
     progressbar: bool = True,
@@ -61,6 +61,7 @@ def fit(
 
     `regimes` is 2 unless set to 1 for the static model. `components` counts the boundary components too.
     Unless `draws` is given, the chains go on until they converge, up to 16 times their first length.
+    `target_accept` is 0.9, or 0.8 beyond 50,000 loans.
     `keep_labels` stores each loan's component, and `log_prior` adds ArviZ's group of that name.
     """
     from recoverycycle import sampling
@@ -73,7 +74,7 @@ def fit(
     _check_counts(0, random_seed=random_seed, tune=tune)
     _check_counts(1, chains=chains, cores=cores)
     _check_counts(2, draws=draws)
-    if not 0 < target_accept < 1:
+    if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
     used: dict[str, Any] = {}
     if model is None:

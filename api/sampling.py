@@ -15,12 +15,10 @@ from threadpoolctl import threadpool_limits
 
 from recoverycycle.analysis.diagnostics import Convergence, diagnose
 from recoverycycle.chains import Chains, run_chains
-from recoverycycle.custom_steps.adaptation import refined_root
 from recoverycycle.custom_steps.alignment import exchanges
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.search import RIVAL
 from recoverycycle.models.parameters import DIMS
-from recoverycycle.models.predictive import spaced
 from recoverycycle.progress import Progress
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
@@ -34,7 +32,7 @@ class Settings:
     draws: int | None
     tune: int | None
     cores: int
-    target_accept: float
+    target_accept: float | None
     seed: int
     keep_labels: bool
     mp_ctx: Any
@@ -64,8 +62,7 @@ class _Run:
         self.model, self.settings, self.progress = model, settings, progress
         began = _cpu_seconds()
         progress.stage("Compiling")
-        self.sampler = Sampler(model, [settings.seed, 0], progress.advance)
-        self.sampler.compile()
+        self.sampler = Sampler(model, [settings.seed, 0], progress.advance, settings.cores)
         import_module("arviz")  # PyMC 6 would import it after the chains end, and the time would count as sampling
         self.compile_seconds, self.sampling_seconds = _cpu_seconds() - began, 0.0
 
@@ -142,22 +139,15 @@ class _Run:
             diagnose(dataset, [n for n in dataset.data_vars if n not in skipped], chains.stats["diverging"]),
         )
 
-    def _pooled_root(self, positions: np.ndarray) -> np.ndarray:
-        """A metric from all chains' draws so far."""
-        positions = positions.reshape(-1, self.graph.start.size)
-        positions = positions[spaced(len(positions), max(400, 10**7 // len(self.parts.loans)))]
-        gradients = np.array([self.sampler.posterior(q)[1] for q in positions])
-        return refined_root(self.sampler.survey.sampled[0].root, positions, gradients)
-
     def finish(self) -> Result:
         settings, sampler, large = self.settings, self.sampler, len(self.parts.loans) > LARGE
         self.progress.stage("Searching for modes")
+        target, thin, interrupted = settings.target_accept or (0.8 if large else 0.9), 1, False
         with self._timed():
-            starts = sampler.dispersed(settings.chains, self.rng)
+            starts, steps = sampler.dispersed(settings.chains, self.rng), sampler.steps(target)
         draws = settings.draws or (500 if large else 1000)
-        tune = settings.tune if settings.tune is not None else 1000 if sampler.fallback else 150 if large else 300
-        target, thin, interrupted = settings.target_accept, 1, False
-        chains, dataset, convergence = self._judged(self._draw("Sampling", sampler.steps(target), starts, tune, draws))
+        tune = settings.tune if settings.tune is not None else 1000 if sampler.fallback else 100 if large else 200
+        chains, dataset, convergence = self._judged(self._draw("Sampling", steps, starts, tune, draws))
 
         while settings.draws is None and not (
             sampler.fallback or chains.interrupted or convergence.figures["converged"]
@@ -169,16 +159,15 @@ class _Run:
             try:
                 with self._timed():
                     positions = sampler.facing_the_modes(chains.positions)
-                    root, last = self._pooled_root(positions), positions[:, -1]
+                    root, last = sampler.learn_from(positions), positions[:, -1]
                 if stricter:  # draws made while diverging are biased, so they go
                     more = self._draw(
                         "Sampling again with smaller steps", sampler.steps(stricter, thin, root), last, tune, draws
                     )
                 else:
                     title = f"Not converged yet: sampling on, to {2 * thin} times the length"
-                    more = self._draw(
-                        title, sampler.steps(target, 2 * thin, root), last, 20 + 50 // thin, draws - draws // 2
-                    )
+                    retune = 20 + (50 if root is not None else tune // 2) // thin
+                    more = self._draw(title, sampler.steps(target, 2 * thin, root), last, retune, draws - draws // 2)
                 if more.interrupted:
                     raise KeyboardInterrupt
                 chains, dataset, convergence = self._judged(more if stricter else chains.extended(more))

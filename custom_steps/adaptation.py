@@ -1,6 +1,7 @@
 """Tuning the step size and the dense metric of one chain."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -26,10 +27,20 @@ def refined_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray)
     return root @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
 
 
-class Adaptation:
-    """The schedule does not depend on the length of tuning, which PyMC 5 does not tell a step."""
+def misfit(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
+    """The Fisher divergence of the draws' distribution from the Gaussian that `root` describes."""
+    white = np.linalg.solve(root, (positions - positions.mean(0)).T).T
+    return float(((white + gradients @ root) ** 2).sum(1).mean())
 
-    def __init__(self, root: np.ndarray, target_accept: float, keep_metric: bool = False) -> None:
+
+class Adaptation:
+    """The schedule does not depend on the length of tuning, which PyMC 5 does not tell a step.
+
+    The metric gives each row of `limits`, a linear function of the position, a variance of at most 1.
+    """
+
+    def __init__(self, root: np.ndarray, target_accept: float, keep_metric: bool, limits: Sequence[np.ndarray]) -> None:
+        self.limits = limits
         self._set_root(root)
         self.target_accept, self.keep_metric = target_accept, keep_metric
         self.log_step = self.log_average = math.log(0.6 * len(root) ** -0.25)
@@ -39,6 +50,9 @@ class Adaptation:
         self.gradients: list[np.ndarray] = []
 
     def _set_root(self, root: np.ndarray) -> None:
+        for row in self.limits:
+            if (sd := np.linalg.norm(white := row @ root)) > 1:
+                root = root - np.outer(root @ white, white) * (1 - 1 / sd) / sd**2
         self.root, self.root_t = np.ascontiguousarray(root), np.ascontiguousarray(root.T)
 
     def step_size(self, tuning: bool) -> float:

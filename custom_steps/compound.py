@@ -9,34 +9,47 @@ import numpy as np
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
+from recoverycycle.custom_steps.adaptation import misfit, refined_root
+from recoverycycle.custom_steps.bends import Bends, BentDensity
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
-from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.gradient import GradientStep, Move
 from recoverycycle.custom_steps.graph import Graph, Point
 from recoverycycle.custom_steps.jumps import Jumps
+from recoverycycle.custom_steps.levels import Levels
 from recoverycycle.custom_steps.posterior import Posterior
+from recoverycycle.custom_steps.precompile import compile_shared, in_the_background
+from recoverycycle.custom_steps.ridges import fit_bends
 from recoverycycle.custom_steps.search import Survey, search
 from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.models.likelihood import parts_of
+from recoverycycle.models.predictive import spaced
 
 
 class Sampler:
     """A model made ready to sample: compiled, and searched for modes when first needed."""
 
-    def __init__(self, model: pm.Model, seed: Any, progress: Callable[[int], None] = lambda _: None) -> None:
+    def __init__(
+        self, model: pm.Model, seed: Any, progress: Callable[[int], None] = lambda _: None, cores: int = 2
+    ) -> None:
+        """Compiles everything now, so that forked chains inherit it and timings can leave it out."""
         self.model, self.seed, self.progress = model, seed, progress
-        self.graph = Graph(model)
-        self.posterior = Posterior(self.graph)
-
-    def compile(self) -> None:
-        """Compile everything now, so that forked chains inherit it and timings can leave it out."""
+        with in_the_background(cores > 1):
+            self.graph = Graph(model)
+            self.posterior = Posterior(self.graph)
+            self.posterior.compile_priors()
+        compile_shared()
         self.posterior(self.graph.start)
-        GradientStep.compile(self.posterior)
-        GibbsStep.compile(self.posterior)
+        self.levels = Levels.of(self.graph, self.posterior)
 
     @cached_property
     def survey(self) -> Survey:
         with threadpool_limits(1):
             return search(self.graph, self.posterior, np.random.default_rng(self.seed), self.progress)
+
+    @cached_property
+    def bends(self) -> Bends:
+        with threadpool_limits(1):
+            return fit_bends(self.posterior, self.survey.sampled, np.random.default_rng(self.seed))
 
     @property
     def fallback(self) -> str | None:
@@ -52,9 +65,23 @@ class Sampler:
         if self.fallback:
             return [pm.NUTS(self.graph.rvs, target_accept=target_accept, model=self.model), gibbs]
         modes = self.survey.sampled
-        jumps = Jumps([m.position for m in modes], [m.root for m in modes]) if len(modes) > 1 else None
-        first = modes[0].root if root is None else root
-        return [GradientStep(self.graph, self.posterior, first, jumps, target_accept, thin, root is not None), gibbs]
+        moves: list[Move] = [Jumps([m.position for m in modes], [m.root for m in modes])] if len(modes) > 1 else []
+        moves += [self.levels] if self.levels else []
+        first, fixed = (modes[0].root, False) if root is None else (root, True)
+        return [GradientStep(self.graph, self.posterior, first, self.bends, moves, target_accept, thin, fixed), gibbs]
+
+    def learn_from(self, positions: np.ndarray) -> np.ndarray | None:
+        """Drop the bends if these draws fit better without. Returns a metric from the draws, unless they cannot give one."""
+        positions = positions.reshape(-1, positions.shape[-1])
+        positions = positions[spaced(len(positions), int(np.clip(10**7 // len(self.graph.parts.loans), 400, 2000)))]
+        fits = []
+        for bends in [self.bends] + [Bends.none(positions.shape[1])] * bool(self.bends.drivers.size):
+            density, straight = BentDensity(self.posterior.target, bends), np.array([*map(bends.straighten, positions)])
+            gradients = np.array([density(point)[1] for point in straight])
+            root = refined_root(self.survey.sampled[0].root, straight, gradients)
+            fits.append((misfit(root, straight, gradients), bends, root))
+        _, self.bends, root = min(fits, key=lambda fit: fit[0])
+        return None if self.levels else root  # period effects spread over paths far more than within one
 
     def facing_the_modes(self, positions: np.ndarray) -> np.ndarray:
         """`positions[chain, draw]`, or all their mirror images if those lie nearer the sampled modes."""
@@ -101,7 +128,6 @@ def _sampler(model: pm.Model | None, random_seed: int) -> Sampler:
     if key not in prepared:
         prepared.clear()
         prepared[key] = Sampler(model, random_seed)
-        prepared[key].compile()
     return prepared[key]
 
 

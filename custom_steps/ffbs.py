@@ -32,3 +32,19 @@ def draw_labels(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
                 label[i] = j
             passed += chances[i, j]
     return label
+
+
+@njit(cache=True, fastmath=False, error_model="numpy")
+def draw_path(single: np.ndarray, paired: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """A path of two states whose log weight is Σ single[t, state t] + Σ paired[t, state t, state t + 1]."""
+    periods = single.shape[0]
+    odds, state = np.empty(periods), np.empty(periods, dtype=np.int64)  # filtered log odds of state 1
+    odds[0] = single[0, 1] - single[0, 0]
+    for t in range(periods - 1):
+        zero = np.logaddexp(paired[t, 0, 0], odds[t] + paired[t, 1, 0])
+        one = np.logaddexp(paired[t, 0, 1], odds[t] + paired[t, 1, 1])
+        odds[t + 1] = one - zero + single[t + 1, 1] - single[t + 1, 0]
+    for t in range(periods - 1, -1, -1):
+        ahead = paired[t, 1, state[t + 1]] - paired[t, 0, state[t + 1]] if t < periods - 1 else 0.0
+        state[t] = uniforms[t] < 1 / (1 + np.exp(-odds[t] - ahead))
+    return state

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from numba import typeof, types
 
 from recoverycycle.custom_steps.base import Step, flatten
 from recoverycycle.custom_steps.ffbs import draw_labels, draw_states
@@ -59,13 +58,6 @@ class GibbsStep(Step):
         self.read = model.compile_fn(graph.flat_parameters, **options) if graph.others else None
         self.extra = model.compile_fn(model.logp(vars=graph.entangled), **options) if graph.entangled else None
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
-
-    @staticmethod
-    def compile(posterior: Posterior) -> None:
-        vector, matrix = types.float64[::1], types.float64[:, ::1]
-        given_states.compile((vector, typeof(posterior.blocks), types.int64[::1], vector, matrix))
-        draw_states.compile((vector, matrix, vector))
-        draw_labels.compile((matrix, vector))
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if self.read:

@@ -1,23 +1,31 @@
 """The gradient step: every continuous variable at once, with states and labels summed out."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
-from numba import typeof, types
 
 from recoverycycle.custom_steps.adaptation import Adaptation
 from recoverycycle.custom_steps.base import Step, flatten
+from recoverycycle.custom_steps.bends import Bends, bent_density
 from recoverycycle.custom_steps.graph import Graph, Point
-from recoverycycle.custom_steps.jumps import Jumps
 from recoverycycle.custom_steps.nuts import transition
 from recoverycycle.custom_steps.posterior import Posterior
 from recoverycycle.data.errors import InputError
 
 
+class Move(Protocol):
+    limits: Sequence[np.ndarray]  # for `Adaptation`
+
+    def attempt(self, posterior: Posterior, position: np.ndarray, logp: float, rng: np.random.Generator) -> np.ndarray:
+        """A new position, or the very same one. `logp` is the log posterior there."""
+
+
 class GradientStep(Step):
     """NUTS on the summed-out posterior. It leaves states and labels stale, so the Gibbs step must follow it.
 
-    `root` is a square root of the starting metric. Each draw is `thin` transitions on from the last.
+    It works in the straight coordinates of `bends`, in which `root` is a square root of the starting metric. Each
+    transition is preceded by the `moves`, and each draw is `thin` transitions on from the last.
     """
 
     name = "summed_out_nuts"
@@ -36,49 +44,56 @@ class GradientStep(Step):
         graph: Graph,
         posterior: Posterior,
         root: np.ndarray,
-        jumps: Jumps | None = None,
+        bends: Bends | None = None,
+        moves: Sequence[Move] = (),
         target_accept: float = 0.9,
         thin: int = 1,
         keep_metric: bool = False,
     ) -> None:
         self.vars = graph.values
         self.names, self.slices, self.shapes = graph.names, graph.slices, graph.shapes
-        self.posterior, self.root, self.jumps = posterior, root, jumps
+        self.posterior, self.root, self.moves = posterior, root, moves
+        self.bends = bends or Bends.none(len(root))
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
 
-    @staticmethod
-    def compile(posterior: Posterior) -> None:
-        vector, matrix, number = types.float64[::1], types.float64[:, ::1], types.float64
-        generator = typeof(np.random.default_rng(0))
-        transition.compile((typeof(posterior.target), vector, vector, number, matrix, matrix, number, generator))
-
     def set_rng(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True
-        self.adaptation = Adaptation(self.root, self.target_accept, self.keep_metric)
-        self.position, self.logp, self.gradient = np.empty(0), -np.inf, np.empty(0)
+        limits = [row for move in self.moves for row in move.limits]
+        self.adaptation = Adaptation(self.root, self.target_accept, self.keep_metric, limits)
+        self.work, self.position = self.bends.workspace(), np.empty(0)
+
+    def _go_to(self, position: np.ndarray) -> None:
+        self.straight, self.gradient = self.bends.straighten(position), np.empty(position.size)
+        self.logp = bent_density(self.posterior.target, self.bends, self.straight, self.gradient, self.work)
+        if not np.isfinite(self.logp):
+            raise InputError("The chain starts where the posterior is zero. Pass initvals=rc.starts(chains).")
+        self.landed = self.work[0].copy()
+        self.position = self.landed[: position.size]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         position = flatten(point, self.names)
         if not np.array_equal(position, self.position):
-            self.logp, self.gradient = self.posterior(position)
-            if not np.isfinite(self.logp):
-                raise InputError("The chain starts where the posterior is zero. Pass initvals=rc.starts(chains).")
-        tuned, total_steps = self.adaptation, 0
+            self._go_to(position)
+        tuned, total_steps, rng, count = self.adaptation, 0, self.rng, position.size
         for _ in range(self.thin):
-            if self.jumps and (landing := self.jumps.attempt(self.posterior, position, self.logp, self.rng)):
-                position, self.logp, self.gradient = landing
-            size = tuned.step_size(self.tune)
+            for move in self.moves:
+                if (new := move.attempt(self.posterior, self.position, self.landed[count], rng)) is not self.position:
+                    self._go_to(new)
+            size, before = tuned.step_size(self.tune), (self.straight.copy(), self.gradient.copy())
             self.logp, acceptance, steps, depth, diverged, energy = transition(
-                self.posterior.target, position, self.gradient, self.logp, tuned.root, tuned.root_t, size, self.rng
-            )
+                self.posterior.target, self.bends, self.work, self.landed, self.straight, self.gradient, self.logp,
+                tuned.root, tuned.root_t, size, rng,
+            )  # fmt: skip
             total_steps += steps
-            if self.tune:
-                tuned.update(position, self.gradient, acceptance)
-        self.position = position.copy()
+            if self.tune and self.moves:  # the metric should fit one mode, and not the leaps between modes
+                tuned.update(self.straight - before[0], self.gradient - before[1], acceptance)
+            elif self.tune:
+                tuned.update(self.straight, self.gradient, acceptance)
+        position = self.position.copy()
         moved = {name: position[part].reshape(shape) for name, part, shape in zip(self.names, self.slices, self.shapes)}
         stats = {
-            "lp": self.logp,
+            "lp": self.landed[count],
             "energy": energy,
             "acceptance_rate": acceptance,
             "step_size": size,

@@ -1,5 +1,7 @@
 """A Metropolis move between rival modes, which a gradient step would seldom or never make."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from recoverycycle.custom_steps.curvature import Density
@@ -7,6 +9,8 @@ from recoverycycle.custom_steps.curvature import Density
 
 class Jumps:
     """Carries a point from its place in one mode's Gaussian approximation to the same place in another's."""
+
+    limits: Sequence[np.ndarray] = ()
 
     def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray]) -> None:
         self.centres, self.roots = np.array(centres), np.array(roots)
@@ -21,15 +25,12 @@ class Jumps:
         mode = int(distance.argmin())
         return mode, standard[mode]
 
-    def attempt(
-        self, density: Density, position: np.ndarray, logp: float, rng: np.random.Generator
-    ) -> tuple[np.ndarray, float, np.ndarray] | None:
-        """The new position with its log density and gradient, or None to stay."""
+    def attempt(self, posterior: Density, position: np.ndarray, logp: float, rng: np.random.Generator) -> np.ndarray:
         here, standard = self.locate(position)
         there = (here + rng.integers(1, len(self.centres))) % len(self.centres)
         proposal = self.centres[there] + self.roots[there] @ standard
         if self.locate(proposal)[0] != there:  # the move back would be a different one
-            return None
-        new_logp, gradient = density(proposal)
+            return position
+        new_logp = posterior(proposal)[0]
         log_ratio = new_logp - logp + self.log_volumes[there] - self.log_volumes[here]
-        return (proposal, new_logp, gradient) if -rng.standard_exponential() < log_ratio else None
+        return proposal if -rng.standard_exponential() < log_ratio else position

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from recoverycycle.custom_steps.posterior import log_density
+from recoverycycle.custom_steps.bends import Bends, bent_density
 from recoverycycle.models.special import FAST
 
 MAX_DEPTH = 10
@@ -66,6 +66,9 @@ def _turned(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
 @njit(cache=True, fastmath=False, error_model="numpy")
 def transition(
     target: Any,
+    bends: Bends,
+    bent: np.ndarray,
+    landed: np.ndarray,
     position: np.ndarray,
     gradient: np.ndarray,
     logp: float,
@@ -74,7 +77,9 @@ def transition(
     step_size: float,
     rng: np.random.Generator,
 ) -> tuple[float, float, int, int, bool, float]:
-    """Move `position` and its `gradient` in place.
+    """Move `position`, which is in straight coordinates, and its `gradient` in place.
+
+    `bent` is the workspace of `bends`, and `landed` keeps its first row for the point chosen.
 
     Returns the new log density, the mean acceptance, the leapfrog steps, the depth, whether the trajectory
     diverged, and the starting energy.
@@ -84,6 +89,7 @@ def transition(
     # Rows: the subtree's candidate and its gradient, sums of momenta for tree and subtree, and a spare.
     work = np.empty((5, size))
     candidate, candidate_gradient, tree_sum, subtree_sum, spare = work[0], work[1], work[2], work[3], work[4]
+    candidate_landed = np.empty(landed.size)
     # For each level, the momentum at which the open stretch of that length began and the sum before it.
     marks = np.empty((2, MAX_DEPTH + 1, size))
     for i in range(size):
@@ -106,7 +112,7 @@ def transition(
             _add(0.5 * h, force, p)
             _apply(root, p, spare)
             _add(h, spare, q)
-            here = log_density(target, q, g)
+            here = bent_density(target, bends, q, g, bent)
             _apply(root_t, g, force)
             _add(0.5 * h, force, p)
             steps += 1
@@ -119,6 +125,7 @@ def transition(
             if rng.random() < math.exp(weight - subtree_weight):
                 _copy(q, candidate)
                 _copy(g, candidate_gradient)
+                _copy(bent[0], candidate_landed)
                 candidate_logp = here
             for level in range(1, depth + 1):
                 if leaf & ((1 << level) - 1):
@@ -139,6 +146,7 @@ def transition(
             if rng.random() < math.exp(subtree_weight - tree_weight):
                 _copy(candidate, position)
                 _copy(candidate_gradient, gradient)
+                _copy(candidate_landed, landed)
                 logp = candidate_logp
             tree_weight = _log_add(tree_weight, subtree_weight)
             _add(1.0, subtree_sum, tree_sum)

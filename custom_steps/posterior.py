@@ -12,7 +12,9 @@ from recoverycycle.custom_steps.graph import Graph, exact_arithmetic
 from recoverycycle.models.blocks import Blocks, arrange
 from recoverycycle.models.kernel import log_likelihood
 
-_VECTOR = types.float64[::1]
+_VECTOR, _INTEGERS = types.float64[::1], types.int64[::1]
+# The forward and backward functions. PyTensor's take their arguments as one tuple, and return one.
+_USUAL = [types.FunctionType(types.UniTuple(_VECTOR, 1)(types.Tuple([_VECTOR] * n + [_INTEGERS]))) for n in (2, 3)]
 
 
 @structref.register
@@ -35,6 +37,13 @@ def _bundle(
     forward: Any, backward: Any, kernel: Any, blocks: Blocks, pull: np.ndarray, numbers: np.ndarray, sizes: np.ndarray
 ) -> Target:
     return Target(forward, backward, kernel, blocks, pull, numbers, sizes)
+
+
+def bundler(blocks: Any, pointers: list[Any] = _USUAL) -> tuple[Any, Any]:
+    """`_bundle` compiled to take functions as pointers, and the type of what it returns. `blocks` is a Numba type."""
+    kernel = types.FunctionType(types.float64(_VECTOR, blocks, _VECTOR))
+    arguments = (*pointers, kernel, blocks, _VECTOR, _VECTOR, _INTEGERS)
+    return _bundle.compile(arguments), _bundle.overloads[arguments].signature.return_type
 
 
 @njit(cache=True, fastmath=False)
@@ -69,19 +78,21 @@ class Posterior:
         with exact_arithmetic():  # PyTensor links its functions again as they are unpickled
             self.__dict__.update(state, compiled=cloudpickle.loads(state["compiled"]))
 
+    def compile_priors(self) -> list[Any]:
+        """Returns the types of pointers to the forward and backward functions."""
+        pointers = []
+        for function, usual in zip((f.vm.jit_fn for f in self.compiled[:2]), _USUAL):
+            function.compile(usual.signature.args)
+            pointers.append(types.FunctionType(function.overloads[usual.signature.args].signature))
+        return pointers
+
     @cached_property
     def target(self) -> Target:
         forward, backward, numbers, sizes = self.compiled
-        functions: tuple[Any, ...] = forward.vm.jit_fn, backward.vm.jit_fn, self.kernel
+        self.kernel.compile((_VECTOR, typeof(self.blocks), _VECTOR))
+        bundle = bundler(typeof(self.blocks), self.compile_priors())[0]
         data = self.blocks, np.zeros(self.structure.offsets[-1]), numbers, sizes
-        blocks, _, _, integers = kinds = [typeof(value) for value in data]
-        # PyTensor's functions take their arguments as one tuple.
-        takes = [(types.Tuple([_VECTOR] * count + [integers]),) for count in (2, 3)] + [(_VECTOR, blocks, _VECTOR)]
-        pointers = []
-        for function, arguments in zip(functions, takes):
-            function.compile(arguments)
-            pointers.append(types.FunctionType(function.overloads[arguments].signature))
-        return _bundle.compile((*pointers, *kinds))(*functions, *data)
+        return bundle(forward.vm.jit_fn, backward.vm.jit_fn, self.kernel, *data)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(position.size)

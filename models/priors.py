@@ -185,6 +185,16 @@ class Persistent(_Ready):
 
 
 @dataclass(frozen=True)
+class Drift:
+    """How `Drifting` built its effects: `basis` times the variable `parts`, with each part in a scale of its own."""
+
+    parts: str
+    sd: str
+    basis: np.ndarray
+    memory: float
+
+
+@dataclass(frozen=True)
 class Drifting(_Ready):
     """Period effects that follow a stationary AR(1) with correlation `memory`, and an sd ~ HalfNormal(scale)."""
 
@@ -201,14 +211,17 @@ class Drifting(_Ready):
         sd = pm.HalfNormal(f"{name}_sd", self.scale, dims=dims[0])
         resolution = np.array([[2.0], [0.7]]) / np.sqrt(np.maximum(information, 1e-3))
         parts = _scaled_normal(f"{name}_parts", 0, sd[:, None], dims, resolution)
-        return pm.Deterministic(name, (parts[:, None, :] * as_data(root @ basis)).sum(-1), dims=dims)
+        effect = pm.Deterministic(name, (parts[:, None, :] * as_data(root @ basis)).sum(-1), dims=dims)
+        effect.tag.drift = Drift(f"{name}_parts_scaled", sd.name, root @ basis, self.memory)
+        return effect
 
 
 @dataclass(frozen=True)
 class WithSmooths:
-    """The first `linear` slopes are N(0, (unit / 2)²), and `Pooled` if they differ `by_regime`.
+    """The first `linear` slopes, and then the pieces of smooth terms, which are the same in both regimes.
 
-    The rest are pieces of smooth terms. They are the same in both regimes, and share one random scale.
+    Slopes `by_regime` are N(0, (unit / 2)²), and `Pooled` across two regimes. Other slopes are the same in both.
+    Those share one random scale, and the pieces another, so either set shrinks to 0 if the data have no use for it.
     """
 
     linear: int
@@ -218,15 +231,21 @@ class WithSmooths:
     def __call__(self, name: str, dims: Dims) -> Tensor:
         model, regimes = pm.modelcontext(None), _length(dims[0])
         names = model.coords[dims[1]]
+
+        def shrunk(kind: str, size: float) -> Tensor:
+            scale = pm.HalfNormal(f"{kind}_{name}_scale", as_data(size * self.unit))
+            return pt.stack([_scaled_normal(f"{kind}_{name}", 0, scale, (f"{kind}_term",))] * regimes)
+
         model.add_coord("linear_term", names[: self.linear])
         if self.by_regime and regimes == 2:
             parts = [Pooled(0.5 * self.unit, 0.15 * self.unit)(f"linear_{name}", (dims[0], "linear_term"))]
+        elif self.by_regime:
+            parts = [Normal(0, 0.5 * self.unit)(f"linear_{name}", "linear_term")[None]]
         else:
-            parts = [pt.stack([Normal(0, 0.5 * self.unit)(f"linear_{name}", "linear_term")] * regimes)]
+            parts = [shrunk("linear", 0.4)]
         if len(names) > self.linear:
             model.add_coord("smooth_term", names[self.linear :])
-            scale = pm.HalfNormal(f"smooth_{name}_scale", as_data(0.1 * self.unit))
-            parts.append(pt.stack([_scaled_normal(f"smooth_{name}", 0, scale, ("smooth_term",))] * regimes))
+            parts.append(shrunk("smooth", 0.1))
         return pm.Deterministic(name, pt.concatenate(parts, axis=1), dims=dims)
 
 

@@ -1,0 +1,142 @@
+"""A smooth change of variables that straightens curved ridges and evens out skewed tails.
+
+The sampler moves a `straight` vector, and a few bends carry it to the model's position. Each bend reads one
+coordinate, its driver, as a standard score z. It adds a spline of z to every coordinate, and reshapes the spread of
+a small block of them. The Jacobian is exact, so the posterior is too, however well or badly the bends fit.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from scipy.linalg import solve_triangular
+
+from recoverycycle.custom_steps.posterior import log_density
+
+REACH, SPACING = 6.0, 0.5
+GRID = np.arange(-REACH - SPACING, REACH + 2.1 * SPACING, SPACING)  # where the splines' coefficients sit
+
+
+class Bends(NamedTuple):
+    """Applied from last to first. A table's columns are the shifts, then the block's lower triangular root, by row."""
+
+    centre: np.ndarray  # (coordinate,)
+    block: np.ndarray  # (member,): coordinates
+    reads: np.ndarray  # (member, coordinate): the block's standard scores, given all other coordinates
+    base: np.ndarray  # (member, member): the root at which a bend leaves the block's spread alone
+    drivers: np.ndarray  # (bend,)
+    scales: np.ndarray  # (bend,)
+    tables: np.ndarray  # (bend, GRID, column)
+
+    @classmethod
+    def none(cls, size: int) -> "Bends":
+        integers = np.zeros(0, dtype=np.int64)
+        reads, tables = np.zeros((0, size)), np.zeros((0, len(GRID), size))
+        return cls(np.zeros(size), integers, reads, np.zeros((0, 0)), integers, np.zeros(0), tables)
+
+    def workspace(self) -> np.ndarray:
+        """After `bent_density`, its first row holds the position and then the log posterior there."""
+        return np.zeros((1 + 3 * len(self.drivers), self.tables.shape[2] + 1))
+
+    def straighten(self, position: np.ndarray) -> np.ndarray:
+        straight, size, members = position.copy(), position.size, len(self.block)
+        value, slope = np.empty((2, self.tables.shape[2]))
+        for d, scale, table in zip(self.drivers, self.scales, self.tables):
+            goal = straight[d] - self.centre[d]
+            z, low, high = np.interp(goal, scale * GRID + table[:, d], GRID), -np.inf, np.inf
+            for _ in range(100):  # Newton's method, kept within a bracket
+                spline(table, z, value, slope)
+                step = (goal - scale * z - value[d]) / (scale + slope[d])
+                if abs(step) < 1e-12 * (1 + abs(z)):
+                    break
+                low, high = (z, high) if step > 0 else (low, z)
+                z = z + step if low < z + step < high else (low + high) / 2
+            straight -= value[:size]
+            root = value[size:].reshape(members, members)
+            if members:
+                bent = self.base @ self.reads @ (straight - self.centre)
+                straight[self.block] -= (root - self.base) @ solve_triangular(
+                    root, bent, lower=True, check_finite=False
+                )
+        return straight
+
+
+@njit(cache=True, fastmath=False, error_model="numpy")
+def spline(table: np.ndarray, z: float, value: np.ndarray, slope: np.ndarray) -> None:
+    """Cubic B-splines, which run on straight beyond `REACH`. Increasing coefficients give an increasing spline."""
+    inside = min(z, REACH) if z > -REACH else -REACH
+    at = int((inside + REACH) / SPACING)
+    t = (inside + REACH) / SPACING - at
+    for i in range(table.shape[1]):
+        a, b, c, d = table[at, i], table[at + 1, i], table[at + 2, i], table[at + 3, i]
+        first, second, third = (c - a) / 2, (a + c) / 2 - b, (d - a) / 6 + (b - c) / 2
+        slope[i] = (first + t * (2 * second + 3 * t * third)) / SPACING
+        value[i] = (a + 4 * b + c) / 6 + t * (first + t * (second + t * third)) + (z - inside) * slope[i]
+
+
+@njit(cache=True, fastmath=False, error_model="numpy")
+def bent_density(target: Any, bends: Bends, straight: np.ndarray, gradient: np.ndarray, work: np.ndarray) -> float:
+    """The log posterior in straight coordinates. Fills `gradient`."""
+    centre, block, reads, base, drivers, scales, tables = bends
+    size, members = straight.size, block.size
+    for i in range(size):
+        work[0, i] = straight[i]
+    for k in range(drivers.size - 1, -1, -1):
+        value, slope, score = 1 + 3 * k, 2 + 3 * k, 3 + 3 * k
+        z = (work[0, drivers[k]] - centre[drivers[k]]) / scales[k]
+        spline(tables[k], z, work[value], work[slope])
+        work[score, members] = _curvature(tables[k], drivers[k], z)
+        for m in range(members):
+            total = 0.0
+            for i in range(size):
+                total += reads[m, i] * (work[0, i] - centre[i])
+            work[score, m] = total
+        for i in range(size):
+            work[0, i] += work[value, i]
+        for m in range(members):
+            for j in range(m + 1):
+                work[0, block[m]] += (work[value, size + m * members + j] - base[m, j]) * work[score, j]
+
+    total = work[0, size] = log_density(target, work[0, :size], gradient)
+    for k in range(drivers.size):
+        value, slope, score = 1 + 3 * k, 2 + 3 * k, 3 + 3 * k
+        stretch = scales[k] + work[slope, drivers[k]]
+        pull, volume = work[score, members] / stretch, stretch / scales[k]
+        for i in range(size):
+            pull += work[slope, i] * gradient[i]
+        for j in range(members):
+            diagonal, back = size + j * members + j, 0.0
+            volume *= work[value, diagonal] / base[j, j]
+            pull += work[slope, diagonal] / work[value, diagonal]
+            for m in range(j, members):
+                pull += work[slope, size + m * members + j] * work[score, j] * gradient[block[m]]
+                back += (work[value, size + m * members + j] - base[m, j]) * gradient[block[m]]
+            work[score, j] = back
+        for j in range(members):
+            for i in range(size):
+                gradient[i] += work[score, j] * reads[j, i]
+        gradient[drivers[k]] += pull / scales[k]
+        total += math.log(volume)
+    return total if np.isfinite(total) else -np.inf
+
+
+@njit(fastmath=False, error_model="numpy", forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+def _curvature(table: np.ndarray, i: int, z: float) -> float:
+    if not abs(z) < REACH:
+        return 0.0
+    at = int((z + REACH) / SPACING)
+    t = (z + REACH) / SPACING - at
+    a, b, c, d = table[at, i], table[at + 1, i], table[at + 2, i], table[at + 3, i]
+    return ((a - 2 * b + c) * (1 - t) + (b - 2 * c + d) * t) / SPACING**2
+
+
+class BentDensity:
+    """`bent_density` for calls from Python."""
+
+    def __init__(self, target: Any, bends: Bends) -> None:
+        self.target, self.bends, self.work = target, bends, bends.workspace()
+
+    def __call__(self, straight: np.ndarray) -> tuple[float, np.ndarray]:
+        gradient = np.empty(straight.size)
+        return bent_density(self.target, self.bends, np.ascontiguousarray(straight), gradient, self.work), gradient

@@ -1,0 +1,67 @@
+"""Compiling the code that all models share. On first use a second process does so, while this one compiles the priors."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba import typeof, types
+
+from recoverycycle.custom_steps.bends import Bends, bent_density, spline
+from recoverycycle.custom_steps.ffbs import draw_labels, draw_path, draw_states
+from recoverycycle.custom_steps.nuts import transition
+from recoverycycle.custom_steps.posterior import bundler
+from recoverycycle.models import kernel
+from recoverycycle.models.blocks import arrange
+from recoverycycle.models.parameters import Structure
+
+
+def compile_shared() -> None:
+    vector, matrix, number = types.float64[::1], types.float64[:, ::1], types.float64
+    example = arrange(Structure(1, 0, 1, 2, False, False), np.zeros((1, 0)), np.zeros(1), np.zeros(1, dtype=np.int64))
+    blocks, bends, generator = map(typeof, (example, Bends.none(1), np.random.default_rng(0)))
+    target = bundler(blocks)[1]
+    signatures: dict[Any, tuple[Any, ...]] = {
+        kernel.log_likelihood: (vector, blocks, vector),
+        kernel.given_states: (vector, blocks, types.int64[::1], vector, matrix),
+        spline: (matrix, number, vector, vector),
+        bent_density: (target, bends, vector, vector, matrix),
+        transition: (target, bends, matrix, vector, vector, vector, number, matrix, matrix, number, generator),
+        draw_states: (vector, matrix, vector),
+        draw_labels: (matrix, vector),
+        draw_path: (matrix, types.float64[:, :, ::1], vector),
+    }
+    for function, signature in signatures.items():
+        function.compile(signature)
+
+
+def _is_cached() -> bool:
+    """Whether Numba has the kernel, the slowest part, in memory or on disk."""
+    function: Any = kernel.log_likelihood
+    indexes = Path(function.stats.cache_path).glob("kernel.log_likelihood-*.py{}{}*.nbi".format(*sys.version_info))
+    return bool(function.signatures) or any(os.path.getmtime(i) >= os.path.getmtime(kernel.__file__) for i in indexes)
+
+
+@contextmanager
+def in_the_background(wanted: bool) -> Iterator[None]:
+    """Fill Numba's cache meanwhile, if it is empty. Should that fail, the code is compiled here when first needed."""
+    helper = None
+    with suppress(OSError):
+        if wanted and not getattr(sys, "frozen", False) and not _is_cached():
+            helper = subprocess.Popen(
+                [sys.executable, "-P", "-c", f"import {__name__} as m; m.compile_shared()"],
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+                stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+            )  # fmt: skip
+    try:
+        yield
+        if helper:
+            helper.wait()
+    finally:
+        if helper:
+            helper.kill()
+            helper.wait()
