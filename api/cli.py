@@ -1,5 +1,6 @@
 """The command line. Heavy imports wait inside the commands, so that `--help` and `check` answer at once."""
 
+import gc
 import json
 import os
 import sys
@@ -332,8 +333,12 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     warnings.filterwarnings("ignore", message=r"\s*ArviZ is undergoing|PyTensor could not link")
     warnings.showwarning = lambda message, *_, **__: _say(f"Warning: {message}", error=True)
+    # Imports and compiling make millions of lasting objects, and searching those for garbage costs seconds.
+    gc.set_threshold(500_000, 50, 50)
     try:
         app()
     except InputError as error:
         _say(f"Error: {error}", error=True)
         sys.exit(BAD_INPUT)
+    finally:
+        gc.freeze()

@@ -61,7 +61,7 @@ def fit(
 
     `regimes` is 2 unless set to 1 for the static model. `components` counts the boundary components too.
     Unless `draws` is given, the chains go on until they converge, up to 16 times their first length.
-    `target_accept` is 0.9, or 0.8 beyond 50,000 loans.
+    `target_accept` starts at 0.8 where the search finds one clear mode, and otherwise at 0.9.
     `keep_labels` stores each loan's component, and `log_prior` adds ArviZ's group of that name.
     """
     from recoverycycle import sampling

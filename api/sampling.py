@@ -142,8 +142,8 @@ class _Run:
     def finish(self) -> Result:
         settings, sampler, large = self.settings, self.sampler, len(self.parts.loans) > LARGE
         self.progress.stage("Searching for modes")
-        target, thin, interrupted = settings.target_accept or (0.8 if large else 0.9), 1, False
         with self._timed():
+            target, thin, interrupted = settings.target_accept or (0.8 if sampler.settled else 0.9), 1, False
             starts, steps = sampler.dispersed(settings.chains, self.rng), sampler.steps(target)
         draws = settings.draws or (500 if large else 1000)
         tune = settings.tune if settings.tune is not None else 1000 if sampler.fallback else 100 if large else 200

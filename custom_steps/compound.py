@@ -21,8 +21,11 @@ from recoverycycle.custom_steps.precompile import compile_shared, in_the_backgro
 from recoverycycle.custom_steps.ridges import fit_bends
 from recoverycycle.custom_steps.search import Survey, search
 from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.models.blocks import WIDTH
 from recoverycycle.models.likelihood import parts_of
 from recoverycycle.models.predictive import spaced
+
+CERTAIN = 40.0  # log odds
 
 
 class Sampler:
@@ -46,10 +49,15 @@ class Sampler:
         with threadpool_limits(1):
             return search(self.graph, self.posterior, np.random.default_rng(self.seed), self.progress)
 
+    @property
+    def settled(self) -> bool:
+        """Whether the posterior has one mode of any weight, and every regime is in use there."""
+        return not (self.fallback or len(self.survey.sampled) > 1 or self.survey.sampled[0].single)
+
     @cached_property
     def bends(self) -> Bends:
         with threadpool_limits(1):
-            return fit_bends(self.posterior, self.survey.sampled, np.random.default_rng(self.seed))
+            return fit_bends(self.posterior, self.survey.sampled, self.settled, np.random.default_rng(self.seed))
 
     @property
     def fallback(self) -> str | None:
@@ -68,10 +76,19 @@ class Sampler:
         moves: list[Move] = [Jumps([m.position for m in modes], [m.root for m in modes])] if len(modes) > 1 else []
         moves += [self.levels] if self.levels else []
         first, fixed = (modes[0].root, False) if root is None else (root, True)
-        return [GradientStep(self.graph, self.posterior, first, self.bends, moves, target_accept, thin, fixed), gibbs]
+        options = moves, target_accept, thin, fixed, [] if moves else self._certain_periods()
+        return [GradientStep(self.graph, self.posterior, first, self.bends, *options), gibbs]
+
+    def _certain_periods(self) -> list[int]:
+        """The large periods whose regime is beyond doubt. Conditioning on those costs the chain nothing."""
+        if not self.settled or self.posterior.structure.regimes == 1:
+            return []
+        self.posterior(self.survey.sampled[0].position)
+        odds = np.abs(np.diff(self.posterior.blocks.loglik)[:, 0])
+        return np.flatnonzero((odds > CERTAIN) & (self.graph.parts.loans.counts >= WIDTH)).tolist()
 
     def learn_from(self, positions: np.ndarray) -> np.ndarray | None:
-        """Drop the bends if these draws fit better without. Returns a metric from the draws, unless they cannot give one."""
+        """Drop the bends if these draws fit better without. Returns their metric, where that is of use."""
         positions = positions.reshape(-1, positions.shape[-1])
         positions = positions[spaced(len(positions), int(np.clip(10**7 // len(self.graph.parts.loans), 400, 2000)))]
         fits = []

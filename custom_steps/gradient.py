@@ -26,6 +26,8 @@ class GradientStep(Step):
 
     It works in the straight coordinates of `bends`, in which `root` is a square root of the starting metric. Each
     transition is preceded by the `moves`, and each draw is `thin` transitions on from the last.
+
+    The states of the `held` periods are conditioned on instead, which saves their loans' terms in the other regime.
     """
 
     name = "summed_out_nuts"
@@ -49,11 +51,12 @@ class GradientStep(Step):
         target_accept: float = 0.9,
         thin: int = 1,
         keep_metric: bool = False,
+        held: Sequence[int] = (),
     ) -> None:
         self.vars = graph.values
         self.names, self.slices, self.shapes = graph.names, graph.slices, graph.shapes
         self.posterior, self.root, self.moves = posterior, root, moves
-        self.bends = bends or Bends.none(len(root))
+        self.bends, self.held = bends or Bends.none(len(root)), np.array(held, dtype=int)
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
 
@@ -61,7 +64,7 @@ class GradientStep(Step):
         self.rng, self.tune = rng, True
         limits = [row for move in self.moves for row in move.limits]
         self.adaptation = Adaptation(self.root, self.target_accept, self.keep_metric, limits)
-        self.work, self.position = self.bends.workspace(), np.empty(0)
+        self.work, self.position, self.states = self.bends.workspace(), np.empty(0), np.empty(0)
 
     def _go_to(self, position: np.ndarray) -> None:
         self.straight, self.gradient = self.bends.straighten(position), np.empty(position.size)
@@ -72,6 +75,18 @@ class GradientStep(Step):
         self.position = self.landed[: position.size]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        if not self.held.size:
+            return self._step(point)
+        states, clamp = point["state"][self.held], self.posterior.blocks.clamp
+        if not np.array_equal(states, self.states):
+            self.states, self.position = states, np.empty(0)
+        clamp[self.held, 1 - states] = -np.inf
+        try:
+            return self._step(point)
+        finally:
+            clamp[:] = 0
+
+    def _step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         position = flatten(point, self.names)
         if not np.array_equal(position, self.position):
             self._go_to(position)
@@ -93,7 +108,7 @@ class GradientStep(Step):
         position = self.position.copy()
         moved = {name: position[part].reshape(shape) for name, part, shape in zip(self.names, self.slices, self.shapes)}
         stats = {
-            "lp": self.landed[count],
+            "lp": float(self.landed[count]),  # NumPy's scalars are slow to send between processes
             "energy": energy,
             "acceptance_rate": acceptance,
             "step_size": size,

@@ -27,8 +27,7 @@ class Levels:
         drift = None if effect is None else getattr(effect.tag, "drift", None)
         if drift is None or s.regimes == 1 or not s.shifted or graph.obstacle:
             return None
-        levels = cls(graph, posterior, drift)
-        return levels if levels.applies else None
+        return cls(graph, posterior, drift)
 
     def __init__(self, graph: Graph, posterior: Posterior, drift: Drift) -> None:
         loans, self.structure = graph.parts.loans, graph.parts.structure
@@ -58,7 +57,6 @@ class Levels:
         gaps = np.zeros((2, graph.start.size))
         gaps[:, self.free] = np.diff(self.per_unit)[..., 0].T
         self.limits: Sequence[np.ndarray] = list(gaps * np.sqrt(self.counts.sum(1, keepdims=True) / 4 / _NOISE))
-        self.applies = not any(v[self.parts].any() for name, v in moved.items() if name != "period_effect")
 
     def _named(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         return self.structure.unpack(flat)
@@ -98,9 +96,19 @@ class Levels:
         mean, z = root @ (slopes[0] @ root), rng.standard_normal(count)
         proposal = origin + (mean + root @ z) @ ways
         back = np.linalg.solve(root, position[self.free] - mean)
-        new = posterior.prior(proposal, still)[0]
+        new = _log_prior(posterior, proposal)
         accepted = -rng.standard_exponential() < new - prior + (z @ z - back @ back) / 2
+        # A prior with a kink can pass the trials, and then move a level by less than its effects make up.
+        accepted = accepted and _alike(*(self._as_loans_see(posterior, q, state) for q in (position, proposal)))
         return (proposal, new) if accepted else (position, prior)
+
+    def _as_loans_see(self, posterior: Posterior, position: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """The parameters, with each period's level folded into its effect."""
+        flat = posterior.parameters(position)
+        named = self._named(flat)
+        named["period_effect"][:] += [named["intercept"][state], named["shift"][state]]
+        named["period_effect"][:, ~self.used] = named["intercept"][:] = named["shift"][:] = 0
+        return flat
 
     def _new_states(
         self, posterior: Posterior, position: np.ndarray, prior: float, state: np.ndarray, loglik: np.ndarray,
@@ -136,5 +144,16 @@ class Levels:
         proposal[self.parts] += ((effect[:, t, new] - effect[:, t, state]) @ self.inverse / scales).ravel()
         # The path was drawn under the AR(1) alone, and the model may have other terms that read the effects.
         before, after = (first[s[0]] + paired[t[:-1], s[:-1], s[1:]].sum() for s in (state, new))
-        surplus = posterior.prior(proposal, 0 * flat)[0] - prior - (after - before)
-        return proposal if -rng.standard_exponential() < surplus else position
+        accepted = -rng.standard_exponential() < _log_prior(posterior, proposal) - prior - (after - before)
+        named["period_effect"][:] = effect[:, t, new]
+        return proposal if accepted and _alike(posterior.parameters(proposal), flat) else position
+
+
+def _log_prior(posterior: Posterior, position: np.ndarray) -> float:
+    """-inf where the gradient is not finite, as for the gradient step."""
+    value, gradient = posterior.prior(position, np.zeros(posterior.structure.offsets[-1]))
+    return value if np.isfinite(value + gradient.sum()) else -np.inf
+
+
+def _alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.abs(first - second).max() < 1e-8)

@@ -1,4 +1,4 @@
-"""Compiling the code that all models share. On first use a second process does so, while this one compiles the priors."""
+"""Compiling the code that all models share. On first use another process does so, while this one does the priors."""
 
 import os
 import subprocess
@@ -51,16 +51,17 @@ def in_the_background(wanted: bool) -> Iterator[None]:
     """Fill Numba's cache meanwhile, if it is empty. Should that fail, the code is compiled here when first needed."""
     helper = None
     with suppress(OSError):
-        if wanted and not getattr(sys, "frozen", False) and not _is_cached():
+        if wanted and sys.executable and not getattr(sys, "frozen", False) and not _is_cached():
             helper = subprocess.Popen(
                 [sys.executable, "-P", "-c", f"import {__name__} as m; m.compile_shared()"],
-                env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+                env=os.environ | {"PYTHONPATH": os.pathsep.join(p for p in sys.path if p and isinstance(p, str))},
                 stdin=subprocess.DEVNULL, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
             )  # fmt: skip
     try:
         yield
-        if helper:
-            helper.wait()
+        with suppress(subprocess.TimeoutExpired):
+            if helper:
+                helper.wait(timeout=120)
     finally:
         if helper:
             helper.kill()

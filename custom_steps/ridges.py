@@ -19,7 +19,7 @@ TRUSTED = 3.5  # sds; further out a bend runs on straight
 DEPTH = 11.0  # log units to descend, which is about 4.7 sds
 
 
-def fit_bends(posterior: Posterior, modes: list[Mode], rng: np.random.Generator) -> Bends:
+def fit_bends(posterior: Posterior, modes: list[Mode], settled: bool, rng: np.random.Generator) -> Bends:
     """Bends that carry the Gaussian at the first mode nearer to the posterior.
 
     The ridges are those on which a mixture component trades its weight for its mean. The skewed tails are those of
@@ -44,7 +44,6 @@ def fit_bends(posterior: Posterior, modes: list[Mode], rng: np.random.Generator)
     interior = posterior.structure.interior
     ridges = sorted(weights, key=lambda d: -explained[d])[: interior.stop - interior.start - 1]
     # A slope's tail belongs to one split of the periods, and would only be in the way at another.
-    settled = len(modes) == 1 and not modes[0].single
     oddness = {d: _oddness(posterior, centre, lines[d]) for d in slopes if settled and d not in ridges}
     tails = sorted(oddness, key=lambda d: -oddness[d])[:MOST_TAILS]
 

@@ -294,6 +294,8 @@ def log_likelihood(flat: np.ndarray, d: Blocks, gradient: np.ndarray) -> float:
 
     for b in range(d.size.size):
         for s in range(d.regimes):
+            if d.slot[b] == 0 and d.clamp[d.period[b, 0], s] == -np.inf:
+                continue
             terms = d.terms[d.slot[b], s]
             _block_terms(flat, d, b, s, terms)
             for r in range(d.first_run[b], d.first_run[b + 1]):

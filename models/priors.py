@@ -212,7 +212,7 @@ class Drifting(_Ready):
         resolution = np.array([[2.0], [0.7]]) / np.sqrt(np.maximum(information, 1e-3))
         parts = _scaled_normal(f"{name}_parts", 0, sd[:, None], dims, resolution)
         effect = pm.Deterministic(name, (parts[:, None, :] * as_data(root @ basis)).sum(-1), dims=dims)
-        effect.tag.drift = Drift(f"{name}_parts_scaled", sd.name, root @ basis, self.memory)
+        effect.tag.drift = Drift(f"{effect.name}_parts_scaled", sd.name, root @ basis, self.memory)
         return effect
 
 

@@ -11,6 +11,7 @@ import pytest
 from scipy.special import ndtr
 
 import recoverycycle as rc
+from recoverycycle.custom_steps.bends import GRID, Bends
 
 ROOT = Path(__file__).resolve().parents[1]
 STATE = np.array([1, 1, 0, 0, 1, 1, 1, 0, 1, 1])
@@ -53,6 +54,28 @@ def shared(name):
 def command(*arguments):
     program = [sys.executable, "-c", "from recoverycycle.cli import main; main()"]
     return subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True)
+
+
+def chain(step, start, length):
+    """Positions from the gradient step alone, as (1, draw, coordinate)."""
+    step.set_rng(np.random.default_rng(0))
+    point, visited = {n: start[part].reshape(shape) for n, part, shape in zip(step.names, step.slices, step.shapes)}, []
+    for i in range(-400, length):
+        step.tune = i < 0
+        point = step.step(point)[0]
+        visited.append(step.position.copy())
+    return np.array(visited)[None, 400:]
+
+
+def random_bends(rng, centre, strength):
+    """Three bends that fit nothing. A sampler must be exact under any."""
+    size, shuffled = centre.size, rng.permutation(centre.size)
+    block, drivers = shuffled[:2], shuffled[2:5]
+    base, reads = np.array([[1.0, 0], [0.3, 0.8]]), strength * rng.standard_normal((2, size))
+    reads[:, block] = np.linalg.inv(base)
+    waves = np.sin(rng.uniform(0.3, 1, (3, 1, size + 4)) * GRID.clip(-4, 4)[:, None] + rng.uniform(0, 6, size + 4))
+    tables = np.concatenate([strength * waves[..., :size], base.ravel() * np.exp(strength * waves[..., size:])], axis=2)
+    return Bends(centre, block, reads, base, drivers, rng.uniform(0.8, 1.5, 3), tables)
 
 
 def mean_and_error(draws):

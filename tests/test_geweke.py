@@ -9,6 +9,7 @@ from numba import njit
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.graph import Graph
+from recoverycycle.custom_steps.levels import Levels
 from recoverycycle.custom_steps.posterior import Posterior
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.blocks import arrange
@@ -26,7 +27,9 @@ def z_scores(extended, posterior_class):
     y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
     graph = Graph(small_models.declare(small_models.as_loans(y, x, period), extended))
     posterior = posterior_class(graph)
-    gradient = GradientStep(graph, posterior, 0.5 * np.eye(graph.start.size), keep_metric=True)
+    bends, moves = support.random_bends(rng, graph.start, 0.1), [Levels.of(graph, posterior)] * extended
+    held = [] if extended else [1, 2]
+    gradient = GradientStep(graph, posterior, 0.5 * np.eye(graph.start.size), bends, moves, keep_metric=True, held=held)
     gibbs = GibbsStep(_shared=(graph, posterior))
     gradient.set_rng(rng), gibbs.set_rng(rng)
     # With few loans the chain crosses the prior quickly.
@@ -34,7 +37,7 @@ def z_scores(extended, posterior_class):
     point = {
         name: graph.start[part].reshape(shape) for name, part, shape in zip(graph.names, graph.slices, graph.shapes)
     }
-    visited = []
+    point["state"], visited = np.zeros(4, dtype=int), []
     for i in range(ROUNDS):
         posterior.blocks = arrange(posterior.structure, x, y, period)
         swap_data(posterior.target, posterior.blocks)

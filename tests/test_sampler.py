@@ -10,6 +10,7 @@ from scipy.special import softmax
 import recoverycycle as rc
 from recoverycycle.custom_steps.alignment import disagreeing
 from recoverycycle.custom_steps.jumps import Jumps
+from recoverycycle.models.kernel import log_likelihood
 from recoverycycle.models.likelihood import parts_of
 
 NAMES = ("intercept", "beta", "cutpoints", "mu", "sigma2", "stay", "lambda2")
@@ -196,8 +197,17 @@ def test_jumps_visit_modes_in_proportion_to_their_mass():
     far, visits = False, []
     for _ in range(8000):
         q = rng.normal(30, 3, 2) if far else rng.normal(0, 1, 2)
-        landing = jumps.attempt(density, q, density(q)[0], rng)
-        far = (landing[0] if landing else q)[0] > 10
+        far = jumps.attempt(density, q, density(q)[0], rng)[0] > 10
         visits.append(far)
     mean, error = support.mean_and_error(np.array([visits]))
     assert abs(mean - 0.2) < 4 * error
+
+
+def test_many_loans_are_searched_on_a_subsample_and_sampled_with_sure_states_held():
+    fit = support.fit(support.read(support.small_table(each=2000)), chains=1, draws=40, tune=30)
+    assert fit.modes()["bad_periods"][0] == "2002 2003 2007"
+    error = draws(fit, "beta").mean((0, 1)) - support.TRUTH["beta"]
+    assert (np.abs(error) < 4.5 * draws(fit, "beta").std((0, 1))).all()
+    blocks = fit._draws.blocks(slice(None))
+    summed_out = [log_likelihood(flat, blocks, np.empty(0)) for flat in fit._draws.flat]
+    np.testing.assert_allclose(fit.idata.sample_stats["data_logp"][0], summed_out, atol=1e-6)
