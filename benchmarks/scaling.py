@@ -35,14 +35,15 @@ def measure(*arguments, **environment):
             peak = max(peak, sum(p.memory_full_info().pss for p in [process, *process.children(recursive=True)]))
         except psutil.Error:
             continue
-        time.sleep(0.3)
+        time.sleep(0.2)  # reading the memory takes CPU from the fit, and so adds a little to its time
     return f"{time.perf_counter() - began:.1f} s, {peak / 1e9:.2f} GB, exit {process.returncode}"
 
 
 def fit(file, folder, **environment):
     result = measure("fit", file, *DATA, "--out", folder / "fit", "--overwrite", "--seed", 1, **environment)
     summary = json.loads((folder / "fit" / "summary.json").read_text())
-    return f"{result}, ESS {summary['min_ess_bulk']:.0f}, sampling {summary['sampling_cpu_seconds']:.0f} CPU s"
+    figures = ("min_ess_bulk", "max_rhat", "thin", "sampling_cpu_seconds", "compile_cpu_seconds")
+    return ", ".join([result, *(f"{name} {summary[name]:.4g}" for name in figures)])
 
 
 def gradients():

@@ -25,8 +25,9 @@ def ours(loans, seed):
 def peer(compiled, seed):
     began = common.cpu_seconds()
     trace = nutpie.sample(
-        compiled, chains=4, cores=1, tune=300, draws=1000, seed=seed, adaptation="low_rank", progress_bar=False
-    )
+        compiled, chains=4, cores=1, tune=300, draws=1000, seed=seed, adaptation="low_rank", progress_bar=False,
+        mass_matrix_eigval_cutoff=1.2,  # the best of seven settings of this, the tuning length and target_accept
+    )  # fmt: skip
     return {name: trace.posterior[name].values for name in NAMES}, common.cpu_seconds() - began
 
 
@@ -56,7 +57,7 @@ def automatic(model, answer, seed, cap):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--iterations", type=int, default=105_000, help="for each chain of the paper's sampler")
+    parser.add_argument("--iterations", type=int, default=50_000, help="for each chain of the paper's sampler")
     parser.add_argument("--cap", type=float, default=20, help="seconds for PyMC's automatic steps")
     options = parser.parse_args()
 
@@ -82,7 +83,7 @@ def main():
             rows.append(
                 {"sampler": name, "seed": seed, "ess": ess, "r_hat": rhat, "cpu_seconds": seconds, "sds_from_ours": gap}
             )
-            print(rows[-1], flush=True)
+            print(*(f"{k}={v:.4g}" if k != "sampler" else v for k, v in rows[-1].items()), flush=True)
     totals = pd.DataFrame(rows).groupby("sampler").agg({"ess": "mean", "cpu_seconds": "mean", "r_hat": "max"})
     totals["ess_per_second"] = totals["ess"] / totals["cpu_seconds"]
     print(totals.assign(ours_is_faster_by=totals["ess_per_second"]["ours"] / totals["ess_per_second"]).round(3))
