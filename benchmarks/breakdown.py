@@ -61,16 +61,17 @@ def leapfrog():
     sampler = Sampler(declare(common.read("paper-like"), None, None, 2, None)[0], 1)
     posterior, mode = sampler.posterior, sampler.survey.sampled[0].position
     flat, bent = posterior.parameters(mode), BentDensity(posterior.target, sampler.bends)
-    gradient, before = np.empty(flat.size), 0
-    for part, call in {
+    gradient = np.empty(flat.size)
+    calls = {
         "the likelihood": lambda: posterior.kernel(flat, posterior.blocks, gradient[:0]),
         "its gradient": lambda: posterior.kernel(flat, posterior.blocks, gradient),
         "priors and transforms": lambda: posterior(mode),
         "bends": lambda: bent(mode),
-    }.items():
-        so_far = min(timeit.repeat(call, number=200, repeat=40)) / 200
-        print(f"{1e6 * (so_far - before):5.0f} µs {part}")
-        before = so_far
+    }
+    # Each call includes the one before. They take turns, since a shared machine's speed drifts.
+    best = np.min([[timeit.timeit(call, number=50) / 50 for call in calls.values()] for _ in range(200)], axis=0)
+    for part, spent in zip(calls, np.diff(best, prepend=0)):
+        print(f"{1e6 * spent:5.0f} µs {part}")
 
 
 if __name__ == "__main__":
