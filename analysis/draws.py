@@ -81,7 +81,19 @@ class Draws:
         source = np.where((uses_both(self.state, counts) & self.has_cycle)[:, None], [0, 1], main)
         by_regime = [name for name in self.named if name != "stay" and DIMS.get(name, ("",))[0] == "regime"]
         moved = {name: self.named[name][np.arange(len(self))[:, None], source] for name in by_regime}
+        if self.structure.period_effects and not self.has_cycle:
+            moved |= self._levels_as_effects(main)
         return replace(self, named=self.named | moved)
+
+    def _levels_as_effects(self, main: np.ndarray) -> dict[str, np.ndarray]:
+        """Where a draw uses both regimes, the periods of the one that is dropped keep their level as an effect."""
+        levels = np.stack([self.named["intercept"], self.named.get("shift", 0 * self.named["intercept"])], axis=1)
+        own, kept = (np.take_along_axis(levels, which[:, None], 2) for which in (self.state, main))
+        offset = (own - kept) * uses_both(self.state, self.loans.counts)[:, None, None]
+        found = {"period_effect": self.named["period_effect"] + offset}
+        if "period_effect_sd" in self.named:
+            found["period_effect_sd"] = np.sqrt(self.named["period_effect_sd"] ** 2 + (offset**2).mean(-1))
+        return found
 
     @cached_property
     def by_regime(self) -> "Draws":
@@ -103,7 +115,8 @@ class Draws:
     @cached_property
     def recoveries(self) -> np.ndarray:
         """Mean expected recovery of the training loans in each regime, as (draw, regime), for up to 1,000 draws."""
-        return regime_recoveries(self.structure, self.by_regime.thinned(1000).named, self.loans.x)
+        some = self.by_regime.thinned(1000)
+        return regime_recoveries(self.structure, some.named, self.loans.x, some.state, self.loans.counts)
 
     def blocks(self, rows: np.ndarray | slice) -> Blocks:
         return arrange(self.structure, self.loans.x[rows], self.loans.y[rows], self.loans.period[rows])

@@ -38,5 +38,6 @@ def exchanges(
     flip = disagreeing(state, counts)
     some = np.flatnonzero(both)[spaced(int(both.sum()), 500)]
     aligned = np.where(flip[some, None], structure.swapped(flat[some]), flat[some])
-    first, second = regime_recoveries(structure, structure.unpack(aligned), x).mean(0)
+    paths = state[some] ^ flip[some, None]
+    first, second = regime_recoveries(structure, structure.unpack(aligned), x, paths, counts).mean(0)
     return flip ^ (first > second)

@@ -239,7 +239,7 @@ class _Searcher:
 
     def _is_misnamed(self, mode: Mode) -> bool:
         named = self.structure.unpack(self.posterior.parameters(mode.position)[None])
-        first, second = regime_recoveries(self.structure, named, self.loans.x)[0]
+        first, second = regime_recoveries(self.structure, named, self.loans.x, mode.p_first[None] < 0.5, self.counts)[0]
         return bool(first > second)
 
     def weigh(self, modes: list[Mode]) -> list[Mode]:

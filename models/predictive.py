@@ -86,13 +86,20 @@ def spaced(total: int, most: int) -> np.ndarray:
     return np.linspace(0, total - 1, min(total, most)).round().astype(int)
 
 
-def regime_recoveries(structure: Structure, draws: dict[str, np.ndarray], x: np.ndarray) -> np.ndarray:
-    """Mean expected recovery of the same loans in each regime, as (draw, regime)."""
+def regime_recoveries(
+    structure: Structure, draws: dict[str, np.ndarray], x: np.ndarray, state: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Mean expected recovery of the same loans in each regime, as (draw, regime).
+
+    Period effects can make up for a regime's level, so each regime takes the mean effect of its periods with loans.
+    """
     x = x[spaced(len(x), 2000)]
-    count = len(draws["intercept"])
-    out = np.empty((count, structure.regimes))
-    for start in range(0, count, 16):
-        some = {name: values[start : start + 16] for name, values in draws.items()}
+    out = np.empty((len(state), structure.regimes))
+    for rows in (slice(start, start + 16) for start in range(0, len(state), 16)):
+        some, effect = {name: values[rows] for name, values in draws.items()}, None
         for s in range(structure.regimes):
-            out[start : start + 16, s] = mixture(structure, some, x, s).expected_recovery().mean(1)
+            if structure.period_effects:
+                member = ((state[rows] == s) & (counts > 0))[..., None]
+                effect = some["period_effect"] @ member / np.maximum(member.sum(1, keepdims=True), 1)
+            out[rows, s] = mixture(structure, some, x, s, effect).expected_recovery().mean(1)
     return out

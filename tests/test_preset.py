@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -62,3 +64,19 @@ def test_the_preset_saves_reports_and_gives_risk_figures(fits, table, tmp_path):
     assert loaded.update(table.tail(5).assign(year=2010))["p_bad"].between(0, 1).all()
     loaded.report(tmp_path / "report.html")
     assert "Model: forecast" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_regimes_level_and_its_periods_effects_are_interchangeable(fits):
+    draws = fits["forecast"]._draws.by_regime.thinned(40)
+    traded = draws.take(np.arange(len(draws)))
+    traded.named["intercept"][:, 0] += 3
+    traded.named["period_effect"][:, 0] -= 3 * (traded.state == 0)
+    np.testing.assert_allclose(traded.recoveries, draws.recoveries)
+
+
+def test_periods_keep_their_level_when_a_doubtful_regime_is_dropped(fits):
+    draws = fits["forecast"]._draws.by_regime.thinned(40)
+    draws.named["beta"][:, 0] = draws.named["beta"][:, 1]
+    dropped, loans = replace(draws, single=(0.6, 0.6)).informed, draws.loans
+    found = dropped.mixture(loans.x, 0, loans.period).expected_recovery()
+    np.testing.assert_allclose(found, draws.fitted(slice(None)).expected_recovery())
