@@ -62,7 +62,7 @@ def log_density(target: Any, position: np.ndarray, gradient: np.ndarray) -> floa
 class Posterior:
     """Holds no reference to the PyMC model, so it pickles lightly."""
 
-    kernel = staticmethod(log_likelihood)
+    kernel: Any = staticmethod(log_likelihood)
 
     def __init__(self, graph: Graph, loans: np.ndarray | slice = slice(None)) -> None:
         data = graph.parts.loans
