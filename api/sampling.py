@@ -23,6 +23,7 @@ from recoverycycle.progress import Progress
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
 CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
+RESTARTS, WORTH_A_RESTART = 2, 4.0  # for new jumps that should cross this many times faster than the chains did
 LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
 
 
@@ -149,6 +150,7 @@ class _Run:
         tune = settings.tune if settings.tune is not None else 1000 if sampler.fallback else 100 if large else 200
         chains, dataset, convergence = self._judged(self._draw("Sampling", steps, starts, tune, draws))
 
+        restarts = 0
         while settings.draws is None and not (
             sampler.fallback or chains.interrupted or convergence.figures["converged"]
         ):
@@ -160,18 +162,19 @@ class _Run:
                 with self._timed():
                     positions = sampler.facing_the_modes(chains.positions)
                     root, last = sampler.learn_from(positions), positions[:, -1]
-                if stricter:  # draws made while diverging are biased, so they go
-                    more = self._draw(
-                        "Sampling again with smaller steps", sampler.steps(stricter, thin, root), last, tune, draws
-                    )
+                    stuck = sampler.learn_jumps(positions, thin, self.rng) > WORTH_A_RESTART and restarts < RESTARTS
+                # Draws made while diverging are biased, and those made while stuck misjudge each part's share.
+                if again := bool(stricter or stuck):
+                    title = "Sampling again with " + ("smaller steps" if stricter else "jumps learnt from the draws")
+                    more = self._draw(title, sampler.steps(stricter or target, thin, root), last, tune, draws)
                 else:
                     title = f"Not converged yet: sampling on, to {2 * thin} times the length"
                     retune = 20 + (50 if root is not None else tune // 2) // thin
                     more = self._draw(title, sampler.steps(target, 2 * thin, root), last, retune, draws - draws // 2)
                 if more.interrupted:
                     raise KeyboardInterrupt
-                chains, dataset, convergence = self._judged(more if stricter else chains.extended(more))
-                target, thin = (stricter, thin) if stricter else (target, 2 * thin)
+                chains, dataset, convergence = self._judged(more if again else chains.extended(more))
+                target, thin, restarts = stricter or target, thin if again else 2 * thin, restarts + stuck
             except KeyboardInterrupt:
                 interrupted = True
                 break

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from recoverycycle.custom_steps.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.bends import Bends, BentDensity
+from recoverycycle.custom_steps.clusters import learn_jumps
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep, Move
 from recoverycycle.custom_steps.graph import Graph, Point
@@ -43,6 +44,7 @@ class Sampler:
         compile_shared()
         self.posterior(self.graph.start)
         self.levels = Levels.of(self.graph, self.posterior)
+        self.learnt_jumps: Jumps | None = None
 
     @cached_property
     def survey(self) -> Survey:
@@ -74,7 +76,7 @@ class Sampler:
             return [pm.NUTS(self.graph.rvs, target_accept=target_accept, model=self.model), gibbs]
         modes = self.survey.sampled
         moves: list[Move] = [Jumps([m.position for m in modes], [m.root for m in modes])] if len(modes) > 1 else []
-        moves += [self.levels] if self.levels else []
+        moves += [move for move in (self.learnt_jumps, self.levels) if move]
         first, fixed = (modes[0].root, False) if root is None else (root, True)
         options = moves, target_accept, thin, fixed, [] if moves else self._certain_periods()
         return [GradientStep(self.graph, self.posterior, first, self.bends, *options), gibbs]
@@ -87,10 +89,24 @@ class Sampler:
         odds = np.abs(np.diff(self.posterior.blocks.loglik)[:, 0])
         return np.flatnonzero((odds > CERTAIN) & (self.graph.parts.loans.counts >= WIDTH)).tolist()
 
+    @property
+    def _affordable(self) -> int:
+        """How many draws' gradients to learn from."""
+        return int(np.clip(10**7 // len(self.graph.parts.loans), 400, 2000))
+
+    def learn_jumps(self, positions: np.ndarray, thin: int, rng: np.random.Generator) -> float:
+        """Add jumps where `positions[chain, draw]` are slow. Returns how many times faster those should cross."""
+        mirror = self.graph.mirror() if self.survey.exchangeable else None
+        learnt = learn_jumps(self.posterior, positions, self.survey.sampled[0].root, mirror, self._affordable, rng)
+        if learnt is None or learnt.gain * thin < 0.5:
+            return 0.0
+        self.learnt_jumps = learnt.jumps
+        return learnt.gain * thin
+
     def learn_from(self, positions: np.ndarray) -> np.ndarray | None:
         """Drop the bends if these draws fit better without. Returns their metric, where that is of use."""
         positions = positions.reshape(-1, positions.shape[-1])
-        positions = positions[spaced(len(positions), int(np.clip(10**7 // len(self.graph.parts.loans), 400, 2000)))]
+        positions = positions[spaced(len(positions), self._affordable)]
         fits = []
         for bends in [self.bends] + [Bends.none(positions.shape[1])] * bool(self.bends.drivers.size):
             density, straight = BentDensity(self.posterior.target, bends), np.array([*map(bends.straighten, positions)])

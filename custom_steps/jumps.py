@@ -12,8 +12,11 @@ class Jumps:
 
     limits: Sequence[np.ndarray] = ()
 
-    def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray]) -> None:
-        self.centres, self.roots = np.array(centres), np.array(roots)
+    def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray], mirror: np.ndarray | None = None) -> None:
+        """With a `mirror`, the order of coordinates that exchanges the regimes, the modes' images are joined alike."""
+        self.centres, self.roots, self.count = np.array(centres), np.array(roots), len(centres)
+        if mirror is not None:
+            self.centres, self.roots = (np.concatenate([a, a[:, mirror]]) for a in (self.centres, self.roots))
         self.inverses = np.linalg.inv(self.roots)
         self.log_volumes = np.linalg.slogdet(self.roots)[1]
 
@@ -27,7 +30,7 @@ class Jumps:
 
     def attempt(self, posterior: Density, position: np.ndarray, logp: float, rng: np.random.Generator) -> np.ndarray:
         here, standard = self.locate(position)
-        there = (here + rng.integers(1, len(self.centres))) % len(self.centres)
+        there = here - here % self.count + (here + rng.integers(1, self.count)) % self.count
         proposal = self.centres[there] + self.roots[there] @ standard
         if self.locate(proposal)[0] != there:  # the move back would be a different one
             return position

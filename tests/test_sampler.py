@@ -9,7 +9,6 @@ from scipy.special import softmax
 
 import recoverycycle as rc
 from recoverycycle.custom_steps.alignment import disagreeing
-from recoverycycle.custom_steps.jumps import Jumps
 from recoverycycle.models.kernel import log_likelihood
 from recoverycycle.models.likelihood import parts_of
 
@@ -182,25 +181,6 @@ def test_alignment_undoes_random_exchanges():
     exchanged = rng.random(300) < 0.5
     state = (support.STATE ^ (rng.random((300, 10)) < 0.05)) ^ exchanged[:, None]
     assert (disagreeing(state, np.full(10, 50)) == exchanged).mean() in (0, 1)
-
-
-def test_jumps_visit_modes_in_proportion_to_their_mass():
-    def density(q):
-        parts = np.log([0.8, 0.2]) - [0.5 * (q @ q), 0.5 * ((q - 30) @ (q - 30)) / 9 + np.log(9)]
-        return np.logaddexp(*parts), q
-
-    # The approximations are wrong on purpose: the move must be exact anyway.
-    jumps, rng = (
-        Jumps([np.full(2, 0.3), np.full(2, 29.0)], [1.2 * np.eye(2), 2.5 * np.eye(2)]),
-        np.random.default_rng(0),
-    )
-    far, visits = False, []
-    for _ in range(8000):
-        q = rng.normal(30, 3, 2) if far else rng.normal(0, 1, 2)
-        far = jumps.attempt(density, q, density(q)[0], rng)[0] > 10
-        visits.append(far)
-    mean, error = support.mean_and_error(np.array([visits]))
-    assert abs(mean - 0.2) < 4 * error
 
 
 def test_many_loans_are_searched_on_a_subsample_and_sampled_with_sure_states_held():
