@@ -90,5 +90,4 @@ def page(
         values["differences"] = {(row["equation"], row["covariate"]): row for row in gaps.to_dict("records")}
         values["transitions"] = tables.transitions(draws)
         values["downturn"] = risk.downturn_by_segment(draws, loans.x, None, loans.exposure, None)
-        values["absorbed"] = draws.structure.period_effects and risk.ABSORBED
     return _render("report.html", **values)

@@ -15,10 +15,6 @@ from recoverycycle.models.chain import long_run_bad
 from recoverycycle.models.predictive import Mixture, mixture
 
 LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily to count among the worst
-ABSORBED = (
-    "This model's period effects take up part of a bad period, so its bad regime can understate a downturn. "
-    "Set it beside the observed worst years, and beside the paper's model."
-)
 
 
 def _lgds(draws: Draws, x: np.ndarray) -> dict[str, np.ndarray]:

@@ -105,8 +105,6 @@ def downturn(
         _warn(
             f"The cycle is weak. These figures assume a second regime, which has probability {1 - draws.single[1]:.0%}."
         )
-    if draws.structure.period_effects:
-        _warn(risk.ABSORBED)
     known = {fold(name): values for name, values in loans.determinants.items()}
     history = _labels(known[fold(by)]) if by and fold(by) in known else None
     if source is None:

@@ -58,8 +58,7 @@ def test_the_preset_saves_reports_and_gives_risk_figures(fits, table, tmp_path):
     fits["forecast"].save(tmp_path / "fit.nc")
     loaded = rc.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.predict(table), fits["forecast"].predict(table))
-    with pytest.warns(rc.RecoveryWarning, match="understate a downturn"):
-        assert loaded.downturn()["add_on"][0] > 0
+    assert loaded.downturn()["add_on"][0] > 0
     loss = loaded.portfolio_loss(table.head(50), exposure="size", regime="bad").set_index("measure")["loss"]
     assert loss["expected loss"] < loss["VaR 95%"] < loss["ES 95%"] < table["size"][:50].sum()
     assert loaded.update(table.tail(5).assign(year=2010))["p_bad"].between(0, 1).all()
