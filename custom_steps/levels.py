@@ -13,7 +13,7 @@ from recoverycycle.custom_steps.ffbs import draw_path, draw_states
 from recoverycycle.custom_steps.graph import Graph
 from recoverycycle.custom_steps.posterior import Posterior
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.models.priors import Drift
+from recoverycycle.models.likelihood import Drift
 
 _NOTHING = np.empty(0)
 _NOISE = np.array([[2.0], [0.5]])  # roughly the variance that one loan leaves in each equation's effect

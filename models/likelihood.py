@@ -34,6 +34,16 @@ class Parts:
         return self.__dict__ | {"prepared": {}}
 
 
+@dataclass(frozen=True)
+class Drift:
+    """A hint for the steps' proposals: the period effects are an AR(1), built as `basis` times the scaled `parts`."""
+
+    parts: str
+    sd: str
+    basis: np.ndarray
+    memory: float
+
+
 def parts_of(model: pm.Model | None) -> Parts:
     parts = getattr(pm.modelcontext(model), "recovery_parts", None)
     if parts is None:

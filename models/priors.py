@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.distributions import increasing
 from recoverycycle.models.graphs import as_data
+from recoverycycle.models.likelihood import Drift
 
 Dims = str | tuple[str, ...]
 Prior = Callable[[str, Dims], Tensor]
@@ -182,16 +183,6 @@ class Persistent(_Ready):
     def __call__(self, name: str, dims: Dims) -> Tensor:
         # Under Beta(a, b) the mean of 1 / (1 - stay) is 1 + a / (b - 1).
         return pm.Beta(name, self.spells * (np.array([self.bad, self.good]) - 1), self.spells + 1, dims=dims)
-
-
-@dataclass(frozen=True)
-class Drift:
-    """How `Drifting` built its effects: `basis` times the variable `parts`, with each part in a scale of its own."""
-
-    parts: str
-    sd: str
-    basis: np.ndarray
-    memory: float
 
 
 @dataclass(frozen=True)
