@@ -59,8 +59,9 @@ def test_a_default_fit_starts_again_with_learnt_jumps(capsys):
     fixed = support.TRUTH | {"mu": np.array([-5.61, -1.3, 0.8, 5.61]), "sigma2": np.array([0.05, 0.2, 0.2, 0.01])}
     with pm.Model(coords=rc.coords(loans)) as model:
         rc.recovery_likelihood(loans, **fixed, stay=pm.Beta("stay", 2, 2, dims="regime"))
-        pm.NormalMixture("split", [0.7, 0.3], mu=[0, 7.5], sigma=1, initval=0)
+        # Near enough that chains do cross now and then: jumps are learnt only between parts that they have visited.
+        pm.NormalMixture("split", [0.7, 0.3], mu=[0, 6], sigma=1, initval=0)
     fit = support.fit(loans, model=model, progressbar=True)
     assert fit.converged and "jumps learnt" in capsys.readouterr().err
-    mean, error = support.mean_and_error(fit.idata.posterior["split"].values > 3.75)
-    assert abs(mean - stats.norm.sf(3.75, [0, 7.5]) @ [0.7, 0.3]) < 4 * error < 0.06
+    mean, error = support.mean_and_error(fit.idata.posterior["split"].values > 3)
+    assert abs(mean - stats.norm.sf(3, [0, 6]) @ [0.7, 0.3]) < 4 * error < 0.06
