@@ -15,17 +15,26 @@ from recoverycycle.custom_steps import compound
 LOANS, PERIODS, KEPT, THIN, BINS = 40, 4, 199, 3, 10
 
 
-def replicate(seed, extended):
+def replicate(seed, study):
     rng, (x, period) = np.random.default_rng(seed), small_models.design(LOANS, PERIODS)
+    extended, preset = study in ("extended", "preset"), study == "preset"
+    if preset:
+        x = small_models.as_loans(x[:, 0], x, period).with_terms([["ramps(x)"]]).x
     while True:  # rejecting on the data alone leaves each posterior as it is
-        truth = small_models.prior_draw(rng, 1, PERIODS, extended)
+        if preset:
+            truth = small_models.preset_draw(rng, x.shape[1], PERIODS)
+        else:
+            truth = small_models.prior_draw(rng, 1, PERIODS, extended)
         y = small_models.draw_y(rng, truth, x, period)
         edges = (y < -5.6).any(), (y > 5.6).any()
         if edges == (extended, extended) and (np.abs(y) < 5.6).sum() >= 5:
             break
     loans = small_models.as_loans(y, x, period)
     options = {"chains": 1, "draws": KEPT * THIN, "tune": 150, "target_accept": 0.9, "progressbar": False}
-    fit = rc.fit(loans, model=small_models.declare(loans, extended), random_seed=seed, **options)
+    if preset:
+        fit = rc.fit(loans, preset="forecast", priors=small_models.PRESET_PRIORS, random_seed=seed, **options)
+    else:
+        fit = rc.fit(loans, model=small_models.declare(loans, extended), random_seed=seed, **options)
     draws = small_models.quantities(
         {name: v.values[0, ::THIN] for name, v in fit.to_arviz(pointwise=False).posterior.items()}
     )
@@ -35,13 +44,13 @@ def replicate(seed, extended):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["paper", "extended", "planted"])
+    parser.add_argument("study", choices=["paper", "extended", "preset", "planted"])
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--plot", help="a PNG to write")
     options = parser.parse_args()
     if options.study == "planted":
         compound.Posterior = small_models.WithoutStationaryStart
-    ranks = pd.DataFrame([replicate(seed, options.study == "extended") for seed in range(options.replications)])
+    ranks = pd.DataFrame([replicate(seed, options.study) for seed in range(options.replications)])
 
     counts = {name: np.bincount(column * BINS // (KEPT + 1), minlength=BINS) for name, column in ranks.items()}
     table = pd.DataFrame({"p_uniform": {name: stats.chisquare(c).pvalue for name, c in counts.items()}})

@@ -10,8 +10,18 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.posterior import Posterior
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.kernel import STAY, log_likelihood
+from recoverycycle.models.priors import WithSmooths
 
 MEMORY = 0.6
+# For the preset: fixed priors where its own are scaled to the data, or too wide for so few loans.
+PRESET_PRIORS = rc.Priors(
+    intercept=rc.priors.Normal(0.8, 0.7),
+    cutpoints=rc.priors.OrderedHalfNormal(1.5),
+    mu=rc.priors.OrderedNormal(0, 0.8),
+    sigma2=rc.priors.InverseGamma(6, 1),
+    shift=rc.priors.Normal(0, 0.3),
+    gamma=WithSmooths(1, 1.0, by_regime=False),
+)
 
 
 def declare(loans, extended):
@@ -38,7 +48,7 @@ def declare(loans, extended):
     return model
 
 
-def prior_draw(rng, covariates, periods, extended):
+def prior_draw(rng, covariates, periods, extended, memory=MEMORY):
     components = 2 if extended else 3
     p = {
         "intercept": rng.normal(0.8, 0.7, 2),
@@ -52,13 +62,25 @@ def prior_draw(rng, covariates, periods, extended):
         p["beta"] = rng.normal(rng.normal(0, 0.5, covariates), abs(rng.normal(0, 0.25)), (2, covariates))
         effect = rng.standard_normal((2, periods))
         for t in range(1, periods):
-            effect[:, t] = MEMORY * effect[:, t - 1] + np.sqrt(1 - MEMORY**2) * effect[:, t]
+            effect[:, t] = memory * effect[:, t - 1] + np.sqrt(1 - memory**2) * effect[:, t]
         p["period_effect"] = effect * np.abs(rng.normal(0, 0.25, (2, 1)))
         p |= {"shift": rng.normal(0, 0.3, 2), "gamma": rng.normal(0, 0.3, (2, covariates))}
     state = [int(rng.random() < (1 - p["stay"][0]) / (2 - p["stay"].sum()))]
     while len(state) < periods:
         state.append(state[-1] if rng.random() < p["stay"][state[-1]] else 1 - state[-1])
     return p | {"state": np.array(state)}
+
+
+def preset_draw(rng, covariates, periods):
+    """From the preset under PRESET_PRIORS. Every covariate but the first is a piece of a smooth term."""
+
+    def scaled(scale, size):
+        return rng.normal(0, abs(rng.normal(0, scale)), size)
+
+    linear = {"beta": rng.normal(0, 0.5) + scaled(0.15, 2), "gamma": np.repeat(scaled(0.4, 1), 2)}
+    return prior_draw(rng, covariates, periods, True, memory=0.7) | {
+        name: np.column_stack([slopes, [scaled(0.1, covariates - 1)] * 2]) for name, slopes in linear.items()
+    }
 
 
 def draw_y(rng, p, x, period):
@@ -107,6 +129,8 @@ def quantities(p):
             "score's period effect": p["period_effect"][..., 0, -1],
             "shift's period effect": p["period_effect"][..., 1, -1],
         }
+    if p["beta"].shape[-1] > 1:
+        found |= {"score's smooth term": p["beta"][..., 0, -1], "shift's smooth term": p["gamma"][..., 0, -1]}
     return found
 
 
