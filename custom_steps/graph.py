@@ -4,31 +4,25 @@ Whatever the priors are, the steps need only two things of them: the kernel's pa
 prior's log density with the chain rule back from those parameters.
 """
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile import SharedVariable
-from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import clone_replace, vectorize_graph
 from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor import TensorVariable as Tensor
 
+from recoverycycle.custom_steps.functions import prior_functions
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.graphs import FromLoans, interpret
 from recoverycycle.models.likelihood import parts_of
 
 Point = dict[str, np.ndarray]
-
-# Folds, seeds and replications declare the same priors again and again: the latest few, as (inputs, graphs, functions).
-_compiled: list[tuple[list[Tensor], list[Tensor], Any]] = []
-_KEPT = 16
 
 
 class Compiled(NamedTuple):
@@ -142,16 +136,9 @@ class Graph:
             else:
                 swaps[shared] = piece(numbers, sum(map(len, given)), shared, data.shape)
                 given.append(data.ravel())
-        inputs = [position, pull, numbers, sizes]
         graphs = clone_replace([*graphs, *self.values], swaps, rebuild_strict=False)
-        same = (f for old, g, f in _compiled if len(g) == len(graphs) and equal_computations(graphs, g, inputs, old))
-        if (functions := next(same, None)) is None:
-            functions = _compile(inputs, graphs)
-            _compiled.append((inputs, graphs, functions))
-            del _compiled[:-_KEPT]
-        return Compiled(
-            functions[0], functions[1], np.concatenate([np.zeros(0), *given]), np.array(integers, dtype=np.int64)
-        )
+        functions = prior_functions([position, pull, numbers, sizes], graphs)
+        return Compiled(*functions, np.concatenate([np.zeros(0), *given]), np.array(integers, dtype=np.int64))
 
     def evaluate(self, variables: list[Tensor], positions: np.ndarray, discrete: Point | None = None) -> Point:
         """Named model variables at many positions. `discrete` holds matching draws of any that they depend on."""
@@ -186,28 +173,5 @@ class Graph:
         return order
 
 
-def exact_arithmetic() -> Any:
-    """With fastmath, code just compiled rounds differently from code read from the cache, and draws then differ."""
-    return pytensor.config.change_flags(numba__fastmath=False)
-
-
 def _shared_data(graphs: list[Tensor]) -> list[Tensor]:
     return [v for v in graph_inputs(graphs) if isinstance(v, SharedVariable) and isinstance(v, Tensor)]
-
-
-def _compile(inputs: list[Tensor], graphs: list[Tensor]) -> tuple[Any, Any]:
-    position, pull, numbers, sizes = inputs
-    flat, prior, *values = graphs
-    # With the values as plain inputs, the gradient is one concatenation and not a chain of slice updates.
-    free = [value.type() for value in values]
-    flat_of_free, prior = pm.pytensorf.rewrite_pregrad(clone_replace([flat, prior], dict(zip(values, free))))
-    slopes = pytensor.grad(
-        None, free, known_grads={prior: pt.ones((), prior.dtype), flat_of_free: pull}, disconnected_inputs="ignore"
-    )
-    backward = clone_replace(pt.concatenate([*(s.ravel() for s in slopes), prior[None]]), dict(zip(free, values)))
-    with warnings.catch_warnings(), exact_arithmetic():
-        warnings.filterwarnings("ignore", message="Numba will use object mode")
-        options = {"mode": "NUMBA", "on_unused_input": "ignore"}
-        return pm.pytensorf.compile([position, numbers, sizes], flat, **options), pm.pytensorf.compile(
-            inputs, backward, **options
-        )

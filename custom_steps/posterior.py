@@ -8,7 +8,8 @@ import numpy as np
 from numba import njit, typeof, types
 from numba.experimental import structref
 
-from recoverycycle.custom_steps.graph import Graph, exact_arithmetic
+from recoverycycle.custom_steps.functions import exact_arithmetic
+from recoverycycle.custom_steps.graph import Graph
 from recoverycycle.models.blocks import Blocks, arrange
 from recoverycycle.models.kernel import log_likelihood
 
