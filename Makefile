@@ -1,13 +1,16 @@
 PYTHON ?= python3
 VENV ?= .venv
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: $(VENV)/.installed
 	$(VENV)/bin/recoverycycle demo --out demo
 
 test: $(VENV)/.testable
-	$(VENV)/bin/pytest -q -n 2 --dist loadfile
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.testable
+	$(VENV)/bin/pytest -q -n 2 --dist loadfile -m slow
 
 # mypy cannot follow an ordinary editable install of this layout, so it checks a built copy.
 lint: $(VENV)/.testable

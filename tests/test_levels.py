@@ -46,6 +46,7 @@ def awkward():
     return graph, Posterior(graph)
 
 
+@pytest.mark.slow
 def test_the_moves_agree_with_gradient_steps_alone_on_an_awkward_model(awkward):
     (graph, posterior), levels = awkward, Levels.of(*awkward)
     assert len(levels.free) == 4

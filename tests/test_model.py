@@ -28,7 +28,7 @@ def tiny(extended):
     return small_models.declare(small_models.as_loans(y, x, period), extended)
 
 
-@pytest.mark.parametrize("extended", [False, True])
+@pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_summed_out_posterior_is_the_pymc_model_summed_by_brute_force(extended):
     model = tiny(extended)
     graph = Graph(model)

@@ -41,6 +41,7 @@ def test_the_papers_sampler_agrees(dynamic, loans):
         support.assert_agree(draws(dynamic, name) ** 2, reference[name] ** 2)
 
 
+@pytest.mark.slow
 def test_the_gibbs_step_with_stock_nuts_agrees(dynamic):
     with dynamic.model as model:
         continuous = [
@@ -88,6 +89,7 @@ def test_one_seed_gives_the_same_draws_on_any_cores(loans, method):
     assert not np.array_equal(*draws(one, "beta"))
 
 
+@pytest.mark.slow
 def test_the_two_forms_of_the_lasso_agree(dynamic, loans):
     explicit = support.fit(loans, priors=rc.Priors(beta=rc.priors.LassoHierarchy()))
     assert explicit.converged
