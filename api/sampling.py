@@ -109,6 +109,7 @@ class _Run:
         self.kept = [rv.name for rv in self.graph.latent + self.graph.others if rv.name != "label"]
         if settings.keep_labels or self.likelihood.label in set(ancestors(self.derived)):
             self.kept.append("label")
+        self.sampler.labelled = "label" in self.kept or bool(self.sampler.fallback)
 
     @contextmanager
     def _timed(self) -> Iterator[None]:

@@ -46,7 +46,7 @@ LAYERS = {
         lambda: mock.patch.object(ridges, "MOST_TAILS", 0),
     ),
     "offsets": (
-        lambda s: s.levels,
+        lambda s: s.offsets,
         lambda: mock.patch.object(compound.Offsets, "of", return_value=None),
     ),
     "conditioning": (

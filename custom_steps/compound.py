@@ -20,7 +20,7 @@ from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
-from recoverycycle.custom_steps.gradient import GradientStep, Move
+from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
 from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
@@ -54,8 +54,9 @@ class Sampler:
             compile_steps()
         compile_kernel()
         self.posterior(self.graph.start)
-        self.levels = Offsets.of(self.graph, self.posterior)
+        self.offsets = Offsets.of(self.graph, self.posterior)
         self.learnt_jumps: Jumps | None = None
+        self.labelled = True  # whether the draws need their labels
 
     @cached_property
     def survey(self) -> Survey:
@@ -98,25 +99,27 @@ class Sampler:
 
         Without it, the metric starts from the curvature at the best mode.
         """
-        gibbs = GibbsStep(_shared=(self.graph, self.posterior))
+        gibbs = GibbsStep(_shared=(self.graph, self.posterior), _labelled=self.labelled)
         if self.fallback:
             return [pm.NUTS(self.graph.rvs, target_accept=target_accept, model=self.model), gibbs]
         modes = self.survey.sampled
-        moves: list[Move] = (
-            [Jumps([m.position for m in modes], [m.root for m in modes])] if len(modes) > 1 else []
-        )
-        moves += [move for move in (self.learnt_jumps, self.levels) if move]
+        jumps = []
+        if len(modes) > 1:
+            jumps.append(Jumps([m.position for m in modes], [m.root for m in modes]))
+        if self.learnt_jumps:
+            jumps.append(self.learnt_jumps)
         alone = self._alone()
         step = GradientStep(
             self.graph,
             self.posterior,
             self._first_root(bool(alone)) if root is None else root,
             self.bends,
-            moves,
-            target_accept,
-            thin,
+            jumps=jumps,
+            offsets=self.offsets,
+            target_accept=target_accept,
+            thin=thin,
             keep_metric=root is not None,
-            held=self._held(bool(alone), bool(moves)),
+            held=self._held(bool(alone), bool(jumps)),
             alone=alone,
         )
         return [step, gibbs]
@@ -128,12 +131,12 @@ class Sampler:
                 return mode.root
         return self.survey.sampled[0].root
 
-    def _held(self, has_alone: bool, has_moves: bool) -> list[int]:
+    def _held(self, has_alone: bool, has_jumps: bool) -> list[int]:
         """The periods whose states the gradient step takes as given."""
         # With period effects, summing over a state is idle: only the offsets can move it.
-        if has_alone or self.levels:
+        if has_alone or self.offsets:
             return np.flatnonzero(self.graph.likelihood.loans.counts).tolist()
-        return [] if has_moves else self._certain_periods()
+        return [] if has_jumps else self._certain_periods()
 
     def _alone(self) -> dict[int, np.ndarray]:
         """By regime, the root of the best sampled mode in which it holds every loan."""
@@ -196,9 +199,8 @@ class Sampler:
             root = refined_root(self.survey.sampled[0].root, straight, gradients)
             fits.append((misfit(root, straight, gradients), bends, root))
         _, self.bends, root = min(fits, key=lambda fit: fit[0])
-        return (
-            None if self.levels else root
-        )  # period effects spread over paths far more than within one
+        # Period effects spread far more over paths of states than within one.
+        return None if self.offsets else root
 
     def facing_the_modes(self, positions: np.ndarray) -> np.ndarray:
         """`positions[chain, draw]`, or all their mirror images if those lie nearer the sampled
@@ -237,13 +239,10 @@ class Sampler:
         return np.array(positions)
 
     def initial_values(self, positions: np.ndarray, rng: np.random.Generator) -> list[Point]:
-        values, loans = (
-            self.graph.evaluate(self.graph.rvs, positions),
-            len(self.graph.likelihood.loans),
-        )
+        values = self.graph.evaluate(self.graph.rvs, positions)
         return [
             {name: value[chain] for name, value in values.items()}
-            | draw_latent(self.posterior.parameters(position), self.posterior.blocks, loans, rng)
+            | draw_latent(self.posterior.parameters(position), self.posterior, rng)
             for chain, position in enumerate(positions)
         ]
 

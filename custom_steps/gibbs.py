@@ -12,24 +12,30 @@ from recoverycycle.custom_steps.ffbs import draw_labels, draw_states
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import Competence, Step
 from recoverycycle.models.kernel.blocks import Blocks
-from recoverycycle.models.kernel.summed import STAY, given_states, log_likelihood
+from recoverycycle.models.kernel.summed import STAY, given_states
 from recoverycycle.models.roles import roles_in
 
 _NOTHING = np.empty(0)
 
 
-def draw_latent(flat: np.ndarray, blocks: Blocks, loans: int, rng: np.random.Generator) -> Point:
-    """A joint draw of states and labels given the parameters."""
-    state = np.zeros(len(blocks.loglik), dtype=np.int64)
-    if blocks.regimes == 1:
-        return {"label": _labels(flat, blocks, state, loans, rng)}
-    # This fills blocks.loglik[period, regime], with the labels summed out.
-    if not np.isfinite(log_likelihood(flat, blocks, _NOTHING)):
+def states_given(flat: np.ndarray, posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
+    """A draw of the states given the parameters, with the labels summed out."""
+    periods = posterior.structure.periods
+    if posterior.structure.regimes == 1:
+        return np.zeros(periods, dtype=np.int64)
+    summed = posterior.summed(flat)
+    if not np.isfinite(summed.total):
         raise InputError(
             "The chain is where the posterior is zero. Pass initvals=rc.starts(chains)."
         )
-    state = draw_states(_stay(flat, blocks), blocks.loglik, rng.random(len(state)))
-    return {"state": state, "label": _labels(flat, blocks, state, loans, rng)}
+    return draw_states(_stay(flat, posterior.blocks), summed.by_period, rng.random(periods))
+
+
+def draw_latent(flat: np.ndarray, posterior: Posterior, rng: np.random.Generator) -> Point:
+    """A joint draw of states and labels given the parameters."""
+    state = states_given(flat, posterior, rng)
+    label = _labels(flat, posterior.blocks, state, rng)
+    return {"state": state, "label": label} if posterior.blocks.regimes == 2 else {"label": label}
 
 
 def _stay(flat: np.ndarray, blocks: Blocks) -> np.ndarray:
@@ -37,8 +43,9 @@ def _stay(flat: np.ndarray, blocks: Blocks) -> np.ndarray:
 
 
 def _labels(
-    flat: np.ndarray, blocks: Blocks, state: np.ndarray, loans: int, rng: np.random.Generator
+    flat: np.ndarray, blocks: Blocks, state: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
+    loans = blocks.size.sum()
     chances = np.zeros((loans, blocks.labels))
     given_states(flat, blocks, state, _NOTHING, chances)
     return draw_labels(chances, rng.random(loans))
@@ -79,6 +86,7 @@ class GibbsStep(Step):
         model: pm.Model | None = None,
         *,
         _shared: tuple[Graph, Posterior] | None = None,
+        _labelled: bool = True,
         **assigned: Any,
     ) -> None:
         graph = _shared[0] if _shared else Graph(pm.modelcontext(model))
@@ -87,6 +95,7 @@ class GibbsStep(Step):
         self.vars = [model.rvs_to_values[rv] for rv in graph.latent]
         self.names, self.period = graph.names, graph.likelihood.loans.period
         self.inputs = [value.name for value in model.value_vars]
+        self.labelled = _labelled
 
         options = {"inputs": model.value_vars, "on_unused_input": "ignore", "point_fn": False}
         self.read = self.other_terms = None
@@ -109,7 +118,7 @@ class GibbsStep(Step):
             flat = np.ascontiguousarray(self.read(*(point[name] for name in self.inputs)))
         else:
             flat = self.posterior.parameters(flatten(point, self.names))
-        proposal = point | draw_latent(flat, self.posterior.blocks, len(self.period), self.rng)
+        proposal = point | self._draw(flat)
         if self.other_terms is None:
             return proposal, [{"latent_accepted": True}]
         point = self._choose(point, proposal)
@@ -117,6 +126,19 @@ class GibbsStep(Step):
         if "state" in point:
             point = self._redraw_each_period(point, flat)
         return self._redraw_some_labels(point, flat), [{"latent_accepted": accepted}]
+
+    def set_rng(self, rng: np.random.Generator) -> None:
+        """Begin a chain."""
+        # Labels have their own stream, so that the states are the same with or without them.
+        self.rng, self.label_rng = rng, np.random.default_rng(rng.integers(2**63))
+
+    def _draw(self, flat: np.ndarray) -> Point:
+        """Labels are left out if nothing will read or keep them."""
+        state = states_given(flat, self.posterior, self.rng)
+        drawn = {"state": state} if self.posterior.blocks.regimes == 2 else {}
+        if self.labelled:
+            drawn["label"] = _labels(flat, self.posterior.blocks, state, self.label_rng)
+        return drawn
 
     def _choose(self, point: Point, proposal: Point) -> Point:
         """Metropolis, for a proposal that is exact but for the model's other terms."""
@@ -127,15 +149,15 @@ class GibbsStep(Step):
 
     def _redraw_each_period(self, point: Point, flat: np.ndarray) -> Point:
         """Propose one period's state, given its neighbours, together with its loans' labels."""
-        blocks, loans = self.posterior.blocks, len(self.period)
-        periods, stay = len(blocks.loglik), _stay(flat, blocks)
-        under = [_labels(flat, blocks, np.full(periods, s), loans, self.rng) for s in (0, 1)]
+        blocks, loglik = self.posterior.blocks, self.posterior.summed(flat).by_period
+        periods, stay = len(loglik), _stay(flat, blocks)
+        under = [_labels(flat, blocks, np.full(periods, s), self.rng) for s in (0, 1)]
         move = np.log([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
         for t in range(periods):
             state = point["state"].copy()
             arriving = move[state[t - 1]] if t else np.log(1 - stay[::-1])
             leaving = move[:, state[t + 1]] if t + 1 < periods else 0
-            state[t] = np.argmax(blocks.loglik[t] + arriving + leaving + self.rng.gumbel(size=2))
+            state[t] = np.argmax(loglik[t] + arriving + leaving + self.rng.gumbel(size=2))
             label = np.where(self.period == t, under[state[t]], point["label"])
             point = self._choose(point, point | {"state": state, "label": label})
         return point
@@ -143,7 +165,7 @@ class GibbsStep(Step):
     def _redraw_some_labels(self, point: Point, flat: np.ndarray) -> Point:
         blocks, rng, loans = self.posterior.blocks, self.rng, len(self.period)
         state = point.get("state", np.zeros(len(blocks.loglik), dtype=np.int64))
-        fresh = _labels(flat, blocks, state, loans, rng)
+        fresh = _labels(flat, blocks, state, rng)
         size = int(np.ceil(loans ** rng.random()))
         for some in np.split(rng.permutation(loans), range(size, loans, size))[:50]:
             label = point["label"].copy()

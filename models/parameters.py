@@ -96,11 +96,14 @@ class Structure:
 
     def unpack(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         """Views of each parameter. Leading axes of `flat` are kept."""
-        return {
-            name: flat[..., start:stop].reshape(flat.shape[:-1] + self.shapes[name])
-            for name, start, stop in zip(NAMES, self.offsets, self.offsets[1:])
-            if name in self.shapes
-        }
+        lead = flat.shape[:-1]
+        return {name: flat[..., part].reshape(lead + shape) for name, part, shape in self._places}
+
+    @cached_property
+    def _places(self) -> list[tuple[str, slice, tuple[int, ...]]]:
+        edges = self.offsets.tolist()
+        parts = dict(zip(NAMES, map(slice, edges, edges[1:])))
+        return [(name, parts[name], shape) for name, shape in self.shapes.items()]
 
     def pack(self, named: dict[str, np.ndarray]) -> np.ndarray:
         lead = np.shape(named["intercept"])[:-1]

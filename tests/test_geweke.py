@@ -27,10 +27,7 @@ def z_scores(extended, posterior_class):
     y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
     graph = Graph(small_models.declare(small_models.as_loans(y, x, period), extended))
     posterior = posterior_class(graph)
-    bends, moves = (
-        support.random_bends(rng, graph.start, 0.1),
-        [Offsets.of(graph, posterior)] * extended,
-    )
+    bends = support.random_bends(rng, graph.start, 0.1)
     # The preset's states are all held, and tuned apart when one regime has them all.
     held, alone = ([0, 1, 2, 3], {1: 0.4 * np.eye(graph.start.size)}) if extended else ([1, 2], {})
     gradient = GradientStep(
@@ -38,7 +35,7 @@ def z_scores(extended, posterior_class):
         posterior,
         0.5 * np.eye(graph.start.size),
         bends,
-        moves,
+        offsets=Offsets.of(graph, posterior),
         keep_metric=True,
         held=held,
         alone=alone,
@@ -57,7 +54,6 @@ def z_scores(extended, posterior_class):
         swap_data(posterior.target, posterior.blocks)
         gradient.tune, gradient.position = i < 300, np.empty(0)
         point = gradient.step(point)[0]
-        posterior(gradient.position)  # the planted bug keeps its first-state term in the blocks
         point = gibbs.step(point)[0]
         visited.append(
             posterior.structure.unpack(posterior.parameters(gradient.position))

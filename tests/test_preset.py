@@ -124,8 +124,9 @@ def test_the_moves_between_regimes_and_effects_are_taken_in_the_preset_itself(fi
     posterior, position = Posterior(graph), graph.start
     offsets, paths = Offsets.of(graph, posterior), set()
     assert offsets.parting.tolist() == [0, 1] and offsets.together.any(1).all()
+    state = np.arange(posterior.structure.periods) % 2
     for _ in range(30):
-        position = offsets.attempt(posterior, position, 0.0, rng)
+        position, state = offsets.attempt(posterior, position, state, rng)
         paths.add(position[offsets.at["period_effect_path"]].tobytes())
     assert len(paths) > 10  # a move that the prior blocked would leave only one
 

@@ -2,7 +2,7 @@
 
 import copy
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -136,10 +136,20 @@ class Density:
         return log_density(self.target, np.ascontiguousarray(position), gradient), gradient
 
 
+class Summed(NamedTuple):
+    """The log likelihood of `blocks` at the parameters `flat`."""
+
+    blocks: Blocks
+    flat: np.ndarray
+    total: float
+    by_period: np.ndarray  # (period, regime)
+
+
 class Posterior(Density):
     """That of a model with a `recovery_likelihood`, with its states and labels summed out."""
 
     kernel: Any = staticmethod(log_likelihood)
+    _last: Summed | None = None
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph, graph.flat_parameters, graph.likelihood.x)
@@ -157,10 +167,17 @@ class Posterior(Density):
         """The kernel's flat vector of parameters."""
         return self.functions.forward(np.ascontiguousarray(position), *self.functions.data)[0]
 
+    def summed(self, flat: np.ndarray) -> Summed:
+        """For use while no state is held. The last is kept, since both steps ask for it in turn."""
+        last, blocks = self._last, self.blocks
+        if last is None or last.blocks is not blocks or not np.array_equal(last.flat, flat):
+            total = self.kernel(flat, blocks, np.empty(0))
+            last = self._last = Summed(blocks, flat.copy(), total, blocks.loglik.copy())
+        return last
+
     def value(self, position: np.ndarray) -> float:
-        """The log posterior, without the cost of its gradient."""
-        loglik = self.kernel(self.parameters(position), self.blocks, np.empty(0))
-        return loglik + self.prior(position)[0]
+        """The log posterior with no state held, without the cost of its gradient."""
+        return self.summed(self.parameters(position)).total + self.prior(position)[0]
 
     def prior(
         self, position: np.ndarray, pull: np.ndarray | None = None

@@ -1,7 +1,5 @@
 """A Metropolis move between rival modes, which a gradient step would seldom or never make."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from recoverycycle.custom_steps.modes.curvature import Density
@@ -11,8 +9,6 @@ class Jumps:
     """Carries a point from its place in one mode's Gaussian approximation to the same place in
     another's.
     """
-
-    limits: Sequence[np.ndarray] = ()
 
     def __init__(
         self, centres: list[np.ndarray], roots: list[np.ndarray], mirror: np.ndarray | None = None
@@ -39,6 +35,7 @@ class Jumps:
     def attempt(
         self, posterior: Density, position: np.ndarray, logp: float, rng: np.random.Generator
     ) -> np.ndarray:
+        """A new position, or the very same one. `logp` is the log posterior there."""
         here, standard = self.locate(position)
         there = here - here % self.count + (here + rng.integers(1, self.count)) % self.count
         proposal = self.centres[there] + self.roots[there] @ standard

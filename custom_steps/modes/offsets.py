@@ -2,24 +2,24 @@
 
 The loans of a period pin the sum of the two. So a period cannot change regime, nor a regime its
 offset, unless the effect makes up the difference at the same moment, which no gradient step would
-do. Both moves draw the path of states first, and then work where those sums stay fixed. The law of
+do. Both moves start from a path of states, and then work where those sums stay fixed. The law of
 the effects only shapes the proposals: the model's own density accepts or refuses them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.custom_steps.ffbs import draw_path, draw_states
+from recoverycycle.custom_steps.ffbs import draw_path
 from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.parts.period_effects.paths import NOISE, Frame, Law, Layout
 
-# The steps of a random walk, in shocks. They read the same backwards, so that the whole walk is
-# reversible and can be refused as one. The long ones suit a regime that is unused.
-GAP_STEPS = (5, 1.8, 0.7, 1.8, 5)
+GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
 _NOTHING = np.empty(0)
 _EQUATIONS = (("intercept", "beta"), ("shift", "gamma"))
 
@@ -87,7 +87,10 @@ class Offsets:
 
     def _height(self, posterior: Posterior, position: np.ndarray, state: np.ndarray) -> float:
         """The log density of all but the loans and the chain of states."""
-        return _log_prior(posterior, position) + self._evidence(posterior, position, state).sum()
+        height = _log_prior(posterior, position)
+        if self.evidence_moves:
+            height += self._evidence(posterior, position, state).sum()
+        return height
 
     def _response(self, change: np.ndarray) -> np.ndarray:
         """The offsets' change for a unit of each coordinate, as (coordinate, equation, regime).
@@ -122,21 +125,21 @@ class Offsets:
         return bool(((seen[0] == seen[1]) | (np.abs(seen[0] - seen[1]) < 1e-8)).all())
 
     def attempt(
-        self, posterior: Posterior, position: np.ndarray, logp: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        flat, blocks, basis = posterior.parameters(position), posterior.blocks, self.layout.basis
+        self,
+        posterior: Posterior,
+        position: np.ndarray,
+        state: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A new position and path of states, or the same ones."""
         law = self.layout.law({name: position[part] for name, part in self.at.items()})
-        posterior.kernel(flat, blocks, _NOTHING)
-        stay = self.structure.unpack(flat)["stay"]
-        state = draw_states(stay, blocks.loglik, rng.random(len(self.used)))
-        loglik = blocks.loglik[np.arange(len(state)), state] - self._evidence(
-            posterior, position, state
-        )
-        now = _Now(law, Frame(law, basis.information, basis.sums), state, loglik)
+        frame = Frame(law, self.layout.basis.information, self.layout.basis.sums)
+        by_period = posterior.summed(posterior.parameters(position)).by_period
+        own = by_period[np.arange(len(state)), state]
+        now = _Now(law, frame, state, own - self._evidence(posterior, position, state))
         with np.errstate(invalid="ignore"):
-            return self._new_states(
-                posterior, self._new_gaps(posterior, position, now, rng), now, rng
-            )
+            position = self._new_gaps(posterior, position, now, rng)
+            return self._new_states(posterior, position, now, rng) or (position, state)
 
     def _new_gaps(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
@@ -149,19 +152,18 @@ class Offsets:
             return position
         making_up = np.eye(2)[self.parting, :, None] * (0.5 - now.state) * self.used
         ways = self.apart + [self._raising(change, now) for change in making_up]
-        reach = now.law.shock_sd[self.parting]
-        proposal, prior = position, self._height(posterior, position, now.state)
-        for size in GAP_STEPS:
-            step = (size * reach * rng.standard_normal(len(reach))) @ ways
-            there = self._height(posterior, proposal + step, now.state)
-            if -rng.standard_exponential() < there - prior:
-                proposal, prior = proposal + step, there
+        ways *= GAP_REACH * now.law.shock_sd[self.parting, None]
+        height = partial(self._height, posterior, state=now.state)
+        proposal, here = position, height(position)
+        # In a random order the whole is reversible, and so can be refused as one.
+        for way in ways[rng.permutation(len(ways))]:
+            proposal, here = _slice_step(height, proposal, here, way, rng)
         flats = posterior.parameters(position), posterior.parameters(proposal)
         return proposal if self._look_alike(*flats, now.state) else position
 
     def _new_states(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """Redraw the whole path of states, with each period's effect moved to suit."""
         flat = self._without_evidence(posterior.parameters(position))
         t, law = np.arange(len(now.state)), now.law
@@ -176,7 +178,8 @@ class Offsets:
         change = (information / (1 + information))[..., None] * gap
 
         named["period_effect"][:] = effect + change[:, t, 1 - now.state]
-        posterior.kernel(flat, posterior.blocks, _NOTHING)
+        with holding(posterior.blocks, t, 1 - now.state):
+            posterior.kernel(flat, posterior.blocks, _NOTHING)
         single = posterior.blocks.loglik.copy()
         single[t, now.state] = now.loglik
         sizes = now.frame.sizes(position[self.at[self.layout.path]].reshape(2, -1))
@@ -188,7 +191,7 @@ class Offsets:
         moves = np.log([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
         new = draw_path(single, np.ascontiguousarray(paired + moves), rng.random(len(t)))
         if np.array_equal(new, now.state):
-            return position
+            return None
 
         # The states were drawn under the law alone, and other terms may read the effects too.
         proposal = position + self._raising(change[:, t, new], now)
@@ -199,7 +202,25 @@ class Offsets:
         named["period_effect"][:] = effect + change[:, t, new]
         accepted = -rng.standard_exponential() < gain - (after - before)
         as_planned = accepted and self._look_alike(posterior.parameters(proposal), flat, new)
-        return proposal if as_planned else position
+        return (proposal, new) if as_planned else None
+
+
+def _slice_step(
+    height: Callable[[np.ndarray], float],
+    position: np.ndarray,
+    here: float,
+    way: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, float]:
+    """Neal's slice sampler along `way`, shrinking an interval of that length."""
+    level, lower = here - rng.standard_exponential(), -rng.random()
+    upper = lower + 1
+    while upper - lower > 1e-9:
+        share = rng.uniform(lower, upper)
+        if (there := height(proposal := position + share * way)) > level:
+            return proposal, there
+        lower, upper = (share, upper) if share < 0 else (lower, share)
+    return position, here
 
 
 def _trial_changes(posterior: Posterior, start: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Finding the modes before sampling, since R-hat cannot see one that no chain visits."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from recoverycycle.custom_steps.modes.declared import (
 from recoverycycle.custom_steps.modes.guesses import Guesses
 from recoverycycle.custom_steps.modes.survey import Mode, Survey
 from recoverycycle.data.errors import InputError
+from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.predictive import regime_recoveries
 
 RIVAL = 10.0  # log units of mass within which a mode gets chains of its own
@@ -98,17 +99,10 @@ class _Searcher:
             self.base, self.root = earlier.base, earlier.root
         self.exchangeable = self.dynamic and not graph.obstacle and self._is_exchangeable()
 
-    @contextmanager
-    def _held(self, split: np.ndarray | None) -> Iterator[None]:
+    def _held(self, split: np.ndarray) -> AbstractContextManager[None]:
         """Hold each period that has loans in the regime that `split` gives it."""
-        clamp = self.posterior.blocks.clamp
-        if split is not None and self.dynamic:
-            used = np.flatnonzero(self.counts)
-            clamp[used, 1 - split[used]] = -np.inf
-        try:
-            yield
-        finally:
-            clamp[:] = 0
+        used = np.flatnonzero(self.counts * self.dynamic)
+        return holding(self.posterior.blocks, used, split[used])
 
     def _reach(self, position: np.ndarray, wanted: dict[str, np.ndarray]) -> np.ndarray:
         """A position whose parameters are near `wanted`.

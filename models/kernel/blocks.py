@@ -2,6 +2,8 @@
 stay in cache.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +25,8 @@ class Blocks(NamedTuple):
     period: np.ndarray  # (block, WIDTH)
     size: np.ndarray  # (block,): loans in the block, without padding
     kind: np.ndarray  # (block,)
-    slot: (
-        np.ndarray
-    )  # (block,): where its terms wait for the smoother; 0 if one period fills it and they need not
+    # (block,): where its terms wait for the smoother; 0 if one period fills it and they need not
+    slot: np.ndarray
     runs: np.ndarray  # (run, 3): start, stop and period of each stretch of one period
     first_run: np.ndarray  # (block + 1,)
     offsets: np.ndarray
@@ -44,6 +45,16 @@ class Blocks(NamedTuple):
     slopes: np.ndarray  # (equation * regime, padded covariate)
     table: np.ndarray  # (4, label + 1): cut-points, means, precisions and log normalisers
     partial: np.ndarray  # (period, regime, parameter): gradients of the blocks in slot 0
+
+
+@contextmanager
+def holding(blocks: Blocks, periods: np.ndarray, states: np.ndarray) -> Iterator[None]:
+    """Meanwhile the kernel takes these periods' states as given, and skips the other regime."""
+    blocks.clamp[periods, 1 - states] = -np.inf
+    try:
+        yield
+    finally:
+        blocks.clamp[:] = 0
 
 
 def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarray) -> Blocks:
