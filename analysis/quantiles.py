@@ -6,36 +6,45 @@ from numba import njit
 from recoverycycle.models.dependencies.numba import cached
 from recoverycycle.models.kernel.special import FAST, tail_and_density
 
+STRIDE = 7  # a first answer comes from one in this many components
+
 
 @njit(fastmath=FAST, error_model="numpy")
-def _cdf_and_density(
+def _cdf_and_slopes(
     y: float, weight: np.ndarray, mean: np.ndarray, precision: np.ndarray
-) -> tuple[float, float]:
-    below = density = 0.0
+) -> tuple[float, float, float]:
+    below = density = bend = 0.0
     for m in range(weight.size):
         z = (y - mean[m]) * precision[m]
         tail, height = tail_and_density(z)
         below += weight[m] * (1 - tail if z > 0 else tail)
-        density += weight[m] * height * precision[m]
-    return below, density
+        own = weight[m] * height * precision[m]
+        density += own
+        bend -= own * z * precision[m]
+    return below, density, bend
 
 
 @njit(error_model="numpy")
-def _solve(level: float, y: float, edge: float, law: tuple[np.ndarray, ...]) -> float:
-    """Newton's method from `y`, inside a bracket that starts at ±edge."""
+def _solve(level: float, y: float, edge: float, reach: float, law: tuple[np.ndarray, ...]) -> float:
+    """Halley's method from `y`, inside a bracket that starts at ±edge.
+
+    The last step must be shorter than `reach`.
+    """
     low, high = -edge, edge
     for _ in range(60):
-        below, density = _cdf_and_density(y, *law)
+        below, density, bend = _cdf_and_slopes(y, *law)
         low, high = (y, high) if below < level else (low, y)
-        step = (level - below) / density
-        # The step itself then leaves an error of about 1e-6.
-        if abs(step) < 1e-3 and abs(level - below) < 1e-3:
+        newton = (level - below) / density
+        correction = 0.5 * newton * bend / density
+        step = newton / (1 + min(max(correction, -0.5), 1))
+        # The step itself then leaves an error of about 1e-4, far below that of the draws.
+        if abs(step) < reach and abs(correction) < 0.05 and abs(level - below) < 0.02:
             return min(max(y + step, low), high)
         if low < y + step < high:
             y += step
             continue
         end = high if below < level else low
-        if abs(end) == edge and (_cdf_and_density(end, *law)[0] < level) == (end > 0):
+        if abs(end) == edge and (_cdf_and_slopes(end, *law)[0] < level) == (end > 0):
             return end
         y = (low + high) / 2
     return y
@@ -50,17 +59,18 @@ def mixture_quantiles(
     `weight` is (loan, component). `mean` is the same, or has one row for all. `precision` is 1 / sd
     by component, and `levels` is (loan, level).
     """
-    out = np.empty(levels.shape)
+    out, some_precision = np.empty(levels.shape), precision[::STRIDE].copy()
+    # A longer step could pass over a narrow component unseen.
+    reach = 0.5 / max(precision.max(), 5.0) if precision.size else 0.0
     for i in range(weight.shape[0]):
-        law, total, y = (
-            (weight[i], mean[min(i, mean.shape[0] - 1)], precision),
-            weight[i].sum(),
-            0.0,
-        )
-        for k in range(levels.shape[1]):
-            level = levels[i, k]
-            out[i, k] = (
-                -edge if level <= 0 else edge if level > total else _solve(level, y, edge, law)
-            )
-            y = out[i, k] if abs(out[i, k]) < edge else y
+        own_mean = mean[min(i, mean.shape[0] - 1)]
+        law = weight[i], own_mean, precision
+        some = weight[i, ::STRIDE].copy(), own_mean[::STRIDE].copy(), some_precision
+        total, some_total = weight[i].sum(), some[0].sum()
+        for k, level in enumerate(levels[i]):
+            if 0 < level <= total:
+                rough = _solve(level / total * some_total, 0.0, edge, reach, some)
+                out[i, k] = _solve(level, rough, edge, reach, law)
+            else:
+                out[i, k] = -edge if level <= 0 else edge
     return out
