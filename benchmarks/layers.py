@@ -20,6 +20,7 @@ BOOKS = {
     "paper-like": lambda: (common.read("paper-like"), None),  # ridges and skewed slopes
     "fdic": lambda: (common.read("fdic"), None),  # many local modes
     "sba": lambda: (common.read("sba"), "forecast"),  # regimes that period effects can imitate
+    "fdic-preset": lambda: (common.read("fdic"), "forecast"),  # a minor mode that is hard to leave
     "large": lambda: (common.simulated(12_000), None),  # regimes beyond doubt
     "no-cycle": lambda: (common.simulated(600, seed=3, regimes=1), None),  # an unused regime
 }
@@ -57,6 +58,10 @@ LAYERS = {
         lambda s: len(s.survey.sampled) > 1,
         lambda: mock.patch.object(compound, "Jumps", NoJumps),
     ),
+    "pilots": (
+        lambda s: s.piloted,
+        lambda: mock.patch.object(compound.Sampler, "piloted", []),
+    ),
     "learnt jumps": (
         lambda s: s.learnt_jumps,
         lambda: mock.patch.object(compound.Sampler, "learn_jumps", return_value=0.0),
@@ -68,10 +73,10 @@ def run(title, loans, preset, seed):
     """Returns the sampler that the fit used."""
     samplers, steps = [], compound.Sampler.steps
 
-    def noted(sampler, *given):
+    def noted(sampler, *given, **options):
         vars(sampler).setdefault("first_bends", sampler.bends)
         samplers.append(sampler)
-        return steps(sampler, *given)
+        return steps(sampler, *given, **options)
 
     with mock.patch.object(compound.Sampler, "steps", noted):
         fit = rc.fit(loans, preset=preset, random_seed=seed, cores=1, progressbar=False)
@@ -88,10 +93,14 @@ def run(title, loans, preset, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("books", nargs="+", choices=BOOKS)
-    for name in parser.parse_args().books:
-        for seed in (1, 2):
+    parser.add_argument("--layers", nargs="+", choices=LAYERS, default=list(LAYERS))
+    parser.add_argument("--seeds", nargs="+", type=int, default=[1, 2])
+    given = parser.parse_args()
+    for name in given.books:
+        for seed in given.seeds:
             sampler = run(f"{name} {seed}, all", *BOOKS[name](), seed)
-            for layer, (is_used, switch) in LAYERS.items():
+            for layer in given.layers:
+                is_used, switch = LAYERS[layer]
                 if is_used(sampler):
                     with switch():
                         run(f"{name} {seed}, no {layer}", *BOOKS[name](), seed)

@@ -5,7 +5,6 @@ Linux only; run nothing else meanwhile.
 
 import argparse
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -26,14 +25,13 @@ from recoverycycle.models.parameters import Structure
 DATA = ("--recovery", "recovery", "--period", "year")
 
 
-def measure(*arguments, **environment):
+def measure(*arguments):
     """Wall seconds, and the peak over time of all processes' memory, with shared pages counted
     once.
     """
     began, peak = time.perf_counter(), 0
     process = psutil.Popen(
         [Path(sys.executable).with_name("recoverycycle"), *map(str, arguments)],
-        env=os.environ | environment,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
     )
@@ -51,10 +49,9 @@ def measure(*arguments, **environment):
     return f"{time.perf_counter() - began:.1f} s, {peak / 1e9:.2f} GB, exit {process.returncode}"
 
 
-def fit(file, folder, **environment):
-    result = measure(
-        "fit", file, *DATA, "--out", folder / "fit", "--overwrite", "--seed", 1, **environment
-    )
+def fit(file, folder, *options):
+    saving = "--out", folder / "fit", "--overwrite"
+    result = measure("fit", file, *DATA, *saving, "--seed", 1, *options)
     summary = json.loads((folder / "fit" / "summary.json").read_text())
     figures = ("min_ess_bulk", "max_rhat", "thin", "sampling_cpu_seconds", "compile_cpu_seconds")
     return ", ".join([result, *(f"{name} {summary[name]:.4g}" for name in figures)])
@@ -93,18 +90,8 @@ def gradients():
         print(f"{count:,} loans, {width} covariates, {periods} periods: {1e6 * best:,.0f} µs")
 
 
-def run(case, folder):
+def run(case, folder, options):
     file, rng = folder / "loans.parquet", np.random.default_rng(1)
-    if case in ("cold", "warm"):
-        empty = {
-            "NUMBA_CACHE_DIR": str(folder / "numba"),
-            "PYTENSOR_FLAGS": f"base_compiledir={folder / 'pytensor'}",
-        }
-        return fit(common.DATA / "paper_like.csv", folder, **(empty if case == "cold" else {}))
-    if case == "predict":
-        rc.simulate(100_000, random_seed=2).data.to_csv(folder / "new.csv", index=False)
-        fit(common.DATA / "paper_like.csv", folder)
-        return measure("predict", folder / "fit", folder / "new.csv", "--out", folder / "out.csv")
     data = rc.simulate(
         int(case) if case.isdigit() else 16_000,
         periods=290 if case == "periods" else 29,
@@ -116,7 +103,7 @@ def run(case, folder):
         data["year"] -= 1986
     data.to_parquet(file)
     del data
-    return fit(file, folder)
+    return fit(file, folder, *options)
 
 
 if __name__ == "__main__":
@@ -124,10 +111,14 @@ if __name__ == "__main__":
     parser.add_argument(
         "cases",
         nargs="+",
-        help="a number of loans, or: cold warm covariates periods predict gradients",
+        help="a number of loans, or: covariates periods gradients",
     )
-    for case in parser.parse_args().cases:
+    parser.add_argument("--preset", action="store_true", help="fit the forecast preset")
+    given = parser.parse_args()
+    options = ["--preset", "forecast"] if given.preset else []
+    for case in given.cases:
+        if case == "gradients":
+            gradients()
+            continue
         with tempfile.TemporaryDirectory() as scratch:
-            gradients() if case == "gradients" else print(
-                f"{case}: {run(case, Path(scratch))}", flush=True
-            )
+            print(f"{case}: {run(case, Path(scratch), options)}", flush=True)

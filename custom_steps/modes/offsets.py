@@ -2,7 +2,7 @@
 
 The loans of a period pin the sum of the two. So a period cannot change regime, nor a regime its
 offset, unless the effect makes up the difference at the same moment, which no gradient step would
-do. Both moves start from a path of states, and then work where those sums stay fixed. The law of
+do. The moves start from a path of states, and then work where those sums stay fixed. The law of
 the effects only shapes the proposals: the model's own density accepts or refuses them.
 """
 
@@ -20,13 +20,14 @@ from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.parts.period_effects.paths import NOISE, Frame, Law, Layout
 
 GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
+MOST_REFLECTED = 3  # empty periods, in one attempt
 _NOTHING = np.empty(0)
 _EQUATIONS = (("intercept", "beta"), ("shift", "gamma"))
 
 
 @dataclass
 class _Now:
-    """What neither move changes, and the path of states that both start from."""
+    """What no move changes, and the path of states that they start from."""
 
     law: Law
     frame: Frame
@@ -49,6 +50,7 @@ class Offsets:
         self.layout, self.at = layout, {rv.name: part for rv, part in zip(graph.rvs, graph.slices)}
         self.to_sizes = np.linalg.inv(layout.basis.shapes).T
         periods, self.used = self.structure.periods, loans.counts > 0
+        self.empty = 1 + np.flatnonzero(~self.used[1:-1])
 
         # Every loan informs the score, and only partial recoveries the shift.
         informing = np.array([np.ones(len(loans)), np.abs(loans.y) < Y_FULL])
@@ -111,6 +113,11 @@ class Offsets:
         step[self.at[self.layout.path]] = now.frame.coordinates(change @ self.to_sizes).ravel()
         return step
 
+    def _path(self, position: np.ndarray, now: _Now) -> np.ndarray:
+        """The effects before any centring, as (equation, period)."""
+        sizes = now.frame.sizes(position[self.at[self.layout.path]].reshape(2, -1))
+        return sizes @ self.layout.basis.shapes.T
+
     def _as_loans_see(self, flat: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The parameters, with each period's offset folded into its effect."""
         flat = self._without_evidence(flat)
@@ -139,6 +146,7 @@ class Offsets:
         now = _Now(law, frame, state, own - self._evidence(posterior, position, state))
         with np.errstate(invalid="ignore"):
             position = self._new_gaps(posterior, position, now, rng)
+            position = self._reflected(posterior, position, now, rng)
             return self._new_states(posterior, position, now, rng) or (position, state)
 
     def _new_gaps(
@@ -158,6 +166,29 @@ class Offsets:
         # In a random order the whole is reversible, and so can be refused as one.
         for way in ways[rng.permutation(len(ways))]:
             proposal, here = _slice_step(height, proposal, here, way, rng)
+        flats = posterior.parameters(position), posterior.parameters(proposal)
+        return proposal if self._look_alike(*flats, now.state) else position
+
+    def _reflected(
+        self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Reflect the effects of some empty periods between their neighbours'.
+
+        With heavy tails, a large shock came either before such a period or after it, and little
+        lies between the two.
+        """
+        if not self.empty.size:
+            return position
+        pull = now.law.memory / (1 + now.law.memory**2)
+        proposal, here = position, self._height(posterior, position, now.state)
+        for t in rng.permutation(self.empty)[:MOST_REFLECTED]:
+            path = self._path(proposal, now)
+            change = np.zeros_like(path)
+            change[:, t] = 2 * (pull * (path[:, t - 1] + path[:, t + 1]) - path[:, t])
+            trial = proposal + self._raising(change, now)
+            there = self._height(posterior, trial, now.state)
+            if -rng.standard_exponential() < there - here:
+                proposal, here = trial, there
         flats = posterior.parameters(position), posterior.parameters(proposal)
         return proposal if self._look_alike(*flats, now.state) else position
 
@@ -182,8 +213,7 @@ class Offsets:
             posterior.kernel(flat, posterior.blocks, _NOTHING)
         single = posterior.blocks.loglik.copy()
         single[t, now.state] = now.loglik
-        sizes = now.frame.sizes(position[self.at[self.layout.path]].reshape(2, -1))
-        path = (sizes @ self.layout.basis.shapes.T)[..., None] + change
+        path = self._path(position, now)[..., None] + change
         path /= law.shock_sd[:, None, None]
         first = law.log_kernel(path[:, 0] * np.sqrt(law.first_precision))
         paired = law.log_kernel(path[:, 1:, None, :] - law.memory * path[:, :-1, :, None])
