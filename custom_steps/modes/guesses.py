@@ -130,6 +130,11 @@ class Guesses:
             split[rng.choice(np.flatnonzero(self.used))] ^= True
         return split.astype(int)
 
+    def lone(self, most: int) -> np.ndarray:
+        """Splits, as rows, that each give one of the largest periods a regime to itself."""
+        largest = np.argsort(-self.counts, kind="stable")[: min(most, self.used.sum())]
+        return np.eye(self.structure.periods, dtype=int)[largest]
+
     def nearby(self, split: np.ndarray) -> np.ndarray:
         """A split with one or two periods moved.
 

@@ -31,6 +31,7 @@ CONFIRMATIONS = 4
 SUBSAMPLE = 12_000
 MOST_MEASURED = 6
 MOST_SAMPLED = 6
+MOST_LONE = 12
 
 
 def search(
@@ -53,6 +54,7 @@ def search(
         try:
             searcher = searcher_of(rough)
             modes, starts = searcher.explore(progress)
+            starts += searcher.try_lone_periods(modes)
             if own_priors:
                 starts += searcher.vary(modes, Variations(graph, rng))
             if large:
@@ -263,6 +265,19 @@ class _Searcher:
                 modes,
             )
         return modes, start + 1
+
+    def try_lone_periods(self, modes: list[Mode]) -> int:
+        """Where period effects can carry the cycle, a regime is free to fit one odd period.
+
+        Returns the count of starts.
+        """
+        if not self.dynamic or "period_effect" not in self.structure.shapes:
+            return 0
+        best, splits = modes[0], self.guesses.lone(MOST_LONE)
+        main = int(self.counts @ (best.p_first - 0.5) < 0)
+        for split in splits:
+            self._file(self._climb(best.position, split ^ main), modes)
+        return len(splits)
 
     def vary(self, modes: list[Mode], variations: Variations) -> int:
         """Move each variable of the best mode, and of each rival that turns up.
