@@ -16,13 +16,15 @@ from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes import search
 from recoverycycle.custom_steps.modes.jumps import Jumps
 
+PRESET, HORSESHOE = {"preset": "forecast"}, {"priors": rc.Priors(beta=rc.priors.Horseshoe())}
 BOOKS = {
-    "paper-like": lambda: (common.read("paper-like"), None),  # ridges and skewed slopes
-    "fdic": lambda: (common.read("fdic"), None),  # many local modes
-    "sba": lambda: (common.read("sba"), "forecast"),  # regimes that period effects can imitate
-    "fdic-preset": lambda: (common.read("fdic"), "forecast"),  # a minor mode that is hard to leave
-    "large": lambda: (common.simulated(12_000), None),  # regimes beyond doubt
-    "no-cycle": lambda: (common.simulated(600, seed=3, regimes=1), None),  # an unused regime
+    "paper-like": lambda: (common.read("paper-like"), {}),  # ridges and skewed slopes
+    "fdic": lambda: (common.read("fdic"), {}),  # many local modes
+    "fdic-horseshoe": lambda: (common.read("fdic"), HORSESHOE),  # modes far from their draws
+    "fdic-preset": lambda: (common.read("fdic"), PRESET),  # a minor mode that is hard to leave
+    "sba": lambda: (common.read("sba"), PRESET),  # regimes that period effects can imitate
+    "large": lambda: (common.simulated(12_000), {}),  # regimes beyond doubt
+    "no-cycle": lambda: (common.simulated(600, seed=3, regimes=1), {}),  # an unused regime
 }
 
 
@@ -69,7 +71,7 @@ LAYERS = {
 }
 
 
-def run(title, loans, preset, seed):
+def run(title, loans, model, seed):
     """Returns the sampler that the fit used."""
     samplers, steps = [], compound.Sampler.steps
 
@@ -79,7 +81,7 @@ def run(title, loans, preset, seed):
         return steps(sampler, *given, **options)
 
     with mock.patch.object(compound.Sampler, "steps", noted):
-        fit = rc.fit(loans, preset=preset, random_seed=seed, cores=1, progressbar=False)
+        fit = rc.fit(loans, random_seed=seed, cores=1, progressbar=False, **model)
     s, stats = fit.summary, fit.to_arviz(pointwise=False).sample_stats
     print(
         f"{title:34} converged={s['converged']} cpu={s['sampling_cpu_seconds']:.0f} "
