@@ -29,7 +29,6 @@ FEW_DIVERGENT = 0.002
 CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
 RESTARTS = 2
 WORTH_A_RESTART = 4.0  # new jumps should cross this many times faster than the chains did
-PILOT_TUNE, PILOT_DRAWS = 60, 240
 LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
 
 
@@ -205,28 +204,13 @@ class _Run:
                 model, effort.chains, effort.draws, self.settings.draws is None, rng
             )
 
-    def _run_pilots(self) -> None:
-        """Short chains in the rival modes, to learn jumps from. Its draws are not kept."""
-        sampler = self.sampler
-        with self._timed():
-            starts = sampler.near(sampler.piloted, self.rng)
-            steps = sampler.steps(0.8, jumping=False)
-        pilots = self._draw("Trying the rival modes", steps, starts, PILOT_TUNE, PILOT_DRAWS)
-        if pilots.interrupted:
-            raise KeyboardInterrupt
-        with self._timed():
-            sampler.learn_from_pilots(pilots.positions, pilots.discrete["state"])
-
     def finish(self, apart_model: pm.Model) -> Result:
         self.progress.stage("Searching for modes")
         with self._timed():
             self.effort = effort = self._first_effort()
             starts = self.sampler.dispersed(effort.chains, self.rng)
-        apart = self._apart(apart_model)
-        if effort.automatic_length and self.sampler.piloted:
-            self._run_pilots()
-        with self._timed():
             steps = self.sampler.steps(effort.target_accept)
+        apart = self._apart(apart_model)
         so_far = self._judged(self._draw("Sampling", steps, starts, effort.tune, effort.draws))
         effort.interrupted, self.restarts = so_far.chains.interrupted, 0
         try:

@@ -60,10 +60,6 @@ LAYERS = {
         lambda s: len(s.survey.sampled) > 1,
         lambda: mock.patch.object(compound, "Jumps", NoJumps),
     ),
-    "pilots": (
-        lambda s: s.piloted,
-        lambda: mock.patch.object(compound.Sampler, "piloted", []),
-    ),
     "learnt jumps": (
         lambda s: s.learnt_jumps,
         lambda: mock.patch.object(compound.Sampler, "learn_jumps", return_value=0.0),
@@ -75,10 +71,10 @@ def run(title, loans, model, seed):
     """Returns the sampler that the fit used."""
     samplers, steps = [], compound.Sampler.steps
 
-    def noted(sampler, *given, **options):
+    def noted(sampler, *given):
         vars(sampler).setdefault("first_bends", sampler.bends)
         samplers.append(sampler)
-        return steps(sampler, *given, **options)
+        return steps(sampler, *given)
 
     with mock.patch.object(compound.Sampler, "steps", noted):
         fit = rc.fit(loans, random_seed=seed, cores=1, progressbar=False, **model)

@@ -21,11 +21,11 @@ from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
-from recoverycycle.custom_steps.modes.clusters import basins, jumps_between, learn_jumps
+from recoverycycle.custom_steps.modes.clusters import learn_jumps
 from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
-from recoverycycle.custom_steps.modes.survey import Mode, Survey
+from recoverycycle.custom_steps.modes.survey import Survey
 from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.kernel.blocks import WIDTH
@@ -33,7 +33,6 @@ from recoverycycle.models.predictive import spaced
 from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
-RIVAL_PILOTS = 3  # at least; several, since a chain may slide from a rival's mode into the best
 
 
 class Sampler:
@@ -94,11 +93,7 @@ class Sampler:
         )
 
     def steps(
-        self,
-        target_accept: float = 0.9,
-        thin: int = 1,
-        root: np.ndarray | None = None,
-        jumping: bool = True,
+        self, target_accept: float = 0.9, thin: int = 1, root: np.ndarray | None = None
     ) -> list[Any]:
         """`root` fixes the metric.
 
@@ -119,7 +114,7 @@ class Sampler:
             self.posterior,
             self._first_root(bool(alone)) if root is None else root,
             self.bends,
-            jumps=jumps if jumping else (),
+            jumps=jumps,
             offsets=self.offsets,
             target_accept=target_accept,
             thin=thin,
@@ -171,37 +166,15 @@ class Sampler:
         """How many draws' gradients to learn from."""
         return int(np.clip(10**7 // len(self.graph.likelihood.loans), 400, 2000))
 
-    @cached_property
-    def piloted(self) -> list[Mode]:
-        """Where to start short chains, if jumps between basins must be learnt from draws."""
-        modes, counts = self.survey.sampled, self.graph.likelihood.loans.counts
-        if not self.offsets or modes[0].single:
-            return []
-        best_basin = basins(np.array([mode.p_first for mode in modes]), counts)[0]
-        rivals = [mode for k, mode in enumerate(modes) if k not in best_basin]
-        return (
-            [modes[0], *(rivals * RIVAL_PILOTS)[: max(RIVAL_PILOTS, len(rivals))]] if rivals else []
-        )
-
-    @property
-    def _mirror(self) -> np.ndarray | None:
-        return self.graph.mirror() if self.survey.exchangeable else None
-
-    def learn_from_pilots(self, positions: np.ndarray, states: np.ndarray) -> None:
-        """Add jumps between the basins that chains stayed in. Arrays are (chain, draw, ...)."""
-        groups = basins(states.mean(1), self.graph.likelihood.loans.counts)
-        if len(groups) > 1:
-            draws = [np.concatenate(positions[group]) for group in groups]
-            root = self.survey.sampled[0].root
-            self.learnt_jumps = jumps_between(self.posterior, draws, root, self._mirror)
-
     def learn_jumps(self, positions: np.ndarray, thin: int, rng: np.random.Generator) -> float:
         """Add jumps where `positions[chain, draw]` are slow.
 
         Returns how many times faster those should cross.
         """
-        root = self.survey.sampled[0].root
-        learnt = learn_jumps(self.posterior, positions, root, self._mirror, self._affordable, rng)
+        mirror = self.graph.mirror() if self.survey.exchangeable else None
+        learnt = learn_jumps(
+            self.posterior, positions, self.survey.sampled[0].root, mirror, self._affordable, rng
+        )
         if learnt is None or learnt.gain * thin < 0.5:
             return 0.0
         self.learnt_jumps = learnt.jumps
@@ -252,13 +225,9 @@ class Sampler:
 
     def dispersed(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         """One position for each chain, taking the rival modes in turn."""
-        modes = self.survey.sampled
-        return self.near([modes[chain % len(modes)] for chain in range(chains)], rng)
-
-    def near(self, modes: list[Mode], rng: np.random.Generator) -> np.ndarray:
-        """A random position around each mode."""
-        positions = []
-        for mode in modes:
+        modes, positions = self.survey.sampled, []
+        for chain in range(chains):
+            mode = modes[chain % len(modes)]
             step = mode.root @ rng.standard_normal(mode.position.size)
             # A draw from the Gaussian approximation can land behind a wall, so come in until it is
             # plausible.

@@ -7,7 +7,7 @@ from scipy.special import logsumexp, softmax
 
 import recoverycycle as rc
 from recoverycycle.custom_steps.modes import search
-from recoverycycle.custom_steps.modes.clusters import basins, jumps_between, learn_jumps
+from recoverycycle.custom_steps.modes.clusters import learn_jumps
 from recoverycycle.custom_steps.modes.jumps import Jumps
 
 MIRROR = np.array([1, 0, 2])
@@ -52,17 +52,6 @@ def test_jumps_learnt_from_stuck_chains_correct_their_shares():
     learnt = learn_jumps(density, stuck, np.eye(3), MIRROR, 400, rng)
     assert learnt.gain > 100
     assert_fair(learnt.jumps, 0)
-
-
-def test_jumps_between_pilot_chains_give_each_basin_its_share():
-    rng, lumps = np.random.default_rng(3), (0, 1, 0, 1)
-    pilots = np.array([rng.normal(CENTRES[lump], SDS[lump], (100, 3)) for lump in lumps])
-    # The first and third chains differ only in a period that has few loans.
-    splits = np.array([[0, 0, 1], [1, 0, 1], [0, 1, 1], [0.9, 0, 1]])
-    groups = basins(splits, np.array([50, 5, 45]))
-    assert groups == [[0, 2], [1, 3]]
-    draws = [np.concatenate(pilots[group]) for group in groups]
-    assert_fair(jumps_between(density, draws, np.eye(3), MIRROR), 0)
 
 
 def test_chains_that_mix_get_no_jumps():

@@ -1,6 +1,6 @@
 """Learning jumps from chains that seldom cross between parts of the posterior.
 
-With random scales or period effects, a mode lies far from the bulk of its draws, and jumps built
+Where the priors have random scales, a mode lies far from the bulk of its draws, and jumps built
 from the curvature there are refused. Gaussians fitted to the draws themselves do far better.
 """
 
@@ -19,33 +19,11 @@ LAG, SLOW = 2, 0.7  # a direction is slow if draws this far apart correlate this
 MOST_DIRECTIONS = 3
 LEAST_DRAWS = 40  # in a cluster
 STRETCH = 25  # draws; stretches take turns at fitting the jumps and at trying them
-ALIKE = 0.2  # two splits are of one basin if under this share of the loans differ in regime
 
 
 class Learnt(NamedTuple):
     jumps: Jumps
     gain: float  # jumps accepted, for each crossing that the chains made from one draw to the next
-
-
-def basins(splits: np.ndarray, counts: np.ndarray) -> list[list[int]]:
-    """Groups of the rows of `splits[row, period]`, the chances of one regime, that are alike."""
-    groups: list[list[int]] = []
-    for row, split in enumerate(splits):
-        for group in groups:
-            if counts @ np.abs(split - splits[group[0]]) < ALIKE * counts.sum():
-                group.append(row)
-                break
-        else:
-            groups.append([row])
-    return groups
-
-
-def jumps_between(
-    density: Density, draws: list[np.ndarray], root: np.ndarray, mirror: np.ndarray | None
-) -> Jumps:
-    """Between Gaussians fitted to each basin's draws."""
-    roots = [refined_root(root, some, np.array([density(q)[1] for q in some])) for some in draws]
-    return Jumps([some.mean(0) for some in draws], roots, mirror)
 
 
 def slow_scores(positions: np.ndarray) -> np.ndarray:
