@@ -26,7 +26,8 @@ def model(loans):
         lambda2 = pm.Gamma("lambda2", 3, 1, shape=2)
         beta = pm.Laplace("beta", 0, lambda2[:, None] ** -0.5, shape=(2, loans.x.shape[1]))
         cut = pm.HalfNormal("free_cutpoints", 5, shape=2, default_transform=SharesOfTop(2))
-        mu = pm.Normal("mu", 0, 10, shape=4, default_transform=InteriorGaps(4, slice(1, 3)))
+        gaps = InteriorGaps(4, slice(1, 3), holds=(-3.72, 3.72))
+        mu = pm.Normal("mu", 0, 10, shape=4, default_transform=gaps)
         sigma2 = pm.InverseGamma("sigma2", 3, 1, shape=4)
         stay = pm.Beta("stay", 0.5, 0.5, shape=2)
 
