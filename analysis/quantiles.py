@@ -10,18 +10,35 @@ STRIDE = 7  # a first answer comes from one in this many components
 
 
 @njit(fastmath=FAST, error_model="numpy")
-def _cdf_and_slopes(
+def _series(
     y: float, weight: np.ndarray, mean: np.ndarray, precision: np.ndarray
-) -> tuple[float, float, float]:
-    below = density = bend = 0.0
+) -> tuple[float, ...]:
+    """The first coefficients of the CDF's Taylor series at `y`, by Hermite's recurrence."""
+    below = s1 = s2 = s3 = s4 = s5 = s6 = 0.0
     for m in range(weight.size):
         z = (y - mean[m]) * precision[m]
         tail, height = tail_and_density(z)
         below += weight[m] * (1 - tail if z > 0 else tail)
-        own = weight[m] * height * precision[m]
-        density += own
-        bend -= own * z * precision[m]
-    return below, density, bend
+        slope, square = -z * precision[m], precision[m] ** 2
+        d1 = weight[m] * height * precision[m]
+        d2 = slope * d1
+        d3 = slope * d2 - square * d1
+        d4 = slope * d3 - 2 * square * d2
+        d5 = slope * d4 - 3 * square * d3
+        d6 = slope * d5 - 4 * square * d4
+        s1, s2, s3, s4, s5, s6 = s1 + d1, s2 + d2, s3 + d3, s4 + d4, s5 + d5, s6 + d6
+    return below, s1, s2 / 2, s3 / 6, s4 / 24, s5 / 120, s6 / 720
+
+
+@njit(error_model="numpy")
+def _polished(step: float, level: float, series: tuple[float, ...]) -> float:
+    """The root of the series near `step`, which saves another pass over the components."""
+    for _ in range(2):
+        value = slope = 0.0
+        for coefficient in series[::-1]:
+            value, slope = value * step + coefficient, slope * step + value
+        step += (level - value) / slope
+    return step
 
 
 @njit(error_model="numpy")
@@ -32,19 +49,19 @@ def _solve(level: float, y: float, edge: float, reach: float, law: tuple[np.ndar
     """
     low, high = -edge, edge
     for _ in range(60):
-        below, density, bend = _cdf_and_slopes(y, *law)
+        series = _series(y, *law)
+        below, density, bend = series[:3]
         low, high = (y, high) if below < level else (low, y)
         newton = (level - below) / density
-        correction = 0.5 * newton * bend / density
+        correction = newton * bend / density
         step = newton / (1 + min(max(correction, -0.5), 1))
-        # The step itself then leaves an error of about 1e-4, far below that of the draws.
         if abs(step) < reach and abs(correction) < 0.05 and abs(level - below) < 0.02:
-            return min(max(y + step, low), high)
+            return min(max(y + _polished(step, level, series), low), high)
         if low < y + step < high:
             y += step
             continue
         end = high if below < level else low
-        if abs(end) == edge and (_cdf_and_slopes(end, *law)[0] < level) == (end > 0):
+        if abs(end) == edge and (_series(end, *law)[0] < level) == (end > 0):
             return end
         y = (low + high) / 2
     return y
@@ -60,8 +77,8 @@ def mixture_quantiles(
     by component, and `levels` is (loan, level).
     """
     out, some_precision = np.empty(levels.shape), precision[::STRIDE].copy()
-    # A longer step could pass over a narrow component unseen.
-    reach = 0.5 / max(precision.max(), 5.0) if precision.size else 0.0
+    # A longer step would outrun the series of the narrowest component.
+    reach = 0.25 / max(precision.max(), 2.5) if precision.size else 0.0
     for i in range(weight.shape[0]):
         own_mean = mean[min(i, mean.shape[0] - 1)]
         law = weight[i], own_mean, precision

@@ -27,4 +27,4 @@ def test_quantiles_of_random_mixtures_agree_with_bisection(components, narrowest
     mean, sd = rng.normal(0, 2, weight.shape), np.geomspace(narrowest, 1.5, components)
     found = mixture_quantiles(weight, mean, 1 / sd, np.tile(LEVELS, (60, 1)), EDGE)
     exact = [[by_bisection(w, m, sd, level) for level in LEVELS] for w, m in zip(weight, mean)]
-    np.testing.assert_allclose(ndtr(found), ndtr(exact), atol=5e-4)
+    np.testing.assert_allclose(ndtr(found), ndtr(exact), atol=1e-7)
