@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from recoverycycle.data.scale import Y_MARGIN
 from recoverycycle.models.transforms import InteriorGaps, SharesOfTop
 
 
@@ -26,7 +27,7 @@ def model(loans):
         lambda2 = pm.Gamma("lambda2", 3, 1, shape=2)
         beta = pm.Laplace("beta", 0, lambda2[:, None] ** -0.5, shape=(2, loans.x.shape[1]))
         cut = pm.HalfNormal("free_cutpoints", 5, shape=2, default_transform=SharesOfTop(2))
-        gaps = InteriorGaps(4, slice(1, 3), holds=(-3.72, 3.72))
+        gaps = InteriorGaps(4, slice(1, 3), holds=(-Y_MARGIN, Y_MARGIN))
         mu = pm.Normal("mu", 0, 10, shape=4, default_transform=gaps)
         sigma2 = pm.InverseGamma("sigma2", 3, 1, shape=4)
         stay = pm.Beta("stay", 0.5, 0.5, shape=2)

@@ -142,7 +142,7 @@ class Sampler:
         """By regime, the root of the best sampled mode in which it holds every loan."""
         counts, roots = self.graph.likelihood.loans.counts, {}
         for mode in reversed([mode for mode in self.survey.sampled if mode.single]):
-            regime = int(counts @ (mode.p_first - 0.5) < 0)
+            regime = mode.main_regime(counts)
             roots[regime] = mode.root
             if self.survey.exchangeable:
                 roots[1 - regime] = mode.root[self.graph.mirror()]

@@ -274,7 +274,7 @@ class _Searcher:
         if not self.dynamic or "period_effect" not in self.structure.shapes:
             return 0
         best, splits = modes[0], self.guesses.lone(MOST_LONE)
-        main = int(self.counts @ (best.p_first - 0.5) < 0)
+        main = best.main_regime(self.counts)
         for split in splits:
             self._file(self._climb(best.position, split ^ main), modes)
         return len(splits)
@@ -342,7 +342,7 @@ class _Searcher:
         for mode in dict.fromkeys(near[:MOST_MEASURED] + mixtures):
             self._measure(mode)
             mode.misnamed = self.dynamic and not self.exchangeable and self._is_misnamed(mode)
-        best, main = modes[0], int(self.counts @ (modes[0].p_first - 0.5) < 0)
+        best, main = modes[0], modes[0].main_regime(self.counts)
         for parent in mixtures if self.dynamic else ():
             for regime in (main,) if self.exchangeable else (0, 1):
                 single = self._single(parent, regime, best)

@@ -17,6 +17,10 @@ class Mode:
     misnamed: bool = False  # regime 0 has the higher recoveries
     sampled: bool = False
 
+    def main_regime(self, counts: np.ndarray) -> int:
+        """The one that holds most loans, given their `counts` by period."""
+        return int(counts @ (self.p_first - 0.5) < 0)
+
 
 @dataclass
 class Survey:
