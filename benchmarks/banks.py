@@ -96,3 +96,28 @@ class Bank:
 
 
 READ = {"recovery": "recovery", "period": "default_date", "covariates": ["ltv", "flat"]}
+
+
+JOBLESS = np.array([5, 4, 5, 6, 5, 4, 5, 7, 9, 9, 8, 7, 6, 5, 6, 8, 6, 5, 4, 4.0])
+
+
+def slow_in_downturns(seed, jobless=JOBLESS, first_year=FIRST_YEAR, each=200):
+    """Another bank: unemployment slows its workouts, and costs money in no other way."""
+    rng = np.random.default_rng(seed)
+    year = np.repeat(np.arange(len(jobless)), each)
+    count = len(year)
+    slowness = 0.22 * (np.asarray(jobless)[year] - 6) + rng.normal(0, 0.6, count)
+    cover = rng.random(count)
+    recovery = 0.3 + 0.3 * cover - 0.28 * slowness + rng.normal(0, 0.28, count)
+    start = pd.to_datetime((first_year + year).astype(str))
+    start += pd.to_timedelta(rng.integers(365, size=count), "D")
+    return pd.DataFrame(
+        {
+            "loan_id": [f"L{i:05d}" for i in range(count)],
+            "default_date": start,
+            "closed_on": start + pd.to_timedelta((440 * np.exp(slowness)).round(), "D"),
+            "cover": cover,
+            "ead": rng.lognormal(10, 0.8, count).round(),
+            "recovery": recovery.clip(0, 1),
+        }
+    )

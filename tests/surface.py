@@ -9,10 +9,13 @@ import pandas as pd
 import typer
 
 import recoverycycle as rc
+from recoverycycle.analysis.comparison import Comparison
+from recoverycycle.api.backtesting import Backtest
 from recoverycycle.cli import app
 
 SAVED = Path(__file__).with_name("saved")
 TABLES = "coefficients signs differences effects components transitions cycle checks downturn modes"
+NOT_IN_THE_MANUAL = {"drivers", "at_risk"}
 
 
 def arguments(thing):
@@ -41,21 +44,63 @@ def flags():
     return {f"command {n}": [o for p in c.params for o in p.opts] for n, c in commands.items()}
 
 
-def outputs():
-    fit = rc.load(SAVED / "format1-pymc6-paper.nc")
-    new = pd.DataFrame(json.loads((SAVED / "format1-pymc6-paper.json").read_text())["new"])
+def public(thing):
+    return [name for name in dir(thing) if not name.startswith("_")]
+
+
+def opened(name):
+    new = json.loads((SAVED / f"{name}.json").read_text())["new"]
+    return rc.load(SAVED / f"{name}.nc"), pd.DataFrame(new)
+
+
+def of_a_plain_fit():
+    fit, new = opened("format1-pymc6-paper")
     found = {name: getattr(fit, name)() for name in [*TABLES.split(), "diagnostics"]}
-    found |= {
+    return found | {
         "predict": fit.predict(new),
         "update": fit.update(new),
         "downturn per loan": fit.downturn(new, per_loan=True),
         "portfolio_loss": fit.portfolio_loss(new, exposure="LOANSIZE", levels=[0.9], scenarios=100),
         "summary": fit.summary,
         "Loans.summary": fit.loans.summary(),
-        "Fit attributes": [name for name in dir(fit) if not name.startswith("_")],
-        "Loans attributes": [name for name in dir(fit.loans) if not name.startswith("_")],
+        "Fit attributes": public(fit),
+        "Loans attributes": set(public(fit.loans)) - NOT_IN_THE_MANUAL,
+        "Account attributes": public(fit.loans.account),
+        "Finding attributes": public(fit.findings[0]),
     }
-    return {f"output of {name}": list(table) for name, table in found.items()}
+
+
+def of_a_fit_with_every_part():
+    fit, new = opened("format2-pymc6-parts")
+    amounts = {"exposure": "LOANSIZE", "performing": True}
+    scenarios = {"severe": {"year": [1999], "jobless": [7]}}
+    validation = fit.validate(new.assign(closed=2002), exposure="LOANSIZE")
+    tables = {name: v for name, v in vars(validation).items() if isinstance(v, pd.DataFrame)}
+    return {f"validate: {name}": table for name, table in tables.items()} | {
+        "Validation attributes": public(validation),
+        "Validation.summary": validation.summary,
+        "cycle with every part": fit.cycle(),
+        "drivers": fit.drivers(),
+        "stress": fit.stress(new, scenarios, **amounts),
+        "performing loss": fit.portfolio_loss(new, **amounts, levels=[0.9], scenarios=100),
+        "open_workouts": opened("format2-pymc6-workouts")[0].open_workouts(),
+        "OpenLoans attributes": public(fit.loans.workouts.open),
+        "Loans.summary with workouts": fit.loans.summary(),
+        "summary without the loans": opened("format2-pymc6-withheld")[0].summary,
+    }
+
+
+def outputs():
+    loans = {"id": ["a"], "start": ["2020-01-31"], "owed": [100]}
+    flows = {"id": ["a"], "day": ["2020-06-30"], "cash": [50]}
+    columns = {"default_date": "start", "exposure": "owed", "date": "day", "amount": "cash"}
+    found = {
+        "discount": rc.discount(loans, flows, id="id", **columns),
+        "Backtest attributes": [*public(Backtest), *Backtest.__annotations__],
+        "Comparison attributes": [*public(Comparison), *Comparison.__annotations__],
+    }
+    found |= of_a_plain_fit() | of_a_fit_with_every_part()
+    return {f"output of {name}": sorted(table) for name, table in found.items()}
 
 
 def surface():

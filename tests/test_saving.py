@@ -49,8 +49,14 @@ def test_a_loaded_fit_is_whole(dynamic, saved, table):
 @pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
     fit, expected = rc.load(path), json.loads(path.with_suffix(".json").read_text())
-    found = {name: getattr(fit, name)() for name in expected.keys() - {"predict", "new"}}
-    found["predict"] = fit.predict(pd.DataFrame(expected.pop("new")))
+    new = pd.DataFrame(expected.pop("new"))
+    loss = {"exposure": "LOANSIZE", "performing": "counts" in path.stem, "levels": [0.9]}
+    calls = {
+        "predict": lambda: fit.predict(new),
+        "stress": lambda: fit.stress(new, {"severe": {"year": [1999, 2000], "jobless": [7, 8]}}),
+        "portfolio_loss": lambda: fit.portfolio_loss(new, **loss),
+    }
+    found = {name: (calls.get(name) or getattr(fit, name))() for name in expected}
     if "format1" in path.stem and "downturn" in expected:
         # That release called the bad regime's figure the downturn LGD, and took its add-on from it.
         # Under the preset, it also weighted the regimes by their defaults, and not the periods.

@@ -1,8 +1,7 @@
-"""Adds a fixture for the present format and PyMC. Run it when the format changes; never replace an
-older one.
-"""
+"""Add fixtures for the present format and PyMC. Never replace an older one."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,55 +11,83 @@ import pymc as pm
 import recoverycycle as rc
 from recoverycycle.api.record import FORMAT, write
 
-data = rc.simulate(400, periods=12, random_seed=2).data
-data.loc[data["year"].isin([1989, 1990, 1995]) & (data.index % 5 > 0), "recovery"] *= (
-    0.3  # a clear cycle
-)
-data["kind"] = np.where(data["LOANTYPE"], "term", "revolver")
-data.loc[:9, "FIRMPPE"] = np.nan
-formula = (
+warnings.simplefilter("ignore", rc.RecoveryWarning)
+YEARS = np.arange(1987, 1999)
+CRISES = [1989, 1990, 1995]
+FORMULA = (
     "kind + log(LOANSIZE) + cr(FIRMPPE, df=2) + ALLASSETCOLL + INVENTRECIVECOLL + EVERDEFAULTED"
 )
-loans = rc.read_loans(data, recovery="recovery", period="year", formula=formula, missing="fill")
+
+data = rc.simulate(400, periods=12, random_seed=2).data
+data.loc[data["year"].isin(CRISES) & (data.index % 5 > 0), "recovery"] *= 0.3
+data["kind"] = np.where(data["LOANTYPE"], "term", "revolver")
+data.loc[:9, "FIRMPPE"] = np.nan
+loans = rc.read_loans(data, recovery="recovery", period="year", formula=FORMULA, missing="fill")
 own = rc.Priors(intercept=lambda name, dims: pm.Normal(name, [1.0, 3.0], 0.3, dims=dims))
-years = np.arange(1987, 1999)
+
 data["closed"] = data["year"] + data.index % 4
+data["cash"] = data.index % 3 / 10
+data["loan"] = [f"L{i}" for i in data.index]
 data.loc[data.index % 50 == 0, "recovery"] -= 0.2
-with_workouts = rc.read_loans(
-    data,
-    recovery="recovery",
-    period="year",
-    formula="kind + log(LOANSIZE)",
-    resolved="closed",
-    as_of=1998,
-    out_of_range="keep",
-)
-series = pd.DataFrame({"year": years, "jobless": 5 + 2 * np.isin(years, [1989, 1990, 1995])})
-parts = {
-    "economy": rc.read_economy(series, period="year", drivers="jobless"),
-    "at_risk": dict.fromkeys(years, 3000),
-}
+by_quarter = data.assign(year=data["year"].astype(str) + "Q" + (data.index % 4 + 1).astype(str))
+
+
+def read(table=data, **options):
+    formula = "kind + log(LOANSIZE)"
+    return rc.read_loans(table, recovery="recovery", period="year", formula=formula, **options)
+
+
+OPEN = {"resolved": "closed", "as_of": 1998}
+CASH = {"recovered_so_far": "cash", "exposure": "LOANSIZE", "id": "loan"}
+series = pd.DataFrame({"year": YEARS, "jobless": 5 + 2 * np.isin(YEARS, CRISES)})
+economy = {"economy": rc.read_economy(series, period="year", drivers="jobless")}
+counts = {"at_risk": dict.fromkeys(YEARS, 3000)}
 KINDS = {
     "paper": (loans, {"priors": own}),
     "forecast": (loans, {"preset": "forecast"}),
-    "parts": (with_workouts, parts),
-    "withheld": (with_workouts, parts),
+    "parts": (read(**OPEN, out_of_range="keep"), economy | counts),
+    "withheld": (read(**OPEN, out_of_range="keep"), economy | counts),
 }
-for kind, (read, options) in KINDS.items():
+if pm.__version__ >= "6":  # each feature alone; one generation of PyMC is enough
+    KINDS |= {
+        "workouts": (read(**OPEN, **CASH), {}),
+        "excess": (read(out_of_range="keep"), {"regimes": 1}),
+        "economy": (read(), economy),
+        "counts": (read(), counts),
+        "quarters": (read(by_quarter), {"preset": "forecast"}),
+    }
+SEVERE = {"year": [1999, 2000], "jobless": [7, 8]}
+
+
+def tables_of(fit, kind, new):
+    found = {"coefficients": fit.coefficients(), "predict": fit.predict(new)}
+    if kind == "withheld":
+        return found
+    found |= {name: getattr(fit, name)() for name in ("components", "cycle", "downturn")}
+    if kind in ("parts", "workouts"):
+        found["open_workouts"] = fit.open_workouts()
+    if kind in ("parts", "economy"):
+        found["drivers"] = fit.drivers()
+        found["stress"] = fit.stress(new, {"severe": SEVERE})
+    found["portfolio_loss"] = fit.portfolio_loss(
+        new, exposure="LOANSIZE", performing=kind == "counts", levels=[0.9]
+    )
+    return found
+
+
+for kind, (book, options) in KINDS.items():
     path = Path(__file__).with_name(f"format{FORMAT}-pymc{pm.__version__[0]}-{kind}.nc")
     if path.exists():
         continue
-    fit = rc.fit(read, chains=2, draws=12, random_seed=1, cores=1, **options)
+    fit = rc.fit(book, chains=2, draws=12, random_seed=1, cores=1, **options)
     if kind == "withheld":
         fit.save(path, loans=False)
     else:  # without the pointwise log likelihood, to stay small
         write(fit._record, path, {}, overwrite=False)
-    new = data.iloc[[0, 200, 399]].assign(year=[1987, 1993, 2001])
-    names = ["coefficients", "components", "cycle", "downturn"]
-    names = {"parts": [*names, "open_workouts", "drivers"], "withheld": names[:1]}.get(kind, names)
-    tables = {name: getattr(fit, name)() for name in names}
-    tables["predict"] = fit.predict(new)
+    years = ["1987Q1", "1993Q2", "2001Q3"] if kind == "quarters" else [1987, 1993, 2001]
+    new = data.iloc[[0, 200, 399]].assign(year=years)
     expected = {
-        name: table.select_dtypes("number").to_dict("list") for name, table in tables.items()
+        name: table.select_dtypes("number").to_dict("list")
+        for name, table in tables_of(fit, kind, new).items()
     }
     path.with_suffix(".json").write_text(json.dumps(expected | {"new": new.to_dict("list")}))
