@@ -6,8 +6,8 @@ from typing import Any, NoReturn
 import numpy as np
 
 from recoverycycle.data.context import AtRisk, DriverPath
-from recoverycycle.data.design import Design
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.periods import Periods
 

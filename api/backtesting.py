@@ -10,16 +10,17 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from recoverycycle.analysis import baselines, forecast, scores, whole_book
+from recoverycycle.analysis.backtest import baselines, scores, whole_book
 from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.forecast import predict as forecast
 from recoverycycle.api.fitting import fit
-from recoverycycle.api.progress import Progress
+from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.data import limits
 from recoverycycle.data.cautions import known_only_afterwards
-from recoverycycle.data.design import Determinants
 from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.workouts.durations import DURATION
 from recoverycycle.models.predictive import Covariates
 from recoverycycle.models.seeds import Seed, as_integer
 
@@ -91,7 +92,7 @@ class Backtest:
 
     def plot(self, kind: str = "calibration") -> "Figure":
         """Draw the ``"calibration"`` of single loans, or the whole ``"book"`` by period."""
-        from recoverycycle.analysis import plots
+        from recoverycycle.analysis.report import plots
 
         if kind not in ("calibration", "book"):
             raise InputError(f"There is no plot {kind!r}. Choose calibration or book.")

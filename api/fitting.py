@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from recoverycycle.analysis import comparison
 from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.tables import comparison
 from recoverycycle.analysis.threads import usable_cores
-from recoverycycle.api.progress import Progress
 from recoverycycle.api.results import Fit, Record
-from recoverycycle.data.at_risk import read_at_risk
-from recoverycycle.data.economy import Economy
+from recoverycycle.api.sampling.progress import Progress
+from recoverycycle.data.economy.at_risk import read_at_risk
+from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError, RecoveryWarning
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.seeds import Seed, as_integer
@@ -25,7 +25,7 @@ from recoverycycle.models.seeds import Seed, as_integer
 if TYPE_CHECKING:
     import pymc as pm
 
-    from recoverycycle.api.sampling import Result
+    from recoverycycle.api.sampling.run import Result
     from recoverycycle.models.declaration import Priors
 
 
@@ -131,7 +131,7 @@ def fit(
     >>> static.converged
     True
     """
-    from recoverycycle.api import sampling
+    from recoverycycle.api.sampling import run as sampling
 
     if not isinstance(loans, Loans):
         raise InputError(
@@ -224,7 +224,7 @@ def _from_preset(
     regimes: int | None,
     components: int | None,
 ) -> _Declared:
-    from recoverycycle.api.posteriors import free_standard_names
+    from recoverycycle.api.sampling.posteriors import free_standard_names
     from recoverycycle.models.declaration import declare, declare_apart
     from recoverycycle.models.priors import describe
     from recoverycycle.models.roles import likelihood_of
@@ -243,7 +243,7 @@ def _from_preset(
 
 
 def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
-    from recoverycycle.api.posteriors import free_standard_names
+    from recoverycycle.api.sampling.posteriors import free_standard_names
     from recoverycycle.models.declaration import declare_apart
     from recoverycycle.models.dependencies.pymc import str_for_dist
     from recoverycycle.models.priors import describe

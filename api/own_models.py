@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from recoverycycle.analysis import pointwise
 from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.tables import pointwise
 from recoverycycle.api.versions import add_group
 from recoverycycle.custom_steps.compiled.graph import batched
 from recoverycycle.custom_steps.gibbs import GibbsStep

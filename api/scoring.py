@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis import downturn as downturns
-from recoverycycle.analysis import forecast, losses, performing, realised
 from recoverycycle.analysis.draws import NO_SECOND_REGIME, Draws
-from recoverycycle.analysis.forecast import Outlook, Regime
+from recoverycycle.analysis.forecast import predict as forecast
+from recoverycycle.analysis.forecast.predict import Outlook, Regime
+from recoverycycle.analysis.risk import downturn as downturns
+from recoverycycle.analysis.risk import losses, performing
+from recoverycycle.analysis.risk import observed as realised
 from recoverycycle.data import limits
 from recoverycycle.data.errors import InputError, RecoveryWarning
 from recoverycycle.data.files import Source
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.scoring import NewLoans, read_new
+from recoverycycle.data.reading.book import NewLoans, read_new
 from recoverycycle.data.table import fold
 from recoverycycle.models.predictive import Covariates
 

@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.analysis import scores
+from recoverycycle.analysis.backtest import scores
 from recoverycycle.api.backtesting import model_forecast
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import recoverycycle as rc
-from recoverycycle.analysis import baselines, scores
+from recoverycycle.analysis.backtest import baselines, scores
 from recoverycycle.api.backtesting import model_forecast
 
 # (last training year, last test year), chosen to include the crises.

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 import recoverycycle as rc
-from recoverycycle.api.apart import sample_apart
+from recoverycycle.api.sampling.apart import sample_apart
 from recoverycycle.models.declaration import declare_apart
 
 SHORT = {"chains": 2, "draws": 400}

@@ -10,11 +10,11 @@ import pandas as pd
 
 from recoverycycle.data.cells.days import first_day
 from recoverycycle.data.context import AtRisk, DriverPath
-from recoverycycle.data.design import Design, Determinants, with_gaps
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import EPSILON, to_probit
-from recoverycycle.data.workouts import DURATION, Workouts, unscorable
+from recoverycycle.data.workouts.durations import DURATION, Workouts, unscorable
 
 
 @dataclass

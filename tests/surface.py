@@ -9,7 +9,7 @@ import pandas as pd
 import typer
 
 import recoverycycle as rc
-from recoverycycle.analysis.comparison import Comparison
+from recoverycycle.analysis.tables.comparison import Comparison
 from recoverycycle.api.backtesting import Backtest
 from recoverycycle.cli import app
 

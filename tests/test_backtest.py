@@ -7,7 +7,7 @@ from distributed import Client, LocalCluster
 from scipy import stats
 
 import recoverycycle as rc
-from recoverycycle.analysis import baselines, scores, whole_book
+from recoverycycle.analysis.backtest import baselines, scores, whole_book
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 QUICK = {"periods": [2008], "chains": 1, "draws": 60, "tune": 60, "progressbar": False}

@@ -15,7 +15,7 @@ import support
 
 import recoverycycle as rc
 from recoverycycle.data import limits
-from recoverycycle.data.scoring import read_new
+from recoverycycle.data.reading.book import read_new
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 CASES = Path(__file__).parent / "cases"

@@ -10,7 +10,7 @@ import support
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.data.scoring import read_new
+from recoverycycle.data.reading.book import read_new
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 

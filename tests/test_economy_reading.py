@@ -8,8 +8,8 @@ import pytest
 import support
 from numpy.testing import assert_allclose, assert_array_equal
 
-from recoverycycle.data.at_risk import read_at_risk
-from recoverycycle.data.economy import Economy, read_economy
+from recoverycycle.data.economy.at_risk import read_at_risk
+from recoverycycle.data.economy.reading import Economy, read_economy
 from recoverycycle.data.errors import InputError, RecoveryWarning
 from recoverycycle.data.periods import Periods
 

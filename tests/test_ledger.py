@@ -10,8 +10,8 @@ import typer
 from typer.testing import CliRunner
 
 import recoverycycle as rc
-from recoverycycle.api.commands import ledger as command
-from recoverycycle.data.ledger import discount
+from recoverycycle.api.cli import ledger as command
+from recoverycycle.data.workouts.ledger import discount
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 LOANS = pd.DataFrame(

@@ -115,7 +115,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_manual_lists_every_finding():
-    sources = [*(support.ROOT / "analysis").rglob("*.py"), *(support.ROOT / "api").glob("*.py")]
+    sources = [*(support.ROOT / "analysis").rglob("*.py"), *(support.ROOT / "api").rglob("*.py")]
     text = "".join(path.read_text("utf-8") for path in sources)
     codes = set(re.findall(r'(?:Finding|_found)\(\s*f?"(\w+)', text))
     page = "".join(path.read_text("utf-8") for path in PAGES)

@@ -10,8 +10,8 @@ import pytest
 
 import recoverycycle as rc
 from recoverycycle.data.cautions import known_only_afterwards
-from recoverycycle.data.scoring import read_new
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.reading.book import read_new
+from recoverycycle.data.workouts.durations import DURATION
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 N = 400

@@ -25,8 +25,8 @@ from recoverycycle.data.cells import columns
 from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.cells.months import LANGUAGES
 from recoverycycle.data.cells.ordinals import read_periods
-from recoverycycle.data.expressions import Condition
 from recoverycycle.data.files import delimited, open_table
+from recoverycycle.data.formulas.expressions import Condition
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.table import Table
 

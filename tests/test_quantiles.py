@@ -3,7 +3,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from recoverycycle.analysis.quantiles import mixture_quantiles
+from recoverycycle.analysis.forecast.quantiles import mixture_quantiles
 
 EDGE = 3.7
 LEVELS = np.array([0.001, 0.05, 0.5, 0.51, 0.95, 0.999])

@@ -14,7 +14,7 @@ from recoverycycle.data.cells.columns import as_numbers, kind_of
 from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.cells.ordinals import read_periods
-from recoverycycle.data.scoring import read_new
+from recoverycycle.data.reading.book import read_new
 from recoverycycle.data.simulate import SLOPES
 from recoverycycle.data.table import Table
 

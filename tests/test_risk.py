@@ -10,8 +10,13 @@ from scipy import stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.analysis import conditions, downturn, forecast, history, losses, realised, tables
 from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.findings import history
+from recoverycycle.analysis.forecast import conditions
+from recoverycycle.analysis.forecast import predict as forecast
+from recoverycycle.analysis.risk import downturn, losses
+from recoverycycle.analysis.risk import observed as realised
+from recoverycycle.analysis.tables import posterior as tables
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")

@@ -179,7 +179,7 @@ def test_a_short_fit_says_so_in_every_result(loans, table):
 
 def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
     more = 1.1 * min(dynamic.summary["min_ess_bulk"], dynamic.summary["min_ess_tail"])
-    monkeypatch.setattr("recoverycycle.analysis.diagnostics.LEAST_ESS", more)
+    monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.LEAST_ESS", more)
     fit = support.fit(loans)
     assert fit.converged and fit.summary["thin"] > 1 and fit.summary["draws"] == 1000
     np.testing.assert_array_equal(

@@ -10,8 +10,8 @@ import pytest
 import support
 
 import recoverycycle as rc
-from recoverycycle.api.progress import Progress
-from recoverycycle.api.record import FORMAT
+from recoverycycle.api.sampling.progress import Progress
+from recoverycycle.api.saving.record import FORMAT
 
 FIXTURES = sorted((support.ROOT / "tests" / "saved").glob("*.nc"))
 

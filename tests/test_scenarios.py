@@ -8,7 +8,7 @@ import support
 from scipy import stats
 
 import recoverycycle as rc
-from recoverycycle.analysis import futures
+from recoverycycle.analysis.forecast import future as futures
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.models.parts.default_counts import Odds

@@ -20,8 +20,8 @@ from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.validation import model, outcomes, statistics, tables
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.bins import Bins
-from recoverycycle.api.commands.validation import validate
-from recoverycycle.api.writing import write_csv
+from recoverycycle.api.cli.validation import validate
+from recoverycycle.api.saving.writing import write_csv
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")

@@ -10,7 +10,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.analysis import workouts
+from recoverycycle.analysis.parts import workouts
 from recoverycycle.custom_steps.compiled.graph import Flattened
 from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.modes.curvature import climb

@@ -9,7 +9,7 @@ import numpy as np
 from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.validation import model, statistics
 from recoverycycle.analysis.validation.bins import Bins
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.workouts.durations import DURATION
 
 # A larger book is sampled. Downturn estimates cost some ten times as much as expected ones.
 MOST_LOANS = {"expected": 20_000, "downturn": 3_000}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.design import MISSING_LEVEL
+from recoverycycle.data.formulas.design import MISSING_LEVEL
 
 LEAST_IN_BIN = 10
 MOST_BINS = 10  # for a number

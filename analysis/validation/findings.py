@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.findings import Finding
 from recoverycycle.analysis.validation.outcomes import OPEN, UNSCORABLE, Outcomes
 from recoverycycle.analysis.validation.tables import ESTIMATE, LEVEL, TIE, Tables
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import listed
 

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from recoverycycle.analysis import downturn, forecast
-from recoverycycle.analysis.conditions import Condition
-from recoverycycle.analysis.downturn import Downturn
 from recoverycycle.analysis.draws import Draws, chunks
-from recoverycycle.analysis.forecast import Outlook
+from recoverycycle.analysis.forecast import predict as forecast
+from recoverycycle.analysis.forecast.conditions import Condition
+from recoverycycle.analysis.forecast.predict import Outlook
+from recoverycycle.analysis.risk import downturn
+from recoverycycle.analysis.risk.downturn import Downturn
 from recoverycycle.analysis.validation.statistics import CLASSES, lgd_class
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.scale import MARGIN, to_probit

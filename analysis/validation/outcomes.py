@@ -7,13 +7,13 @@ import pandas as pd
 
 from recoverycycle.data import limits
 from recoverycycle.data.cells.columns import as_categories, as_numbers
-from recoverycycle.data.design import MISSING_LEVEL
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.expressions import Condition, read_amount
+from recoverycycle.data.formulas.design import MISSING_LEVEL
+from recoverycycle.data.formulas.expressions import Condition, read_amount
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.rows import Sieve, apply_where
-from recoverycycle.data.scoring import NewLoans
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.reading.book import NewLoans
+from recoverycycle.data.reading.rows import Sieve, apply_where
+from recoverycycle.data.workouts.durations import DURATION
 
 # What became of a row.
 TESTED, OPEN, UNSCORABLE, EXCLUDED = "tested", "open", "unscorable", "excluded"

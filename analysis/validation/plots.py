@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from recoverycycle.analysis.plots import COLOURS, GREY, Plot, panels
+from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot, panels
 from recoverycycle.analysis.validation.findings import NOTABLE_PSI
 from recoverycycle.analysis.validation.tables import Tables
 from recoverycycle.data.errors import InputError

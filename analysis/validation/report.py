@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from recoverycycle.analysis.findings import Finding
-from recoverycycle.analysis.report import render, tone_of
+from recoverycycle.analysis.report.page import render, tone_of
 from recoverycycle.analysis.validation import plots
 from recoverycycle.analysis.validation.findings import p_text
 from recoverycycle.analysis.validation.tables import Tables
+from recoverycycle.data.findings import Finding
 
 
 def page(tables: Tables, findings: list[Finding], summary: dict[str, Any]) -> str:

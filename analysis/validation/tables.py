@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from recoverycycle.analysis.downturn import ALL, Downturn
 from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.risk.downturn import ALL, Downturn
 from recoverycycle.analysis.validation import model, statistics
 from recoverycycle.analysis.validation.baseline import AtFitting, Baseline, sample
 from recoverycycle.analysis.validation.bins import Bins

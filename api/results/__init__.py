@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from recoverycycle.analysis import pointwise as by_loan
 from recoverycycle.analysis.draws import Draws
-from recoverycycle.api import record as records
-from recoverycycle.api.record import Record
+from recoverycycle.analysis.tables import pointwise as by_loan
 from recoverycycle.api.results.forecasts import Forecasts
 from recoverycycle.api.results.scenarios import Scenarios
 from recoverycycle.api.results.tables import Tables
 from recoverycycle.api.results.validation import Validating
-from recoverycycle.api.sharing import without_loans
+from recoverycycle.api.saving import record as records
+from recoverycycle.api.saving.record import Record
+from recoverycycle.api.saving.sharing import without_loans
+from recoverycycle.api.saving.writing import write_text
 from recoverycycle.api.versions import inference_data
-from recoverycycle.api.writing import write_text
 
 # Up to this many draws × loans, ArviZ gets its pointwise groups unasked.
 POINTWISE_CELLS = 25_000_000
@@ -89,7 +89,7 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
         return f"<Fit of {len(self.loans):,} loans>\n{self.verdict}"
 
     def _repr_html_(self) -> str:
-        from recoverycycle.analysis.report import brief
+        from recoverycycle.analysis.report.page import brief
 
         return brief(self._draws, self.findings)
 
@@ -199,7 +199,7 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
         --------
         >>> fit.report("report.html", overwrite=True)
         """
-        from recoverycycle.analysis.report import page
+        from recoverycycle.analysis.report.page import page
 
         record = self._record
         text = page(self._draws, self.findings, self.summary, record.diagnostics, record.modes)

@@ -9,11 +9,11 @@ from typing import Any
 import pandas as pd
 
 from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.findings import NOT_CONVERGED, Finding, affecting
-from recoverycycle.analysis.verdict import findings_of
+from recoverycycle.analysis.findings.verdict import findings_of
 from recoverycycle.analysis.withheld import Withheld
-from recoverycycle.api.record import Record
+from recoverycycle.api.saving.record import Record
 from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.data.findings import NOT_CONVERGED, Finding, affecting
 from recoverycycle.data.loans import Loans
 
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from recoverycycle.analysis import workouts
-from recoverycycle.analysis.forecast import Regime
+from recoverycycle.analysis.forecast.predict import Regime
+from recoverycycle.analysis.parts import workouts
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Judged
 from recoverycycle.data.files import Source

@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from recoverycycle.analysis import performing as defaults
-from recoverycycle.analysis import scenarios as analysis
+from recoverycycle.analysis.risk import performing as defaults
+from recoverycycle.analysis.risk import stress as analysis
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Judged
-from recoverycycle.data.economy import Economy
+from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
 from recoverycycle.data.loans import Loans

@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from recoverycycle.analysis import pointwise, tables
-from recoverycycle.analysis.findings import NOT_CONVERGED
+from recoverycycle.analysis.tables import pointwise
+from recoverycycle.analysis.tables import posterior as tables
 from recoverycycle.api.results.base import Judged
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ class Tables(Judged):
         """
         table = tables.signs(self._draws)
         if baselines:
-            from recoverycycle.analysis.baselines import significant_signs
+            from recoverycycle.analysis.backtest.baselines import significant_signs
 
             table = table.assign(**significant_signs(self.loans))
         return self._result(table, "signs")
@@ -198,7 +199,7 @@ class Tables(Judged):
         --------
         >>> fit.plot("cycle").savefig("cycle.png")
         """
-        from recoverycycle.analysis import part_plots, plots
+        from recoverycycle.analysis.report import part_plots, plots
 
         draws, loans, seed = self._draws, self.loans, self._record.summary["seed"]
         makers = {

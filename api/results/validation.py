@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import recoverycycle as rc
-from recoverycycle.analysis.findings import NOT_CONVERGED, Finding
 from recoverycycle.analysis.validation import model, tables
 from recoverycycle.analysis.validation import outcomes as reading
 from recoverycycle.analysis.validation.baseline import Baseline
@@ -23,9 +22,10 @@ from recoverycycle.analysis.validation.findings import findings_of
 from recoverycycle.analysis.withheld import Withheld
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Judged
-from recoverycycle.api.writing import write_text
+from recoverycycle.api.saving.writing import write_text
 from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.data.files import Source
+from recoverycycle.data.findings import NOT_CONVERGED, Finding
 from recoverycycle.data.table import Table
 from recoverycycle.models.seeds import Seed, as_integer
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from recoverycycle.data.cautions.evidence import Evidence, Suspect, correlation
-from recoverycycle.data.formula import Factor
-from recoverycycle.data.selection import IDENTIFIER
+from recoverycycle.data.formulas.terms import Factor
+from recoverycycle.data.reading.selection import IDENTIFIER
 from recoverycycle.data.table import Table, fold, listed, words
 
 # As `fold` writes them. A heading only adds to what the digits show.

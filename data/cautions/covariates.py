@@ -3,7 +3,7 @@
 import numpy as np
 
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts import DURATION_COVARIATE
+from recoverycycle.data.workouts.durations import DURATION_COVARIATE
 
 
 def covariates(loans: Loans) -> list[str]:

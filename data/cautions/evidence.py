@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.selection import Selection
+from recoverycycle.data.reading.selection import Selection
+from recoverycycle.data.reading.target import Outcomes
 from recoverycycle.data.table import Table, some_rows
-from recoverycycle.data.target import Outcomes
 
 
 @dataclass(frozen=True)

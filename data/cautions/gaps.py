@@ -7,7 +7,7 @@ from recoverycycle.data.cautions.evidence import Evidence
 from recoverycycle.data.cautions.target import odd_periods
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import listed
-from recoverycycle.data.unfinished import REASON as UNFINISHED
+from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 
 _REMEDY = "Leave the column out (--covariates or --formula), or fill it (--missing fill)."
 

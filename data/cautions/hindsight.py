@@ -7,7 +7,7 @@ import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence, Suspect, correlation
 from recoverycycle.data.cautions.leaks import AFTERWARDS
-from recoverycycle.data.design import Determinants
+from recoverycycle.data.formulas.design import Determinants
 
 _REASON = "known only afterwards"
 _TIME = re.compile("duration|length|time|days|months|quarters|years", re.IGNORECASE)

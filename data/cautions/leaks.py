@@ -7,7 +7,7 @@ import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence, Suspect, correlation
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.workouts.durations import DURATION
 
 AFTERWARDS = re.compile(
     "emerg|resol|workout|settle|recover|closed|closing|charge_?off|chgoff|write_?off|restype"

@@ -14,10 +14,10 @@ import pandas as pd
 from recoverycycle.data.cautions.evidence import Evidence, Suspect
 from recoverycycle.data.cautions.leaks import AFTERWARDS, OUTCOME
 from recoverycycle.data.cells.columns import as_categories, factorize, is_missing
-from recoverycycle.data.formula import as_name
+from recoverycycle.data.formulas.terms import as_name
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.data.table import Table, fold, listed, some_rows
-from recoverycycle.data.unfinished import REASON as UNFINISHED
+from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 
 _MOST_STATUSES = 20
 _PURE = 0.97  # the share of a status's rows that must agree

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from recoverycycle.data.formula import Factor, quoted
+from recoverycycle.data.formulas.terms import Factor, quoted
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.workouts.durations import DURATION
 from recoverycycle.models.parts import Part, Recipe
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
-from recoverycycle.data.workouts import DURATION
+from recoverycycle.data.workouts.durations import DURATION
 from recoverycycle.models.kernel.special import cdf
 from recoverycycle.models.parts import Part, Recipe, drawn
 

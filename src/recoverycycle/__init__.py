@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 _HOMES = {
-    "Finding": "analysis.findings",
+    "Finding": "data.findings",
     "Fit": "api.results",
     "GibbsStep": "custom_steps.gibbs",
     "InputError": "data.errors",
@@ -19,11 +19,11 @@ _HOMES = {
     "backtest": "api.backtesting",
     "compare": "api.fitting",
     "coords": "models.likelihood",
-    "discount": "data.ledger",
+    "discount": "data.workouts.ledger",
     "fit": "api.fitting",
     "load": "api.results",
-    "read_economy": "data.economy",
-    "read_loans": "data.reading",
+    "read_economy": "data.economy.reading",
+    "read_loans": "data.reading.loans",
     "recovery_likelihood": "api.own_models",
     "simulate": "data.simulate",
     "starts": "custom_steps.compound",
@@ -33,7 +33,6 @@ __all__ = [*_HOMES, "priors"]
 
 if TYPE_CHECKING:
     from recoverycycle import priors as priors
-    from recoverycycle.analysis.findings import Finding as Finding
     from recoverycycle.api.backtesting import backtest as backtest
     from recoverycycle.api.fitting import compare as compare
     from recoverycycle.api.fitting import fit as fit
@@ -44,13 +43,14 @@ if TYPE_CHECKING:
     from recoverycycle.custom_steps.compound import starts as starts
     from recoverycycle.custom_steps.compound import steps as steps
     from recoverycycle.custom_steps.gibbs import GibbsStep as GibbsStep
-    from recoverycycle.data.economy import read_economy as read_economy
+    from recoverycycle.data.economy.reading import read_economy as read_economy
     from recoverycycle.data.errors import InputError as InputError
     from recoverycycle.data.errors import RecoveryWarning as RecoveryWarning
-    from recoverycycle.data.ledger import discount as discount
+    from recoverycycle.data.findings import Finding as Finding
     from recoverycycle.data.loans import Loans as Loans
-    from recoverycycle.data.reading import read_loans as read_loans
+    from recoverycycle.data.reading.loans import read_loans as read_loans
     from recoverycycle.data.simulate import simulate as simulate
+    from recoverycycle.data.workouts.ledger import discount as discount
     from recoverycycle.models.declaration import Priors as Priors
     from recoverycycle.models.likelihood import coords as coords
 

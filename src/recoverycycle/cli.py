@@ -5,8 +5,8 @@ import os
 import sys
 import warnings
 
-from recoverycycle.api.commands import app
-from recoverycycle.api.console import BAD_INPUT, say
+from recoverycycle.api.cli import app
+from recoverycycle.api.cli.console import BAD_INPUT, say
 from recoverycycle.data.errors import InputError
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 
 import recoverycycle as rc
-from recoverycycle.api.record import FORMAT, write
+from recoverycycle.api.saving.record import FORMAT, write
 
 warnings.simplefilter("ignore", rc.RecoveryWarning)
 YEARS = np.arange(1987, 1999)

@@ -1,0 +1,1 @@
+"""The conditions of periods, past and future, and a book's loans under them."""

@@ -1,0 +1,1 @@
+"""What each optional part of the model adds to the results."""

@@ -1,0 +1,78 @@
+"""Figures for a fit with open workouts, default counts or an economy."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import PercentFormatter
+
+from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.parts import workouts
+from recoverycycle.analysis.report import plots
+from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot
+from recoverycycle.analysis.risk.stress import WEIGHTED
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.loans import Loans
+
+_TITLES = {"expected_lgd": "Expected LGD", "default_rate": "Rate of default"}
+_LINES = [COLOURS["good"], COLOURS["bad"], "#7a4fa3", "#2e7d32", "#b26a00"]
+
+
+def durations(draws: Draws) -> Plot:
+    workouts.required(draws)
+    figure, (left, right) = plots.panels(2, 3.6)
+    curves, classes = workouts.resolution(draws), workouts.lgd_by_duration(draws)
+    time, freq = np.r_[0, curves["duration"]], draws.loans.periods.freq
+    left.plot(
+        time, np.r_[1, curves["kaplan_meier"]], ".-", ms=3, color="black", label="Kaplan-Meier"
+    )
+    left.plot(time, np.r_[1, curves["model"]], color=COLOURS["good"], label="Model")
+    left.set(ylabel="Workouts still open", ylim=(0, 1.02))
+    observed = classes["duration"], classes["lgd"], 2 * classes["standard_error"]
+    right.errorbar(*observed, fmt="o", ms=4, color="black", label="Resolved loans, ± 2 se")
+    right.plot(classes["duration"], classes["model"], color=COLOURS["good"], label="Model")
+    right.set(ylabel="LGD")
+    for ax in (left, right):
+        ax.set(xlabel=f"{'Period' if freq == 'index' else freq.title()}s since default")
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+        ax.legend(frameon=False, loc="upper right" if ax is left else "lower right")
+    return figure
+
+
+def default_rates(loans: Loans, cycle: pd.DataFrame) -> Plot:
+    if loans.at_risk is None:
+        raise InputError("This fit has no default counts. Fit with at_risk (--at-risk).")
+    figure, (left, right) = plots.panels(2)
+    left.plot(cycle["defaults"] / cycle["at_risk"], "o", ms=3.5, color="black", label="Observed")
+    left.plot(cycle["default_rate"], color=COLOURS["good"], label="Fitted")
+    left.set(ylabel="Rate of default")
+    left.legend(frameon=False)
+    plots.period_axis(left, loans)
+    lgd = 1 - cycle.get("final_recovery", cycle["mean_recovery"])
+    right.plot(cycle["default_rate"], lgd, "o-", ms=4, lw=0.5, color=GREY, mfc="black", mec="none")
+    right.set(xlabel="Fitted rate of default", ylabel="Mean LGD of the period")
+    for axis in (left.yaxis, right.xaxis, right.yaxis):
+        axis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def stress(table: pd.DataFrame | None) -> Plot:
+    if table is None or "scenario" not in table:
+        raise InputError('Give the result of stress, as in fit.plot("stress", fit.stress(...)).')
+    shown = [name for name in (*_TITLES, "expected_loss") if name in table]
+    figure, axes = plots.panels(len(shown), 3.8)
+    periods = pd.Index(table["period"].unique()).sort_values()
+    for ax, name in zip(axes, shown):
+        for k, (scenario, part) in enumerate(table.groupby("scenario", sort=False)):
+            at = periods.get_indexer(part["period"]) + 0.06 * k
+            colour, style = ("black", "--") if scenario == WEIGHTED else (_LINES[k % 5], "-")
+            ax.plot(at, part[name], marker="o", ms=4, ls=style, color=colour)
+            ax.vlines(at, part[f"{name}_low"], part[f"{name}_high"], color=colour, alpha=0.35, lw=3)
+        ticks = np.arange(0, len(periods), len(periods) // (8 // len(shown) + 2) + 1)
+        ax.set_xticks(ticks, periods[ticks].astype(str))
+        ax.set(ylabel=f"{_TITLES.get(name, 'Expected loss')}, with 95% HDI")
+        if name in _TITLES:
+            ax.yaxis.set_major_formatter(PercentFormatter(1))
+    names = table["scenario"].unique()
+    legend = figure.legend(axes[0].lines, names, loc="outside lower center", ncols=4, frameon=False)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
+    return figure

@@ -1,0 +1,77 @@
+"""What the training loans lost in their worst years, to set beside the downturn LGD."""
+
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.analysis.draws import Draws
+from recoverycycle.analysis.findings import history
+from recoverycycle.analysis.withheld import Figures, Withheld
+from recoverycycle.data.formulas.design import MISSING_LEVEL
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.table import fold, tidy
+
+ALL = "(all)"
+WEIGHTINGS = "count", "exposure"
+_FLAGS = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
+
+
+@dataclass(frozen=True)
+class Lost:
+    worst_years_lgd: float = np.nan
+    worst_years: str = ""
+    reference_lgd: float = np.nan
+    reference_years: str = ""
+
+
+def labels(values: np.ndarray) -> np.ndarray:
+    """The name of each loan's segment."""
+    codes, uniques = pd.factorize(values)
+    return np.array([tidy(u) for u in uniques.tolist()] + [MISSING_LEVEL], dtype=object)[codes]
+
+
+def segments(loans: Loans, by: str | None) -> np.ndarray | None:
+    """Those of the training loans, if `by` is one of their determinants."""
+    known = {fold(name): values for name, values in loans.determinants.items()}
+    return labels(known[fold(by)]) if by and fold(by) in known else None
+
+
+def of_members(loans: Loans, members: np.ndarray, least: int = 1) -> dict[str, Figures]:
+    """By weighting. A figure that rests on fewer than `least` loans is blank.
+
+    The worst years are the whole book's two of lowest mean recovery. The reference value is the
+    simple mean of the average LGDs of the members' two years with most loss for their exposure.
+    """
+    own = history.yearly(loans, members).nlargest(2, "loss_rate").sort_index()
+    own = own if own["loans"].sum() >= least else own[:0]
+    worst = sorted(history.well_filled(history.yearly(loans)).nlargest(2, "lgd").index)
+    chosen = members & np.isin(history.year_of_period(loans)[loans.period], worst)
+    found = {}
+    for weighting, weights in zip(WEIGHTINGS, (np.ones(len(loans)), loans.exposure)):
+        lgd = np.nan
+        if weights is not None and chosen.sum() >= least:
+            lgd = 1 - np.average(loans.realised[chosen], weights=weights[chosen])
+        years = " and ".join(map(str, worst)), ", ".join(map(str, own.index))
+        found[weighting] = asdict(Lost(lgd, years[0], own["lgd"].mean(), years[1]))
+    return found
+
+
+def by_segment(draws: Draws, by: str | None, names: list[str]) -> dict[str, dict[str, Figures]]:
+    """For the whole book and each segment named, by weighting. An unknown segment's are blank."""
+    kinds = {fold(name): kind for name, kind in draws.loans.design.kinds.items()}
+    as_trained = {name: name for name in [ALL, *names]}
+    if kinds.get(fold(by or "")) == "flag":  # the fit holds 0 and 1, however a book writes them
+        as_trained |= {name: _FLAGS.get(name.casefold(), name) for name in names}
+    if isinstance(draws.loans, Withheld):
+        kept = draws.loans.summaries.lost
+        found = kept.get(fold(by or ""), {}) | kept[""]
+        blank = asdict(Lost(worst_years=found[ALL]["count"]["worst_years"]))
+        return {
+            name: found.get(own, dict.fromkeys(WEIGHTINGS, blank))
+            for name, own in as_trained.items()
+        }
+    loans = draws.completed
+    past = segments(loans, by)
+    members = {name: own == ALL or past == own for name, own in as_trained.items()}
+    return {name: of_members(loans, np.broadcast_to(m, len(loans))) for name, m in members.items()}

@@ -1,0 +1,1 @@
+"""Tables that describe a posterior, or compare several."""

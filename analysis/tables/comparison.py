@@ -1,0 +1,136 @@
+"""Comparing fits of the same loans."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp, ndtri
+
+from recoverycycle.analysis.draws import Draws, chunks
+from recoverycycle.analysis.tables import pointwise
+from recoverycycle.analysis.tables import posterior as tables
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.scale import MARGIN
+from recoverycycle.models.predictive import spaced
+
+# No recovery, ten bins of partial recovery, and full recovery, on the probit scale.
+EDGES = np.r_[-1e3, ndtri(np.r_[MARGIN, np.arange(1, 10) / 10, 1 - MARGIN]), 1e3]
+MOST_LOANS = 10_000
+HIGH_K = 0.7
+
+
+@dataclass
+class Comparison:
+    """`loo` ranks the fits by the binned score, which does not depend on how the boundaries are
+    modelled.
+    """
+
+    loo: pd.DataFrame
+    coefficients: pd.DataFrame
+    cycles: pd.DataFrame
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        return "\n".join([self.loo.round(1).to_string(), *self.warnings])
+
+
+def _smoothed_weights(loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto-smoothed log weights for leaving each loan out, as (loan, draw), and each loan's
+    Pareto k.
+    """
+    import arviz as az
+
+    if hasattr(az, "psislw"):
+        weights, k = az.psislw(-loglik)
+    else:  # ArviZ 1 negates its argument itself
+        from arviz_stats.base import array_stats
+
+        weights, k = array_stats.psislw(loglik, axis=-1)
+    return weights - logsumexp(weights, axis=1, keepdims=True), k
+
+
+def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
+    """For each loan, the log density of its y and the log probability of its bin, given all other
+    loans.
+    """
+    parts = []
+    for part in chunks(len(rows), 250):
+        some = rows[part]
+        loglik = np.ascontiguousarray(pointwise.log_likelihood(draws, some).T)
+        with np.errstate(all="ignore"):
+            weights, k = _smoothed_weights(loglik)
+        mixture, place = draws.fitted(some), np.searchsorted(EDGES, draws.loans.y[some])
+        in_bin = np.maximum(mixture.below(EDGES[place]) - mixture.below(EDGES[place - 1]), 1e-300).T
+        scores = {
+            "density": logsumexp(weights + loglik, axis=1),
+            "binned": logsumexp(weights, b=in_bin, axis=1),
+        }
+        parts.append(
+            pd.DataFrame(
+                {**scores, "fitted": logsumexp(loglik, axis=1) - np.log(len(draws)), "k": k}
+            )
+        )
+    return pd.concat(parts, ignore_index=True)
+
+
+def compare(fits: dict[str, Draws]) -> Comparison:
+    (first, reference), *others = fits.items()
+    for name, draws in others:
+        a, b = reference.loans, draws.loans
+        if len(a) != len(b) or not np.allclose(a.y, b.y, atol=1e-6):
+            raise InputError(
+                f"{first!r} ({len(a):,} loans) and {name!r} ({len(b):,}) were fitted on different "
+                "data, so their scores cannot be compared. Fit the same loans in the same order; "
+                "gaps in a covariate can drop rows."
+            )
+    rows = spaced(len(reference.loans), MOST_LOANS)
+    scale = len(reference.loans) / len(rows)
+    scores = {name: leave_one_out(draws, rows) for name, draws in fits.items()}
+    ranked = sorted(scores, key=lambda name: -scores[name]["binned"].sum())
+    notes = [f"Scores are scaled up from {len(rows):,} evenly spaced loans."] if scale > 1 else []
+
+    table = {}
+    for name in ranked:
+        own, gap = scores[name], scores[name] - scores[ranked[0]]
+        if fits[name].structure.masses != fits[ranked[0]].structure.masses:
+            gap["density"] = np.nan
+            notes.append(
+                f"{name} and {ranked[0]} treat the boundaries differently, so only their binned "
+                "scores compare."
+            )
+        row = {}
+        for label, values in (
+            ("elpd_binned", own["binned"]),
+            ("binned_diff", gap["binned"]),
+            ("elpd_loo", own["density"]),
+            ("loo_diff", gap["density"]),
+        ):
+            row[label], row[f"{label}_se"] = (
+                scale * values.to_numpy().sum(),
+                scale * np.sqrt(len(rows) * values.var(ddof=0)),
+            )
+        high = int((own["k"] > HIGH_K).sum())
+        table[name] = row | {
+            "p_loo": scale * (own["fitted"] - own["density"]).sum(),
+            "high_pareto_k": high,
+        }
+        if high:
+            notes.append(
+                f"{name}: {high} loan(s) have Pareto k above {HIGH_K}, so their part of the score "
+                "is unreliable."
+            )
+
+    keys = ["equation", "covariate", "regime"]
+    slopes = {
+        name: tables.coefficients(draws).set_index(keys)["mean"] for name, draws in fits.items()
+    }
+    side_by_side = pd.concat(slopes, names=["fit"]).unstack(["fit", "regime"], sort=False)
+    cycles = {
+        name: tables.cycle(draws).set_index("period")["p_bad"]
+        for name, draws in fits.items()
+        if draws.has_cycle
+    }
+    loo = pd.DataFrame.from_dict(table, orient="index").rename_axis("fit")
+    return Comparison(
+        loo, side_by_side, pd.concat(cycles, axis=1) if cycles else pd.DataFrame(), notes
+    )

@@ -1,0 +1,272 @@
+"""The commands that read loans and fit them."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import recoverycycle as rc
+from recoverycycle.api.cli.arguments import listed, model_options, read, scenario_options
+from recoverycycle.api.cli.console import finish, say, show
+from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
+from recoverycycle.api.cli.options import (
+    DATA,
+    MODEL,
+    File,
+    OutFile,
+    OutFolder,
+    Overwrite,
+    Saved,
+    Scenario,
+    Seed,
+    Weight,
+    with_options,
+)
+from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
+from recoverycycle.data.errors import InputError, RecoveryWarning
+
+FIT_FILES = (
+    "fit.nc",
+    "summary.json",
+    "coefficients.csv",
+    "components.csv",
+    "cycle.csv",
+    "dropped.csv",
+    "report.html",
+)
+OPEN_FILE = "open_workouts.csv"
+
+BACKTEST_FILES = (
+    "scores.csv",
+    "forecasts.csv",
+    "folds.csv",
+    "book.csv",
+    "breaches.csv",
+    "calibration.png",
+    "book.png",
+)
+
+
+def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> "rc.Fit":
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RecoveryWarning)  # the verdict says it all below
+        fitted = rc.fit(loans, **options)
+        fitted.save(out / "fit.nc", overwrite=overwrite)
+        write_text(json.dumps(fitted.summary, indent=2) + "\n", out / "summary.json", overwrite)
+        for name in ("coefficients", "components", "cycle"):
+            write_csv(getattr(fitted, name)(), out / f"{name}.csv", overwrite)
+        write_csv(loans.dropped, out / "dropped.csv", overwrite)
+        if loans.workouts is not None:
+            table = fitted.open_workouts().reset_index(allow_duplicates=True)
+            write_csv(table, out / OPEN_FILE, overwrite)
+        fitted.report(out / "report.html", overwrite=overwrite)
+    say(f"\n{fitted.verdict}\nResults are in {out}. Open {out / 'report.html'} first.")
+    return fitted
+
+
+def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = False) -> None:
+    """Simulate a portfolio, fit it, and show the estimates beside the truth."""
+    # A second demo may replace the first, but nothing else.
+    overwrite = overwrite or _is_demo(out)
+    check_writable([out / name for name in (*FIT_FILES, "simulated.csv", "truth.csv")], overwrite)
+    portfolio = rc.simulate(random_seed=seed)
+    write_csv(portfolio.data, out / "simulated.csv", overwrite)
+    loans, truth = (
+        rc.read_loans(portfolio.data, recovery="recovery", period="year"),
+        portfolio.truth,
+    )
+    loans.account.file_notes.append(_SIMULATED)
+    say(f"Simulated {len(loans):,} defaulted loans over {loans.periods.count} years.")
+    fitted = _fit_into(out, overwrite, loans, random_seed=seed)
+
+    table = fitted.coefficients()[["regime", "covariate", "mean", "hdi_low", "hdi_high"]].round(2)
+    known = {"bad": 0, "good": 1, "all": int(truth["state"].mean() > 0.5)}
+    table["truth"] = [
+        v
+        for r in table["regime"].unique()
+        for v in (truth["intercept"][known[r]], *truth["beta"][known[r]])
+    ]
+    write_csv(table, out / "truth.csv", overwrite)
+    show(table)
+    cycle = fitted.cycle()
+    covered = table["truth"].between(table["hdi_low"], table["hdi_high"]).sum()
+    say(f"The truth lies in {covered} of {len(table)} 95% intervals.")
+    for title, bad in (("Truly bad", truth["state"] == 0), ("Found bad", cycle["p_bad"] > 0.5)):
+        say(f"{title}: {' '.join(cycle['period'][bad].astype(str))}")
+    finish(fitted.converged)
+
+
+_SIMULATED = "These loans are simulated, by recoverycycle demo."
+
+
+def _is_demo(out: Path) -> bool:
+    return (out / "report.html").is_file() and _SIMULATED in (out / "report.html").read_text(
+        encoding="utf-8"
+    )
+
+
+@with_options(data=DATA)
+def check(
+    file: File,
+    data: dict[str, Any],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Show how a file is understood, without fitting."""
+    import pandas as pd
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RecoveryWarning)
+        loans = read(file, data)
+    for note in loans.account.file_notes:
+        say(f"Note: {note}", error=True)
+    found = loans.summary()
+    if as_json:
+        print(json.dumps(found, indent=2))
+        return
+    say(f"Rows: {found['rows_used']:,} used of {found['rows_read']:,}.")
+    at_edges = f"{found['share_none']:.1%} at 0 and {found['share_full']:.1%} at 1"
+    say(f"Recovery: mean {found['mean_recovery']:.1%}; {at_edges}.")
+    counts = ", ".join(f"{label}: {n:,}" for label, n in found["periods"].items())
+    say(
+        f"Loans by {found['freq']}: {counts}"
+        if loans.has_periods
+        else "No periods: `fit` will use the static model."
+    )
+    if found["covariates"]:
+        show(pd.DataFrame(found["covariates"]).rename(columns={"name": "covariate"}))
+    for warning in found["warnings"]:
+        say(f"Warning: {warning}")
+
+
+@with_options(data=DATA, model=MODEL)
+def fit(
+    file: File,
+    out: OutFolder,
+    data: dict[str, Any],
+    model: dict[str, Any],
+    static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
+    scenario: Scenario = None,
+    weight: Weight = None,
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit the model, and write the draws, the tables and a report."""
+    loans, options = read(file, data), model_options(model)
+    files, weights = scenario_options(scenario, weight)
+    if files or weights:  # a fault in them should show before the wait
+        from recoverycycle.api.results.scenarios import read_scenarios
+
+        if "economy" not in options:
+            raise InputError("--scenario continues an economy file. Give that too, with --economy.")
+        read_scenarios(options["economy"], loans, files, weights)
+    names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
+    check_writable([out / name for name in names], overwrite)
+    regimes = 1 if static else None
+    fitted = _fit_into(out, overwrite, loans, regimes=regimes, random_seed=seed, **options)
+    if files:
+        table = fitted.stress(None, files, weights=weights, exposure=data["exposure"])
+        deliver_stress(fitted, table, out, overwrite)
+    finish(fitted.converged)
+
+
+def save(
+    saved: Saved,
+    out: Annotated[Path, typer.Option(help="The file to write.")],
+    loans: Annotated[bool, typer.Option(help="Keep the training loans in it.")] = True,
+    overwrite: Overwrite = False,
+) -> None:
+    """Copy a fit; with --no-loans, into a file that can be handed over."""
+    rc.load(saved).save(out, loans=loans, overwrite=overwrite)
+    say(f"Wrote {out}, {'with' if loans else 'without'} the training loans.")
+
+
+def compare(
+    fits: Annotated[list[Path], typer.Argument(help="Two or more folders written by `fit`.")],
+) -> None:
+    """Compare fits of the same loans."""
+    loaded = {str(path): rc.load(path) for path in fits}
+    result = rc.compare(loaded)
+    for table in (result.loo.round(1), result.coefficients.round(2), result.cycles.round(2)):
+        if not table.empty:
+            show(table, index=True)
+    say("Higher elpd is better. A difference within two standard errors of 0 settles nothing.")
+    for warning in result.warnings:
+        say(f"Warning: {warning}")
+    finish(*(fitted.converged for fitted in loaded.values()))
+
+
+@with_options(data=DATA, model=MODEL)
+def backtest(
+    file: File,
+    out: OutFolder,
+    data: dict[str, Any],
+    model: dict[str, Any],
+    periods: Annotated[
+        str | None, typer.Option(help="The periods to forecast, as 2009,2010.")
+    ] = None,
+    folds: Annotated[int, typer.Option(min=1, help="Or how many of the largest periods.")] = 8,
+    gap: Annotated[
+        int, typer.Option(min=0, help="Periods left out before each one, for workouts still open.")
+    ] = 0,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+) -> None:
+    """Forecast periods from those before them, beside other models."""
+    loans = read(file, data)
+    check_writable(
+        [out / name for name in BACKTEST_FILES],
+        overwrite,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RecoveryWarning)  # the verdict repeats them
+        result = rc.backtest(
+            loans,
+            periods=listed(periods),
+            folds=folds,
+            gap=gap,
+            random_seed=seed or 0,
+            **model_options(model),
+        )
+    write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
+    for name in ("forecasts", "folds", "book", "breaches"):
+        write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
+    for kind in ("calibration", "book"):
+        with replacing(out / f"{kind}.png", overwrite) as temporary:
+            result.plot(kind).savefig(temporary, dpi=120)
+    show(
+        result.scores[
+            [
+                "rmse",
+                "crps",
+                "crps_diff",
+                "crps_diff_se",
+                "pit_coverage_90",
+                "somers_d",
+                "mean_error",
+            ]
+        ],
+        True,
+    )
+    say(f"{result.verdict}\nResults are in {out}.")
+    finish(*result.folds["converged"])
+
+
+def simulate(
+    out: OutFile,
+    loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
+    periods: Annotated[int, typer.Option(help="How many years.")] = 29,
+    regimes: Annotated[int, typer.Option(help="2 for a cycle, 1 for none.")] = 2,
+    seed: Seed = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated portfolio like the paper's."""
+    check_writable([out], overwrite)
+    write_csv(
+        rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data, out, overwrite
+    )
+    say(
+        f"Wrote {loans:,} simulated loans to {out}. Read them with --recovery recovery --period "
+        "year."
+    )

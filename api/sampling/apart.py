@@ -1,0 +1,81 @@
+"""Sampling the parts that share no parameter with the recoveries."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from recoverycycle.analysis.findings.diagnostics import Convergence, diagnose
+from recoverycycle.api.sampling.posteriors import as_dataset
+from recoverycycle.custom_steps.compiled.graph import Flattened
+from recoverycycle.custom_steps.compiled.posterior import Density
+from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
+from recoverycycle.data.errors import InputError
+
+TUNE = 200
+ATTEMPTS = ((1, 0.8), (4, 0.95))  # how many times the length, and the target acceptance rate
+
+
+@dataclass
+class Apart:
+    posterior: xr.Dataset
+    convergence: Convergence
+
+    def joined(self, posterior: xr.Dataset, other: Convergence) -> tuple[xr.Dataset, Convergence]:
+        """Beside the draws of the recoveries' model, which an interruption may have cut short."""
+        own = self.posterior.isel({dim: slice(posterior.sizes[dim]) for dim in ("chain", "draw")})
+        table = pd.concat([other.table, self.convergence.table])
+        divergences = other.divergences + self.convergence.divergences
+        merged = posterior.merge(own, compat="override", join="exact")
+        return merged, Convergence(table, divergences, other.draws)
+
+
+class _Chains:
+    def __init__(self, model: pm.Model, rng: np.random.Generator) -> None:
+        if model.discrete_value_vars:
+            raise InputError("The priors of durations and of excess losses must be continuous.")
+        self.graph, self.rng = Flattened(model), rng
+        self.density = density = Density(self.graph)
+        mode, scales = self.graph.start, np.full(self.graph.start.size, 0.05)
+        for _ in range(2):
+            scales = np.minimum(axis_scales(density, mode, scales), 1)
+            mode = climb(density, mode, np.diag(scales))[0]
+        self.mode, self.root = mode, covariance_root(density, mode, scales, rng)
+
+    def _chain(self, draws: int, thin: int, target_accept: float) -> Iterator[tuple[Any, bool]]:
+        """Each draw's position, and whether it diverged."""
+        step = GradientStep(
+            self.graph, self.density, self.root, target_accept=target_accept, thin=thin
+        )
+        step.set_rng(self.rng)
+        point = step.as_point(self.mode + self.root @ self.rng.standard_normal(self.mode.size))
+        for i in range(-TUNE, draws):
+            step.tune = i < 0
+            point, (stats,) = step.step(point)
+            if i >= 0:
+                yield step.position.copy(), stats["diverging"]
+
+    def draw(self, chains: int, draws: int, thin: int, target_accept: float) -> Apart:
+        made = (draw for _ in range(chains) for draw in self._chain(draws, thin, target_accept))
+        positions, diverging = map(np.array, zip(*made))
+        model = self.graph.model
+        values = self.graph.evaluate(model.free_RVs + model.deterministics, positions)
+        posterior = as_dataset(model, values, (chains, draws))
+        return Apart(posterior, diagnose(posterior, list(values), diverging.reshape(chains, draws)))
+
+
+def sample_apart(
+    model: pm.Model, chains: int, draws: int, automatic: bool, rng: np.random.Generator
+) -> Apart:
+    """If the length is `automatic`, draws that have not converged are made again with more care."""
+    sampler = _Chains(model, rng)
+    for thin, target_accept in ATTEMPTS:
+        found = sampler.draw(chains, draws, thin, target_accept)
+        if found.convergence.converged or not automatic:
+            break
+    return found

@@ -1,0 +1,94 @@
+"""From raw positions to named variables with their coordinates."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from pytensor.tensor import TensorVariable as Tensor
+
+from recoverycycle.api.sampling.chains import Chains
+from recoverycycle.custom_steps.compiled.graph import Graph, Point
+from recoverycycle.models.graphs import trial_values
+from recoverycycle.models.parameters import DIMS
+from recoverycycle.models.roles import likelihood_of, move_aside
+
+
+def free_standard_names(model: pm.Model) -> None:
+    """Rename any variable that has a parameter's name and another meaning.
+
+    In a fit's draws the standard names keep their standard meaning. PyMC's tools match draws to
+    variables by name, and would silently take the one for the other.
+    """
+    for name, parameter in likelihood_of(model).parameters.items():
+        variable = model.named_vars.get(name)
+        is_drawn = variable in model.free_RVs or variable in model.deterministics
+        if is_drawn and variable is not parameter and not _are_equal(model, variable, parameter):
+            move_aside(model, name)
+
+
+def _are_equal(model: pm.Model, first: Tensor, second: Tensor) -> bool:
+    try:
+        one, other = trial_values(model, [first, second], dict.fromkeys(model.free_RVs, "prior"))
+    except Exception:  # an improper prior has no draws
+        return False
+    return one.size == other.size and np.allclose(one.ravel(), other.ravel(), equal_nan=True)
+
+
+def joined(chains: Chains) -> tuple[np.ndarray, Point]:
+    """The positions and the discrete draws, with chains and draws on one axis."""
+    positions = chains.positions.reshape(-1, chains.positions.shape[-1])
+    return positions, {n: v.reshape(-1, *v.shape[2:]) for n, v in chains.discrete.items()}
+
+
+def as_dataset(
+    model: pm.Model,
+    values: Mapping[str, np.ndarray],
+    lead: tuple[int, ...],
+    standard: Mapping[str, tuple[str, ...]] | None = None,
+) -> xr.Dataset:
+    """`values` have their draws on the first axis, which takes the shape `lead`, if that is given.
+
+    Dims are the model's, apart from those given as `standard`.
+    """
+    arrays = {}
+    for name, array in values.items():
+        shape = array.shape[1:] if lead else array.shape
+        dims = (standard or {}).get(name) or model.named_vars_to_dims.get(name) or ()
+        dims = (*dims, *[None] * len(shape))[: len(shape)]
+        named = [dim or f"{name}_dim_{i}" for i, dim in enumerate(dims)]
+        arrays[name] = ((*("chain", "draw")[: len(lead)], *named), array.reshape(lead + shape))
+    dataset = xr.Dataset(arrays)
+    labels = {dim: model.coords.get(dim) for dim in dataset.dims}
+    return dataset.assign_coords(
+        {
+            dim: np.arange(size) if labels[dim] is None else np.array(labels[dim])
+            for dim, size in dataset.sizes.items()
+        }
+    )
+
+
+def posterior(graph: Graph, chains: Chains, flat: np.ndarray) -> xr.Dataset:
+    """`flat` holds the kernel's parameters for each draw."""
+    positions, discrete = joined(chains)
+    standard = graph.likelihood.structure.unpack(flat)
+    declared = graph.evaluate(graph.rvs, positions, discrete) | discrete
+    values = standard | {name: v for name, v in declared.items() if name not in standard}
+    dims = {name: DIMS[name] for name in standard}
+    return as_dataset(graph.model, values, chains.positions.shape[:2], dims)
+
+
+def log_prior(graph: Graph, chains: Chains) -> xr.Dataset:
+    """Each variable's log prior density, on its own scale, as in ArviZ's group of that name."""
+    rvs = graph.rvs + graph.others
+    densities = graph.model.logp(vars=rvs, jacobian=False, sum=False)
+    values = graph.evaluator(densities)(*joined(chains))
+    named = {rv.name: value for rv, value in zip(rvs, values)}
+    return as_dataset(graph.model, named, chains.positions.shape[:2])
+
+
+def model_data(graph: Graph) -> xr.Dataset:
+    """The user's `pm.Data`, at the values that the fit used."""
+    model = graph.model
+    own = [v for v in model.data_vars if v is not graph.likelihood.x and hasattr(v, "get_value")]
+    return as_dataset(model, {v.name: np.array(v.get_value()) for v in own}, ())

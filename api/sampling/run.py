@@ -1,0 +1,365 @@
+"""From a declared model to named, aligned draws: search, sample, and go on until converged."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from recoverycycle.analysis.findings.diagnostics import Convergence, FoundMode, diagnose
+from recoverycycle.api.sampling import posteriors
+from recoverycycle.api.sampling.apart import Apart, sample_apart
+from recoverycycle.api.sampling.chains import Chains, run_chains
+from recoverycycle.api.sampling.progress import Progress
+from recoverycycle.custom_steps.compound import Sampler
+from recoverycycle.custom_steps.modes.alignment import exchanges
+from recoverycycle.custom_steps.modes.search import RIVAL
+from recoverycycle.data.findings import Finding
+from recoverycycle.models.dependencies.pytensor import ancestors
+from recoverycycle.models.parts.period_effects.paths import LEARNT
+
+MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
+FEW_DIVERGENT = 0.002
+CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
+RESTARTS = 2
+WORTH_A_RESTART = 4.0  # new jumps should cross this many times faster than the chains did
+LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
+
+
+@dataclass
+class Settings:
+    chains: int
+    draws: int | None
+    tune: int | None
+    cores: int
+    target_accept: float | None
+    seed: int
+    keep_labels: bool
+    log_prior: bool
+    mp_ctx: Any
+    own_priors: bool
+
+
+@dataclass
+class Effort:
+    """How the draws were made. These are keys of `Fit.summary`."""
+
+    chains: int
+    draws: int
+    tune: int
+    target_accept: float
+    automatic_length: bool
+    search_starts: int
+    thin: int = 1
+    interrupted: bool = False
+    sampling_cpu_seconds: float = 0.0
+    compile_cpu_seconds: float = 0.0
+
+
+@dataclass
+class Result:
+    groups: dict[str, xr.Dataset]
+    convergence: Convergence
+    modes: list[FoundMode]
+    effort: Effort
+    findings: list[Finding]
+
+
+@dataclass
+class _Judged:
+    chains: Chains
+    posterior: xr.Dataset
+    convergence: Convergence
+
+
+def _cpu_seconds() -> float:
+    return sum(os.times()[:4])
+
+
+def sample(model: pm.Model, apart: pm.Model, settings: Settings, progress: Progress) -> Result:
+    """`apart` holds the parts that share no parameter with the recoveries, and may be empty."""
+    with threadpool_limits(1):
+        return _Run(model, settings, progress).finish(apart)
+
+
+class _Run:
+    def __init__(self, model: pm.Model, settings: Settings, progress: Progress) -> None:
+        self.settings, self.progress = settings, progress
+        began = _cpu_seconds()
+        progress.stage("Compiling")
+        self.sampler = Sampler(
+            model, [settings.seed, 0], progress.advance, settings.cores, settings.own_priors
+        )
+        import_module("arviz")  # PyMC 6 would import it later, and that would count as sampling
+        self.compile_seconds, self.sampling_seconds = _cpu_seconds() - began, 0.0
+
+        self.graph, self.likelihood = self.sampler.graph, self.sampler.graph.likelihood
+        self.rng = np.random.default_rng([settings.seed, 1])
+        self.findings: list[Finding] = []
+        self.derived = [v for v in model.deterministics if v.name not in self.likelihood.parameters]
+        if self.likelihood.structure.period_shock_nu:  # forecasts need even those that are fixed
+            drawn = model.free_RVs + model.deterministics
+            self.derived += [model[name] for name in LEARNT if model[name] not in drawn]
+        self.kept = [rv.name for rv in self.graph.latent + self.graph.others if rv.name != "label"]
+        if settings.keep_labels or self.likelihood.label in set(ancestors(self.derived)):
+            self.kept.append("label")
+        self.sampler.labelled = "label" in self.kept or bool(self.sampler.fallback)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        began = _cpu_seconds()
+        yield
+        self.sampling_seconds += _cpu_seconds() - began
+
+    @contextmanager
+    def _optional(self, what: str) -> Iterator[None]:
+        """Work that follows sampling. Its failure is reported, and never costs the draws."""
+        try:
+            yield
+        except Exception as error:
+            reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+            text = f"{what} failed ({reason}), and was left out. The draws are kept."
+            self.findings.append(Finding("left_out", "warning", text))
+
+    def _draw(
+        self, title: str, steps: list[Any], positions: np.ndarray, tune: int, draws: int
+    ) -> Chains:
+        self.progress.stage(title, len(positions) * (tune + draws))
+        initvals = self.sampler.initial_values(positions, self.rng)
+        with self._timed():
+            return run_chains(
+                self.graph,
+                steps,
+                initvals,
+                self.kept,
+                self.progress.advance,
+                random_seed=int(self.rng.integers(2**31)),
+                cores=self.settings.cores,
+                mp_ctx=self.settings.mp_ctx,
+                tune=tune,
+                draws=draws,
+            )
+
+    def _flat(self, chains: Chains) -> np.ndarray:
+        positions, discrete = posteriors.joined(chains)
+        if self.graph.others:
+            return next(
+                iter(self.graph.evaluate([self.graph.packed], positions, discrete).values())
+            )
+        return np.array([self.sampler.posterior.parameters(q) for q in positions])
+
+    def _aligned(self, chains: Chains) -> Chains:
+        if not self.sampler.survey.exchangeable:
+            return chains
+        loans, state = self.likelihood.loans, posteriors.joined(chains)[1]["state"].astype(int)
+        flip = exchanges(
+            self.likelihood.structure, self._flat(chains), state, loans.x, loans.counts
+        )
+        flip = flip.reshape(*chains.positions.shape[:2], 1)
+        return replace(
+            chains,
+            positions=np.where(flip, chains.positions[..., self.graph.mirror()], chains.positions),
+            discrete=chains.discrete | {"state": chains.discrete["state"] ^ flip},
+        )
+
+    def _judged(self, chains: Chains) -> _Judged:
+        chains = self._aligned(chains)
+        posterior = posteriors.posterior(self.graph, chains, self._flat(chains))
+        skipped = ("state", "label", "free_cutpoints", "period_loglik")
+        names = [str(name) for name in posterior.data_vars if name not in skipped]
+        return _Judged(chains, posterior, diagnose(posterior, names, chains.stats["diverging"]))
+
+    def _first_effort(self) -> Effort:
+        settings, sampler = self.settings, self.sampler
+        large = len(self.likelihood.loans) > LARGE
+        if settings.tune is not None:
+            tune = settings.tune
+        elif sampler.fallback or sampler.survey.tethered.any():
+            tune = 1000  # the metric has all to learn
+        else:
+            tune = 100 if large else 200
+        return Effort(
+            chains=settings.chains,
+            draws=settings.draws or (500 if large else 1000),
+            tune=tune,
+            target_accept=settings.target_accept or (0.8 if sampler.settled else 0.9),
+            automatic_length=settings.draws is None and not sampler.fallback,
+            search_starts=sampler.survey.starts,
+        )
+
+    def _apart(self, model: pm.Model) -> Apart | None:
+        """This comes first, so that its failure cannot cost the other draws."""
+        if not model.free_RVs:
+            return None
+        self.progress.stage("Sampling durations and excess losses")
+        effort, rng = self.effort, np.random.default_rng([self.settings.seed, 2])
+        with self._timed():
+            return sample_apart(
+                model, effort.chains, effort.draws, self.settings.draws is None, rng
+            )
+
+    def finish(self, apart_model: pm.Model) -> Result:
+        self.progress.stage("Searching for modes")
+        with self._timed():
+            self.effort = effort = self._first_effort()
+            starts = self.sampler.dispersed(effort.chains, self.rng)
+            steps = self.sampler.steps(effort.target_accept)
+        apart = self._apart(apart_model)
+        so_far = self._judged(self._draw("Sampling", steps, starts, effort.tune, effort.draws))
+        effort.interrupted, self.restarts = so_far.chains.interrupted, 0
+        try:
+            with self._optional("Sampling on to convergence"):
+                while effort.automatic_length and (longer := self._go_on(so_far)):
+                    so_far = longer
+        except KeyboardInterrupt:
+            effort.interrupted = True
+
+        effort.chains, effort.draws = so_far.chains.positions.shape[:2]
+        effort.sampling_cpu_seconds = round(self.sampling_seconds, 2)
+        effort.compile_cpu_seconds = round(self.compile_seconds, 2)
+        groups, modes = self._groups(so_far), []
+        with self._optional("The table of modes"):
+            modes = self._modes()
+            self.findings += self._about_the_model(so_far)
+        convergence = so_far.convergence
+        if apart:
+            groups["posterior"], convergence = apart.joined(groups["posterior"], convergence)
+        return Result(groups, convergence, modes, effort, self.findings)
+
+    def _go_on(self, so_far: _Judged) -> _Judged | None:
+        """More or better draws, or None if these will do or no more can be done."""
+        sampler, effort, convergence = self.sampler, self.effort, so_far.convergence
+        thin, target, stricter = effort.thin, effort.target_accept, None
+        # A simple posterior is quick to sample again, so it is allowed fewer divergences.
+        is_rough = sampler.settled and convergence.divergences > FEW_DIVERGENT * convergence.draws
+        if convergence.too_divergent or (is_rough and target < CAUTIOUS[0]):
+            stricter = next((rate for rate in CAUTIOUS if rate > target), None)
+        if effort.interrupted or (convergence.converged and stricter is None):
+            return None
+        if stricter:
+            sampler.drop_bends()  # one that fits badly diverges at any size of step
+        hopeless = thin >= 4 and not convergence.table["r_hat"].max() < 1.5
+        if stricter is None and (thin >= MOST_THIN or hopeless):
+            return None
+        with self._timed():
+            positions = sampler.facing_the_modes(so_far.chains.positions)
+            root, last = sampler.learn_from(positions), positions[:, -1]
+            gain = sampler.learn_jumps(positions, thin, self.rng)
+        stuck = gain > WORTH_A_RESTART and self.restarts < RESTARTS
+
+        # Draws made while diverging are biased, and those made while stuck misjudge each share.
+        if again := bool(stricter or stuck):
+            how = "smaller steps" if stricter else "jumps learnt from the draws"
+            title, target = f"Sampling again with {how}", stricter or target
+            tune, draws = effort.tune, effort.draws
+        else:
+            tune = 20 + (50 if root is not None else effort.tune // 2) // thin
+            thin, draws = 2 * thin, effort.draws - effort.draws // 2
+            title = f"Not converged yet: sampling on, to {thin} times the length"
+        more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws)
+        if more.interrupted:
+            raise KeyboardInterrupt
+        longer = self._judged(more if again else so_far.chains.extended(more))
+        effort.thin, effort.target_accept = thin, target
+        self.restarts += stuck
+        return longer
+
+    def _groups(self, final: _Judged) -> dict[str, xr.Dataset]:
+        chains, model = final.chains, self.graph.model
+        lead, derived = chains.positions.shape[:2], dict[str, np.ndarray]()
+        for variable in self.derived:
+            with self._optional(f"Computing {variable.name!r}"):
+                derived |= self.graph.evaluate([variable], *posteriors.joined(chains))
+        stats = {name: values.ravel() for name, values in chains.stats.items()}
+        if not self.sampler.fallback:
+            prior = [self.sampler.posterior.prior(q)[0] for q in posteriors.joined(chains)[0]]
+            stats["data_logp"] = stats["lp"] - prior
+        groups = {
+            "posterior": final.posterior,
+            "sample_stats": posteriors.as_dataset(model, stats, lead),
+        }
+        with self._optional("Adding the deterministics"):
+            groups["posterior"] = final.posterior.merge(posteriors.as_dataset(model, derived, lead))
+        with self._optional("Keeping the model's data"):
+            if data := posteriors.model_data(self.graph):
+                groups["model_data"] = data
+        if self.settings.log_prior:
+            with self._optional("The log prior"):
+                groups["log_prior"] = posteriors.log_prior(self.graph, chains)
+        return groups
+
+    def _about_the_model(self, final: _Judged) -> Iterator[Finding]:
+        sampler, survey = self.sampler, self.sampler.survey
+        if sampler.fallback:
+            yield Finding("slow_path", "warning", sampler.fallback)
+        rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
+        if not survey.sampled[0].misnamed and any(mode.misnamed for mode in rivals):
+            yield Finding(
+                "regimes_fit_exchanged",
+                "warning",
+                "Your priors differ between the regimes, and the data would also fit with the "
+                "regimes exchanged. The draws are those in which bad has the lower recoveries.",
+            )
+        if final.convergence.too_divergent and self.settings.own_priors:
+            yield from self._why_divergent()
+        mu = final.posterior["mu"].values[..., self.likelihood.structure.inner]
+        for hold in self.likelihood.facts.holds:
+            if (np.abs(mu - hold) < 0.1).mean((0, 1)).max() > 0.25:
+                yield Finding(
+                    "mean_held",
+                    "warning",
+                    f"A partial component's mean presses against {hold:.2f} on the probit scale, "
+                    "where it is held so that it cannot take over a boundary. To lift the hold, "
+                    "give mu a prior that is centred out there.",
+                    ("components",),
+                )
+
+    def _why_divergent(self) -> Iterator[Finding]:
+        graph, tethered = self.graph, self.sampler.survey.tethered
+        scales = [rv.name for rv, part in zip(graph.rvs, graph.slices) if tethered[part].any()]
+        if scales:
+            yield Finding(
+                "funnel",
+                "warning",
+                f"The posterior narrows to a funnel as {', '.join(scales)} goes to its bound, and "
+                "draws diverge there. Write the variables that depend on it in non-centred form, "
+                "as a standard variable times the scale, or give it a prior that avoids 0.",
+            )
+        for name in ("mu", "cutpoints"):
+            behind = set(ancestors([self.likelihood.parameters[name]])) & set(graph.rvs)
+            transforms = [graph.model.rvs_to_transforms[rv] for rv in behind]
+            if behind and not any(getattr(t, "ndim_supp", 0) for t in transforms):
+                yield Finding(
+                    "order_is_a_wall",
+                    "warning",
+                    f"As {name} is declared, the sampler cannot keep it in order, and draws "
+                    f"diverge if they reach a tie. Pass a random variable itself as {name}, with "
+                    "the same bounds for all its elements, or build it from positive gaps.",
+                )
+
+    def _modes(self) -> list[FoundMode]:
+        structure, loans = self.likelihood.structure, self.likelihood.loans
+        modes, found = self.sampler.survey.modes, []
+        for mode in modes[:20]:
+            named = structure.unpack(self.sampler.posterior.parameters(mode.position))
+            bad = (mode.p_first > 0.5) & (loans.counts > 0) & (structure.regimes == 2)
+            periods = " ".join(str(loans.periods.label(t)) for t in np.flatnonzero(bad))
+            found.append(
+                FoundMode(
+                    log_mass=None if np.isnan(mode.log_mass) else round(float(mode.log_mass), 2),
+                    log_density=round(float(mode.log_density), 2),
+                    found=mode.found,
+                    sampled=mode.sampled,
+                    rival=bool(mode.log_mass > modes[0].log_mass - RIVAL and not mode.misnamed),
+                    bad_periods="(one regime)" if mode.single else periods,
+                    mu=" ".join(f"{v:.2f}" for v in named["mu"]),
+                    sigma2=" ".join(f"{v:.2g}" for v in named["sigma2"]),
+                )
+            )
+        return found

@@ -1,0 +1,1 @@
+"""Fits and results on disk."""

@@ -1,0 +1,135 @@
+"""`Loans` as a saved fit holds them: arrays of numbers, and JSON for the rest."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from recoverycycle.analysis.withheld import Summaries, Withheld
+from recoverycycle.data.context import AtRisk, DriverPath
+from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.periods import Periods
+from recoverycycle.data.workouts.durations import Workouts
+from recoverycycle.data.workouts.timeline import Timeline
+
+About = dict[str, Any]
+Groups = dict[str, xr.Dataset]
+RESOLVED, OPEN, DATES = GROUPS = "constant_data", "open_loans", "workout_dates"
+
+
+def _dataset(**columns: np.ndarray | None) -> xr.Dataset:
+    return xr.Dataset({name: ("loan", v) for name, v in columns.items() if v is not None})
+
+
+def _column(group: xr.Dataset, name: str) -> Any:
+    return group[name].values if name in group else None
+
+
+def _labels(values: list[Any] | None) -> Any:
+    return None if values is None else pd.Series(values, dtype=object).to_numpy()
+
+
+def _coded(data: Determinants, ids: np.ndarray | None) -> tuple[About, dict[str, np.ndarray]]:
+    """Categories become numbers, and their labels go in the JSON."""
+    levels, columns = {}, {}
+    for k, (name, values) in enumerate(data.items()):
+        if values.dtype == object:
+            values, labels = pd.factorize(values)
+            levels[name] = list(labels)
+        columns[f"determinant_{k}"] = values
+    listed = None if ids is None else ids.tolist()
+    return {"determinants": list(data), "levels": levels, "ids": listed}, columns
+
+
+def _decoded(about: About, group: xr.Dataset) -> Determinants:
+    data = {name: group[f"determinant_{k}"].values for k, name in enumerate(about["determinants"])}
+    for name, levels in about["levels"].items():
+        data[name] = np.array([*levels, None], dtype=object)[data[name]]
+    return data
+
+
+def to_saved(loans: Loans) -> tuple[About, Groups]:
+    about: About = {
+        "periods": asdict(loans.periods),
+        "design": asdict(loans.design),
+        "account": asdict(loans.account),
+        "drivers": loans.drivers and asdict(loans.drivers),
+        "at_risk": loans.at_risk and asdict(loans.at_risk),
+    }
+    if isinstance(loans, Withheld):
+        return about | {"withheld": asdict(loans.summaries)}, {}
+    described, columns = _coded(loans.determinants, loans.ids)
+    about |= described | {"dropped": loans.dropped.to_dict("list")}
+    groups = {
+        RESOLVED: _dataset(
+            recovery=loans.recovery,
+            period_index=loans.period,
+            exposure=loans.exposure,
+            excess=loans.excess,
+            **columns,
+        )
+    }
+    if loans.workouts is not None:
+        about["workouts"], more = _workouts_to_saved(loans.workouts)
+        groups |= more
+    return about, groups
+
+
+def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
+    assert workouts.timeline is not None
+    still, dates = workouts.open, asdict(workouts.timeline)
+    about, columns = _coded(still.determinants, still.ids)
+    groups = {
+        DATES: _dataset(default=dates.pop("default"), end=dates.pop("end")),
+        OPEN: _dataset(
+            period_index=still.period, exposure=still.exposure, recovered=still.recovered, **columns
+        ),
+    }
+    return about | {"timeline": dates, "max_workout": workouts.max_workout}, groups
+
+
+def from_saved(about: About, groups: Groups) -> Loans:
+    periods, design = Periods(**about["periods"]), Design(**about["design"])
+    account, drivers, at_risk = Account(**about["account"]), None, None
+    if saved := about.get("drivers"):
+        drivers = DriverPath(**saved | {"values": np.array(saved["values"])})
+    if saved := about.get("at_risk"):
+        at_risk = AtRisk(np.array(saved["loans"]), np.array(saved["defaults"]))
+    if "withheld" in about:
+        return Withheld(periods, design, account, drivers, at_risk, Summaries(**about["withheld"]))
+    columns = groups[RESOLVED]
+    data = _decoded(about, columns)
+    return Loans(
+        recovery=columns["recovery"].values,
+        period=columns["period_index"].values,
+        x=design.matrix(data, columns.sizes["loan"])[0],
+        periods=periods,
+        design=design,
+        determinants=data,
+        account=account,
+        exposure=_column(columns, "exposure"),
+        dropped=pd.DataFrame(about["dropped"]),
+        ids=_labels(about["ids"]),
+        excess=_column(columns, "excess"),
+        workouts=_workouts(about["workouts"], groups, periods) if "workouts" in about else None,
+        drivers=drivers,
+        at_risk=at_risk,
+    )
+
+
+def _workouts(about: About, groups: Groups, periods: Periods) -> Workouts:
+    dates, still = groups[DATES], groups[OPEN]
+    fields = about["timeline"] | {"rows": pd.Series(about["timeline"]["rows"]).to_numpy()}
+    workouts = Workouts.from_timeline(
+        Timeline(dates["default"].values, dates["end"].values, **fields),
+        periods,
+        still["period_index"].values,
+        _decoded(about, still),
+        exposure=_column(still, "exposure"),
+        recovered=_column(still, "recovered"),
+        ids=_labels(about["ids"]),
+    )
+    return replace(workouts, max_workout=about["max_workout"])

@@ -1,0 +1,133 @@
+"""All that a fit consists of, and its form on disk: NetCDF for ArviZ, with JSON for what is not an
+array.
+"""
+
+import hashlib
+import json
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from recoverycycle.analysis.findings.diagnostics import FoundMode
+from recoverycycle.api.saving import loans as saved_loans
+from recoverycycle.api.saving.writing import replacing
+from recoverycycle.data.economy.reading import Economy
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
+from recoverycycle.data.loans import Loans
+from recoverycycle.models.parameters import Structure
+
+FORMAT = 2
+_OURS = "recoverycycle"
+_DERIVED = "log_likelihood", "observed_data"  # for ArviZ, and worked out afresh after loading
+
+
+@dataclass
+class Record:
+    structure: Structure
+    loans: Loans
+    groups: dict[str, xr.Dataset]
+    summary: dict[str, Any]
+    priors: dict[str, str]
+    modes: list[FoundMode]
+    diagnostics: pd.DataFrame
+    findings: list[Finding]  # those made while sampling, or all if the loans are withheld
+    economy: Economy | None = None
+
+
+def _checksum(groups: dict[str, xr.Dataset]) -> str:
+    """HDF5 does not notice a changed number, which would give wrong results."""
+    digest = hashlib.sha256()
+    for group in sorted(groups):
+        for name in sorted(map(str, groups[group].data_vars)):
+            digest.update(f"{group}/{name}".encode())
+            digest.update(np.ascontiguousarray(groups[group][name].values, dtype="<f8").data)
+    return digest.hexdigest()
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def write(record: Record, path: Path, derived: dict[str, xr.Dataset], overwrite: bool) -> None:
+    about, of_loans = saved_loans.to_saved(record.loans)
+    about |= {
+        "structure": asdict(record.structure),
+        "economy": record.economy and record.economy.to_saved(),
+        "summary": record.summary,
+        "priors": record.priors,
+        "modes": [asdict(mode) for mode in record.modes],
+        "findings": [asdict(finding) for finding in record.findings],
+        "diagnostics": record.diagnostics.reset_index().to_dict("list"),
+    }
+    text = np.frombuffer(json.dumps(about, default=_plain).encode(), dtype=np.uint8)
+    groups = record.groups | of_loans | {_OURS: xr.Dataset({"json": ("byte", text)})}
+    groups[_OURS].attrs = {"format_version": FORMAT, "sha256": _checksum(groups)}
+    with replacing(path, overwrite) as temporary:
+        xr.DataTree.from_dict(groups | derived).to_netcdf(temporary, engine="h5netcdf")
+
+
+def read(path: str | os.PathLike[str]) -> Record:
+    file = Path(path).expanduser()
+    file = file / "fit.nc" if file.is_dir() else file
+    if not file.is_file():
+        raise InputError(
+            f"There is no fit at {file}. Give a fit.nc file, or the folder that `recoverycycle "
+            "fit` wrote."
+        )
+    try:
+        with xr.open_datatree(file, engine="h5netcdf", phony_dims="sort") as tree:
+            if _OURS not in tree.children:
+                raise InputError(
+                    f"{file} was not saved by recoverycycle. Give a file from Fit.save or "
+                    "`recoverycycle fit`."
+                )
+            stamp = dict(tree[_OURS].attrs)
+            if int(stamp["format_version"]) > FORMAT:
+                raise InputError(
+                    f"{file} has format {stamp['format_version']}, newer than {FORMAT}. Upgrade "
+                    "recoverycycle."
+                )
+            groups = {
+                name: node.to_dataset().load()
+                for name, node in tree.children.items()
+                if name not in _DERIVED
+            }
+        if _checksum(groups) != stamp["sha256"]:
+            raise ValueError("its checksum does not match")
+        about = json.loads(groups.pop(_OURS)["json"].values.tobytes())
+        if int(stamp["format_version"]) == 1:
+            about = _from_format_1(about)
+        return _record(about, groups)
+    except InputError:
+        raise
+    except Exception as error:  # HDF5, JSON and missing parts each fail in their own way
+        raise InputError(
+            f"{file} is damaged or is not a saved fit ({error}). Restore it from a copy, or fit "
+            "again."
+        ) from None
+
+
+def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
+    """It had no identifiers, and its notes were plain text. Other new fields have defaults."""
+    notes = [Finding("sampling_note", "warning", text) for text in about["summary"]["notes"]]
+    return about | {"ids": None, "findings": [asdict(note) for note in notes]}
+
+
+def _record(about: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
+    return Record(
+        structure=Structure(**about["structure"]),
+        loans=saved_loans.from_saved(about, groups),
+        groups={name: group for name, group in groups.items() if name not in saved_loans.GROUPS},
+        summary=about["summary"],
+        priors=about["priors"],
+        modes=[FoundMode(**mode) for mode in about["modes"]],
+        diagnostics=pd.DataFrame(about["diagnostics"]).set_index("parameter"),
+        findings=[Finding(**f | {"affects": tuple(f["affects"])}) for f in about["findings"]],
+        economy=Economy.from_saved(about["economy"]) if about.get("economy") else None,
+    )

@@ -1,0 +1,118 @@
+"""Reading how many loans were performing in each of the loans' periods."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cells.columns import as_numbers
+from recoverycycle.data.cells.ordinals import read_periods
+from recoverycycle.data.context import AtRisk
+from recoverycycle.data.economy.series import label, refuse_blank_periods, refuse_repeats
+from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.files.frames import NAME
+from recoverycycle.data.periods import Periods
+from recoverycycle.data.table import Table, fold, listed
+
+
+def read_at_risk(
+    source: Source | Mapping[Any, float],
+    periods: Periods,
+    defaults: np.ndarray,
+    *,
+    date_order: str | None = None,
+) -> AtRisk:
+    """The performing loans and the defaults in each period.
+
+    `source` maps periods to performing loans, or is a table with the columns `period` and
+    `at_risk`. A third, `defaults`, replaces the given counts of the defaults that were read.
+    """
+    table = _open(source)
+    notes = [f"{table.source}: {note}" for note in table.notes]
+    table, left_out = _in_periods(table, periods, date_order)
+    notes += left_out
+    heading = table.find("at_risk", "the performing loans")
+    loans = _counts(table, heading, periods, whole=False)
+    counted = np.asarray(defaults)
+    if table.matches("defaults"):
+        own = table.find("defaults", "the number of defaults")
+        counted = _counts(table, own, periods, whole=True)
+        if len(fewer := np.flatnonzero(counted < defaults)):
+            pairs = (f"{periods.label(i)} ({counted[i]:.0f} against {defaults[i]})" for i in fewer)
+            notes.append(
+                f"{table.source}, column {own!r}: it has fewer defaults than were read in "
+                f"{len(fewer)} period(s): {listed(pairs, 5)}. Its own counts are used. Check that "
+                "both cover the same book."
+            )
+    for i in np.flatnonzero(loans < counted).tolist():
+        problem = (
+            f"{periods.label(i)} has {loans[i]:.10g} loans at risk but {counted[i]:.0f} defaults. "
+            "Give the number of loans performing as the period began, with those that then "
+            "defaulted."
+        )
+        raise table.error(heading, problem, i)
+    for message in notes:
+        warnings.warn(message, RecoveryWarning, stacklevel=2)
+    return AtRisk(loans, counted.astype(np.int64))
+
+
+def _open(source: Any) -> Table:
+    if isinstance(source, numbers.Number | list | tuple | np.ndarray):
+        raise InputError(
+            "at_risk must be a Series or mapping from period to performing loans, or a table "
+            f"with the columns period and at_risk; not this {type(source).__name__}."
+        )
+    if isinstance(source, Mapping | pd.Series | pd.DataFrame) and not len(source):
+        raise InputError("at_risk is empty. Give the performing loans in each period.")
+    if isinstance(source, Mapping) and not any(map(pd.api.types.is_list_like, source.values())):
+        source = pd.Series(list(source.values()), index=pd.Index(list(source), dtype=object))
+    if isinstance(source, pd.Series):
+        columns = {"period": source.index.to_flat_index(), "at_risk": source.to_numpy()}
+        source = pd.DataFrame(columns, index=source.index.to_flat_index().rename(None))
+    elif isinstance(source, pd.DataFrame) and "period" not in map(fold, source.columns):
+        dated = isinstance(source.index, pd.PeriodIndex | pd.DatetimeIndex)
+        source = source.rename_axis("period") if dated else source
+    table = open_table(source, ["period", "at_risk"], keep_empty_rows=True)
+    if table.source == NAME:
+        table.source = "at_risk"
+    return table
+
+
+def _in_periods(table: Table, periods: Periods, date_order: str | None) -> tuple[Table, list[str]]:
+    """One row for each of the loans' periods, in order, and a note of any other rows."""
+    name = table.find("period", "the period")
+    column, _ = read_periods(table, name, periods.freq, date_order, None)
+    ordinals = refuse_blank_periods(table, name, column.strict(table, name))
+    wanted = periods.first + np.arange(periods.count)
+    inside = np.isin(ordinals, wanted)
+    rows = np.flatnonzero(inside)[ordinals[inside].argsort(kind="stable")]
+    kept = table.take(rows)
+    remedy = "Give one row for each of the loans' periods: the loans performing as it began."
+    refuse_repeats(kept, name, ordinals[rows], periods.freq, remedy)
+    span = f"{periods.label(0)} to {periods.label(periods.count - 1)}"
+    if len(absent := np.setdiff1d(wanted, ordinals)):
+        names = listed(label(ordinal, periods.freq) for ordinal in absent)
+        problem = f"there is no row for {names}. Give every period of the loans, {span}."
+        raise table.error(name, problem)
+    if inside.all():
+        return kept, []
+    others = listed((label(ordinal, periods.freq) for ordinal in np.unique(ordinals[~inside])), 5)
+    count = (~inside).sum()
+    return kept, [f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}."]
+
+
+def _counts(table: Table, name: str, periods: Periods, whole: bool) -> np.ndarray:
+    values = as_numbers(table, name).strict(table, name)
+    for faulty, problem in (
+        (np.isnan(values), "is blank. Fill it in."),
+        (values < 0, "is negative. Give a number of loans."),
+        (whole & (values % 1 > 0), "is not a whole number. Give a number of loans, not a rate."),
+    ):
+        if faulty.any():
+            row = int(faulty.argmax())
+            raise table.error(name, f"the count for {periods.label(row)} {problem}", row)
+    return values

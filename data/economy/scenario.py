@@ -1,0 +1,52 @@
+"""Joining a scenario to the history that it continues."""
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.economy.series import TimeSeries, label
+from recoverycycle.data.errors import InputError
+
+_NEARBY = 12  # rows of the history that show a column's size as the scenario starts
+_OTHER_UNITS = 20  # a ratio of sizes: more than a crisis brings, and less than per cent does
+
+
+def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[str]]:
+    """The history up to the scenario's start and then the scenario, with what to warn of."""
+    history, scenario = history.as_fine_as(scenario), scenario.as_fine_as(history)
+    start = label(scenario.first, scenario.freq)
+    for name, column in history.frame.items():
+        last = column.dropna().index[-1]
+        if scenario.first > last + 1:
+            raise InputError(
+                f"{scenario.source} starts in {start}, but column {name!r} of {history.source} "
+                f"ends in {label(last, history.freq)}. Fill the gap from "
+                f"{label(last + 1, history.freq)} in one of the two."
+            )
+    cautions = _other_units(history, scenario)
+    if history.frame.loc[scenario.first :].notna().to_numpy().any():
+        cautions.append(
+            f"{scenario.source} overlaps {history.source}, which runs to "
+            f"{label(history.last, history.freq)}. The scenario replaces it from {start} on."
+        )
+    frame = pd.concat([history.frame.loc[: scenario.first - 1], scenario.frame])
+    short = {(name, month) for name, month in history.short if month < scenario.first}
+    source = f"{scenario.source}, joined to {history.source}"
+    return TimeSeries(source, history.freq, frame, scenario.short | short), cautions
+
+
+def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[str]:
+    cautions = []
+    for name, column in history.frame.items():
+        past, future = column.dropna().abs(), scenario.frame[name].abs()
+        nearest = np.abs(past.index.to_numpy() - scenario.first).argsort(kind="stable")
+        usual = past.iloc[nearest[:_NEARBY]].mean()
+        smaller = 0 < future.max() < usual / _OTHER_UNITS
+        # A rate that leaves zero grows many times over, but to sizes that it has had before.
+        larger = future.mean() > usual * _OTHER_UNITS > 0 and future.max() > past.max()
+        if smaller or larger:
+            cautions.append(
+                f"{scenario.source}, column {name!r}: its values are about {future.mean():.3g} in "
+                f"size, against {usual:.3g} in {history.source}. Check that both use the same "
+                "units, such as 5 or 0.05 for five per cent."
+            )
+    return cautions

@@ -1,0 +1,1 @@
+"""From a table to `Loans`, and from new rows to a book to score."""

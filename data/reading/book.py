@@ -1,0 +1,202 @@
+"""New loans, read the way that the training loans were."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cautions.units import other_unit
+from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, factorize
+from recoverycycle.data.cells.ordinals import read_periods
+from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.formulas.expressions import Condition, read_amount
+from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.reading.rows import Sieve, apply_where, as_written
+from recoverycycle.data.reading.target import clip, read_outcomes
+from recoverycycle.data.table import Table, listed
+from recoverycycle.data.workouts.durations import DURATION
+from recoverycycle.data.workouts.resolution import ROLE
+from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
+from recoverycycle.data.workouts.unfinished import has_no_date
+
+FILE_OPTIONS = ("sheet", "encoding", "decimal", "na_values")
+DATE_OPTIONS = ("date_order", "day_numbers")
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, RecoveryWarning, stacklevel=5)
+
+
+@dataclass
+class NewLoans:
+    """Every row of the input, in order. `problems` says why a row cannot be scored."""
+
+    table: Table
+    x: np.ndarray
+    problems: dict[int, str]
+    training: Loans
+    options: dict[str, Any]  # the training file's, but for those that describe this file
+
+    def positions(self) -> np.ndarray | None:
+        """Each row's period, counted from the first training period.
+
+        None if the fit has no periods, or, with a warning, if the input lacks their column.
+        """
+        options, periods = ReadOptions.from_saved(self.options), self.training.periods
+        if options.period is None:
+            return None
+        if not self.table.matches(options.period):
+            message = (
+                f"{self.table.source} has no column {options.period!r}, so every loan is taken to "
+                f"default in {periods.label(periods.count)}, the period after the fit's last. For "
+                "other periods, give the column of dates that name."
+            )
+            _warn([message])
+            return None
+        name = self.table.find(options.period, "the period")
+        # A book may have plain years, although the training file counted days.
+        cells = pd.Series(factorize(self.table.cells[name])[1]).astype(str)
+        in_years = pd.to_numeric(cells, errors="coerce").dropna().between(1900, 2200).all()
+        day_numbers = None if in_years else options.day_numbers
+        column, _ = read_periods(self.table, name, periods.freq, options.date_order, day_numbers)
+        for i in np.flatnonzero(np.isnan(column.values)).tolist():
+            why = f"{name}: {column.problems[i]}" if i in column.problems else f"{name} is missing"
+            self.problems.setdefault(i, why)
+        return np.nan_to_num(column.values - periods.first, nan=periods.count).astype(np.int64)
+
+    def ids(self) -> tuple[str, np.ndarray] | None:
+        """The name and the values, as written, of the training file's `id`, if this one has it."""
+        key = self.options.get("id")
+        if key is None or not self.table.matches(key):
+            return None
+        name = self.table.find(key, "the identifier")
+        return name, as_written(self.table, name)
+
+    def categories(self, name: str, role: str) -> np.ndarray:
+        """A column of labels, with None for a blank."""
+        return as_categories(self.table, self.table.find(name, role)).values
+
+    def amounts(self, name: str, role: str, most: float = np.inf) -> np.ndarray:
+        """A column of weights or probabilities. A gap would misstate a total, so it is an error."""
+        amount = read_amount(self.table, name, role)
+        values = amount.column.strict(self.table, amount.name)
+        if (wrong := ~((values >= 0) & (values <= most))).any():
+            wanted = "0 or more" if most == np.inf else f"from 0 to {most:g}"
+            problem = f"{role} must be a number {wanted}. Correct or remove the row."
+            raise self.table.error(amount.name, problem, int(wrong.argmax()))
+        return values
+
+    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows are resolved loans that match the training `where`, and their recoveries."""
+        resolved, recovery, _ = self.realised()
+        return resolved, np.clip(recovery, 0, 1)
+
+    def realised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As `outcomes`, but unclipped if the fit's were, and then which rows are open workouts.
+
+        The training `as_of` does not apply: a row is open if it has no date of resolution.
+        """
+        options = ReadOptions.from_saved(self.options)
+        exposure = options.exposure if options.in_amounts else None
+        options = replace(options, scale=options.scale or options.scale_found, exposure=exposure)
+        account, sieve = Account(), Sieve(self.table, refuse_missing=False)
+        if options.where is not None:
+            needed = Condition(options.where, "where").columns
+            if all(map(self.table.matches, needed)):
+                apply_where(sieve, options, [])  # a small file need not hold every label
+        rows, closed = np.arange(len(self.table)), sieve
+        if options.resolved is not None and self.table.matches(options.resolved):
+            periods, name = self.training.periods, self.table.find(options.resolved, ROLE)
+            zero_counts = periods.freq == "index" and periods.first <= 0
+            sieve.drop(has_no_date(self.table, name, options.day_numbers, zero_counts), UNFINISHED)
+            rows, closed = rows[sieve.kept], sieve.only(sieve.kept)
+            closed.narrow()
+        recovery, keep = np.full(len(self.table), 0.5), options.out_of_range == "keep"
+        if len(rows):
+            rates = read_outcomes(closed, options, account.warnings).rates[closed.kept]
+            clipped = clip(rates, account, keep)
+            recovery[rows[closed.kept]] = rates if keep else clipped
+        left_out = [f"Left out {n:,} rows: {why}." for why, n in sieve.counts().items()]
+        _warn(account.warnings + left_out)
+        return sieve.reasons == "", recovery, sieve.reasons == UNFINISHED
+
+    def require_all(self, purpose: str) -> None:
+        """Refuse the input if any row cannot be scored. `purpose` says why that matters."""
+        if self.problems:
+            first = min(self.problems)
+            raise InputError(
+                f"{self.table.source}, row {self.table.cells.index[first]}: {self.problems[first]} "
+                f"({len(self.problems):,} rows cannot be scored). {purpose} Correct or remove "
+                "those rows."
+            )
+
+
+def read_new(
+    source: Source, training: Loans, read: dict[str, Any], extra: Sequence[str] = ()
+) -> NewLoans:
+    """Read loans to score. `extra` names further columns that the caller will ask for.
+
+    `read` holds the options that describe this file. Its dates and missing codes default to the
+    training file's.
+    """
+    if unknown := read.keys() - {*FILE_OPTIONS, *DATE_OPTIONS}:
+        raise TypeError(
+            f"Unknown option {unknown.pop()!r}. For reading, there are "
+            f"{', '.join(FILE_OPTIONS + DATE_OPTIONS)}."
+        )
+    options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
+    options |= {name: value for name, value in read.items() if value is not None}
+    design, checked = training.design, ReadOptions.from_saved(options)
+    modelled = None if training.workouts is None else DURATION
+    kinds = {name: kind for name, kind in design.kinds.items() if name != modelled}
+    wanted = [*kinds, *filter(None, [checked.period]), *extra]
+    of_file = {name: getattr(checked, name) for name in FILE_OPTIONS}
+    table = open_table(source, wanted, keep_empty_rows=True, **of_file)
+    data, problems = {}, dict[int, str]()
+    for name, kind in kinds.items():
+        found = table.find(name, "a determinant of this fit")
+        reader = {"category": _categories, "flag": _flags, "number": _numbers}[kind]
+        column = reader(table, found, training.typical(name))
+        gaps = pd.isna(column.values).sum() - len(column.problems)
+        if name in design.fills and gaps > 0:
+            table.notes.append(f"Filled {gaps:,} missing values of {found!r}, as in training.")
+        data[name] = column.values
+        problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
+    x, unusable = training.matrix(data, len(table))
+    _warn(table.notes)
+    return NewLoans(table, x, unusable | problems, training, options)
+
+
+def _categories(table: Table, name: str, past: np.ndarray) -> Column:
+    seen = {level.casefold() for level in pd.unique(past) if isinstance(level, str)}
+    column = as_categories(table, name, keep_na="na" in seen)
+    levels = (level for level in pd.unique(column.values) if isinstance(level, str))
+    unseen = [level for level in levels if level.casefold() not in seen]
+    known = listed(sorted(seen))
+    for i in np.flatnonzero(pd.Series(column.values).isin(unseen)).tolist():
+        column.problems[i] = (
+            f"{column.values[i]!r} is a category of {name} that the fit never saw (it saw {known})"
+        )
+    return column
+
+
+def _flags(table: Table, name: str, past: np.ndarray) -> Column:
+    column = as_numbers(table, name)
+    odd = np.flatnonzero(~np.isin(column.values, (0, 1)) & ~np.isnan(column.values))
+    column.problems |= {int(i): f"{column.values[i]:g} is not a yes or a no." for i in odd}
+    return column
+
+
+def _numbers(table: Table, name: str, past: np.ndarray) -> Column:
+    column = as_numbers(table, name)
+    if column.percent and np.nanmedian(np.abs(past)) > 5:
+        problem = "it has per cent signs, and the training values had none. Use the same unit."
+        raise table.error(name, problem)
+    table.notes += other_unit(name, column, past)
+    return column

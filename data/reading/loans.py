@@ -1,0 +1,181 @@
+"""From a file or a table in memory to `Loans`."""
+
+import datetime
+import warnings
+from collections.abc import Sequence
+
+from recoverycycle.data import limits
+from recoverycycle.data.cells.days import as_text
+from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.formulas.expressions import columns_in
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.reading.assembly import assemble
+
+
+def read_loans(
+    source: Source,
+    *,
+    period: str | None = None,
+    recovery: str | None = None,
+    lgd: str | None = None,
+    recovered: str | None = None,
+    lost: str | None = None,
+    exposure: str | None = None,
+    where: str | None = None,
+    id: str | None = None,
+    covariates: Sequence[str] | None = None,
+    formula: str | None = None,
+    freq: str | None = None,
+    date_order: str | None = None,
+    day_numbers: str | None = None,
+    scale: str | None = None,
+    out_of_range: str = "clip",
+    missing: str = "drop",
+    resolved: str | None = None,
+    as_of: str | int | datetime.date | None = None,
+    recovered_so_far: str | None = None,
+    unfinished: str | None = None,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    na_values: Sequence[str] = (),
+) -> Loans:
+    """Read defaulted loans, one to a row, and check them.
+
+    Name the target in one way: as `recovery`, as `lgd`, or as an amount `recovered` or `lost` with
+    its `exposure`. Each of these is a column, or arithmetic on columns such as ``"funded - paid"``.
+
+    Parameters
+    ----------
+    source : path, DataFrame or list of dict
+        A CSV, Excel, HTML, Parquet, Feather, Stata, SAS, SPSS or R file, which may be compressed,
+        or a pandas or Polars frame.
+    period : str, optional
+        The column with the date or period of default. Without it there is no cycle to find, and
+        `fit` uses the static model.
+    recovery : str, optional
+        The share of the exposure that was recovered.
+    lgd : str, optional
+        The loss given default, which is one minus the recovery.
+    recovered : str, optional
+        The amount recovered. Needs `exposure`.
+    lost : str, optional
+        The amount lost. Needs `exposure`.
+    exposure : str, optional
+        The exposure at default. It also weights the averages of a book.
+    where : str, optional
+        A condition that picks the rows to read, such as ``'status == "Charged Off"'``.
+    id : str, optional
+        The column that identifies a loan. Repeats are refused, and forecasts carry it.
+    covariates : list of str, optional
+        The columns that may explain recovery. By default, every other usable one.
+    formula : str, optional
+        The covariates as a formula instead, such as ``"log(size) + C(grade) + a:b"``.
+    freq : {"year", "quarter", "month"}, optional
+        The length of a period. By default that of the labels, or a year for dates.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        For dates such as 01/02/2008, where the file does not show the order.
+    day_numbers : {"excel", "sas"}, optional
+        For dates stored as counts of days.
+    scale : {"fraction", "percent"}, optional
+        The scale of `recovery` or `lgd`. By default it is told from the values.
+    out_of_range : {"clip", "keep", "drop", "refuse"}, default "clip"
+        What to do with a recovery below 0 or above 1. With "keep", what lies beyond counts in
+        forecasts and risk figures.
+    missing : {"drop", "fill", "refuse"}, default "drop"
+        What to do with a row that lacks a covariate. "fill" uses the median and adds an indicator.
+    resolved : str, optional
+        The column with the date or period in which each workout ended. A loan with a blank, or a
+        date after `as_of`, is still open: it counts, and its target is not read. Needs `period`.
+    as_of : str, int or date, optional
+        The date at which the book is seen. A year, quarter or month means its end. Later defaults
+        are dropped. By default, the latest date of default or resolution.
+    recovered_so_far : str, optional
+        The cash that each open loan has recovered: an amount if the target is one, and otherwise
+        a share on the target's scale. It may be the column of `recovery` or `recovered`.
+    unfinished : str, optional
+        What marks the workouts still open, to leave them out: a column of yes and no, of words
+        such as Open and Closed, or of end dates that are blank while open; or a condition. That
+        understates LGD, so prefer `resolved`.
+    sheet : str or int, optional
+        Which sheet of a workbook, by name or by number from 1. Also names a file in a zip archive,
+        or a data frame in an R file.
+    encoding : str, optional
+        The text encoding, such as "cp1250". By default it is told from the bytes.
+    decimal : {".", ","}, optional
+        The decimal mark, where the file does not show it.
+    na_values : list of str, optional
+        Further values that mean missing, such as ``["-999"]``.
+
+    Returns
+    -------
+    Loans
+        The loans, ready for `fit`. `Loans.summary` shows what was understood.
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read. The message names the place and the remedy.
+
+    Warns
+    -----
+    RecoveryWarning
+        For all that is dropped, clipped or filled, and for data that look wrong, such as loans
+        that have not defaulted or a covariate that is an outcome.
+
+    Examples
+    --------
+    >>> import recoverycycle as rc
+    >>> table = rc.simulate(500, periods=10, random_seed=1).data
+    >>> rc.read_loans(table, recovery="recovery", period="year")
+    <Loans: 500 loans, 1987 to 1996, 20 covariates>
+    >>> rc.read_loans(table, recovery="recovery", formula="log(LOANSIZE) + PREPACK").covariates
+    ['log(LOANSIZE)', 'PREPACK']
+    >>> table["closed"] = table["year"] + table.index % 3
+    >>> rc.read_loans(
+    ...     table, recovery="recovery", period="year", resolved="closed", as_of=1996,
+    ...     covariates=["AIS"],
+    ... ).covariates
+    ['AIS', 'log(workout length)']
+    """
+    options = ReadOptions(
+        period=period,
+        recovery=recovery,
+        lgd=lgd,
+        recovered=recovered,
+        lost=lost,
+        exposure=exposure,
+        covariates=None if covariates is None else list(as_texts(covariates)),
+        formula=formula,
+        freq=freq,
+        date_order=date_order,
+        day_numbers=day_numbers,
+        scale=scale,
+        out_of_range=out_of_range,
+        missing=missing,
+        unfinished=unfinished,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        na_values=list(as_texts(na_values)),
+        where=where,
+        id=id,
+        resolved=resolved,
+        as_of=as_text(as_of),
+        recovered_so_far=recovered_so_far,
+    )
+    given = (options.target, period, exposure, resolved, recovered_so_far)
+    named = [str(name) for name in given if name is not None]
+    wanted = named + [column for name in named for column in columns_in(name)]
+    table = open_table(
+        source, wanted, sheet=sheet, encoding=encoding, decimal=decimal, na_values=options.na_values
+    )
+    try:
+        loans = assemble(table, options)
+    except MemoryError:
+        raise limits.out_of_memory(table.source) from None
+    for message in loans.account.file_notes + loans.account.warnings:
+        warnings.warn(message, RecoveryWarning, stacklevel=2)
+    return loans

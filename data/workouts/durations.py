@@ -1,0 +1,84 @@
+"""How long each workout took, and the loans whose workouts are still open."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.formulas.terms import quoted
+from recoverycycle.data.periods import Periods
+from recoverycycle.data.workouts.timeline import Timeline
+
+# The determinant that holds a resolved loan's duration. No file of new loans has it.
+DURATION = "workout length"
+DURATION_TERM = f"log({quoted(DURATION)})"
+DURATION_COVARIATE = f"log({DURATION})"
+
+
+def duration(steps: np.ndarray, step: float) -> np.ndarray:
+    """The middle of each duration's interval, in periods."""
+    return np.maximum(steps, 0.25) * step
+
+
+def unscorable(design: Design, data: Determinants, rows: int) -> dict[int, str]:
+    """Why a design has no covariates for some of these open loans."""
+    return design.matrix(data | {DURATION: np.ones(rows)}, rows)[1]
+
+
+@dataclass(frozen=True, eq=False)
+class OpenLoans:
+    """Arrays have one entry for each open loan, in the file's order."""
+
+    period: np.ndarray
+    start: np.ndarray  # the time of default
+    age: np.ndarray  # the workout is known to last longer than this
+    determinants: Determinants  # without `DURATION`
+    rows: np.ndarray  # in the file, or the labels of a DataFrame's index
+    exposure: np.ndarray | None = None
+    ids: np.ndarray | None = None
+    recovered: np.ndarray | None = None  # so far, as a share of the exposure
+
+    def __len__(self) -> int:
+        return len(self.period)
+
+
+@dataclass(frozen=True, eq=False)
+class Workouts:
+    """Times and durations are in periods, and times count from the start of the first period.
+
+    A duration is known to the nearest `step`, so one of k steps lies between k - ½ and k + ½.
+    """
+
+    step: float
+    as_of: str  # as a reader would write it
+    start: np.ndarray  # each resolved loan's time of default
+    steps: np.ndarray  # and its duration, as a whole number of steps from 0 up
+    open: OpenLoans
+    max_workout: float | None = None  # if one was assumed
+    timeline: Timeline | None = None  # the dates behind all this, which only `Loans.before` needs
+
+    @classmethod
+    def from_timeline(
+        cls,
+        timeline: Timeline,
+        periods: Periods,
+        period: np.ndarray,
+        determinants: Determinants,
+        **columns: np.ndarray | None,
+    ) -> "Workouts":
+        """The arguments after `periods` are fields of `OpenLoans`, for the open loans alone."""
+        start, resolved = timeline.start(periods), timeline.resolved
+        age, rows = timeline.age(periods.freq), timeline.rows[~resolved]
+        still_open = OpenLoans(period, start[~resolved], age, determinants, rows, **columns)
+        step, steps = timeline.step(periods.freq), timeline.steps()
+        return cls(step, timeline.label, start[resolved], steps, still_open, timeline=timeline)
+
+    def length(self, steps: np.ndarray) -> np.ndarray:
+        """The middle of each duration's interval, which is the value of `DURATION`."""
+        return duration(steps, self.step)
+
+    @property
+    def longest(self) -> float:
+        """The longest recovery period assumed."""
+        seen = float(self.steps.max() * self.step)
+        return seen if self.max_workout is None else self.max_workout

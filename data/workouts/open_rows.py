@@ -1,0 +1,132 @@
+"""The rows of open workouts. They are set aside, so that only resolved loans are judged."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cells.columns import as_categories, as_numbers
+from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.formulas.expressions import read_amount
+from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.reading.rows import Sieve
+from recoverycycle.data.reading.target import Outcomes, out_of_range, read_exposure
+from recoverycycle.data.workouts.durations import unscorable
+
+UNSCORABLE = "open workout that cannot be scored"
+_CASH = "the cash recovered so far (recovered_so_far)"
+
+
+@dataclass
+class OpenRows:
+    """Arrays have an entry for every row of the table, so that a column is read as a whole."""
+
+    sieve: Sieve  # keeps only the open loans
+    options: ReadOptions
+    undated: np.ndarray  # the rows with no date of resolution, not even one after as_of
+
+    def cash_columns(self) -> list[str]:
+        """The columns behind `recovered_so_far`."""
+        text = self.options.recovered_so_far
+        return [] if text is None else read_amount(self.sieve.table, text, _CASH).sources
+
+    def exposure(self) -> np.ndarray | None:
+        """Each row's exposure. Open loans without one are dropped."""
+        if self.options.exposure is None:
+            return None
+        held = read_amount(self.sieve.table, self.options.exposure, "the exposure")
+        return read_exposure(self.sieve, held, [], judged=np.ones_like(self.sieve.kept))
+
+    def determinants(self, resolved: Determinants) -> Determinants:
+        """The columns that the resolved loans have, read as the same kinds."""
+        table, data = self.sieve.table, {}
+        for name, values in resolved.items():
+            read = as_categories if values.dtype == object else as_numbers
+            data[name] = read(table, name).strict(table, name, self.sieve.kept)
+        return data
+
+    def drop_unscorable(self, design: Design, data: Determinants, warnings: list[str]) -> None:
+        """Drop the open loans for which the resolved loans' design has no covariates."""
+        positions = np.flatnonzero(self.sieve.kept)
+        own = {name: values[positions] for name, values in data.items()}
+        if problems := unscorable(design, own, len(positions)):
+            first, rows = min(problems), np.zeros_like(self.sieve.kept)
+            rows[positions[list(problems)]] = True
+            self.sieve.drop(rows, UNSCORABLE)
+            warnings.append(
+                f"{len(problems):,} open workout(s) cannot be scored from the resolved loans, and "
+                f"were dropped. In row {self.sieve.table.cells.index[positions[first]]}, "
+                f"{problems[first]}. Merge rare categories, or leave the column out "
+                "(--covariates or --formula)."
+            )
+
+    def recovered(
+        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[str]
+    ) -> np.ndarray | None:
+        """The share of each open loan's exposure that has been recovered so far."""
+        if self.options.recovered_so_far is None:
+            return None
+        sieve, choice = self.sieve, self.options.out_of_range
+        name, shares = self._shares(outcomes, exposure, warnings)
+        if blank := (np.isnan(shares) & sieve.kept).sum():
+            warnings.append(f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0.")
+        if later := (sieve.kept & ~self.undated).sum():
+            warnings.append(
+                f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} holds "
+                "only the cash received by as_of, or their outcomes leak into the forecasts."
+            )
+        shares = np.nan_to_num(shares)
+        out_of_range(sieve, name, shares, choice)
+        outside = (((shares < 0) | (shares > 1)) & sieve.kept).sum()
+        if choice == "clip" and outside:
+            warnings.append(
+                f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). Set "
+                "out_of_range (--out-of-range) to keep, to count what lies beyond."
+            )
+        return shares if choice == "keep" else np.clip(shares, 0, 1)
+
+    def _shares(
+        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[str]
+    ) -> tuple[str, np.ndarray]:
+        table, options, kept = self.sieve.table, self.options, self.sieve.kept
+        cash = read_amount(table, str(options.recovered_so_far), _CASH)
+        name = cash.name
+        if options.is_loss and name == outcomes.name:
+            problem = (
+                "this is a loss, and recovered_so_far (--recovered-so-far) is cash recovered. Give "
+                'another column, or arithmetic such as "1 - lgd" or "exposure - lost".'
+            )
+            raise table.error(name, problem)
+        values = np.where(kept, cash.column.strict(table, name, kept), np.nan)
+        if outcomes.sign < 0 and np.nansum(values) < 0:
+            warnings.append(f"{name!r} is booked as negative amounts, so its sign was reversed.")
+            values = 0.0 - values
+        if options.in_amounts and not cash.column.percent:
+            assert exposure is not None
+            values = values / np.where(kept, exposure, np.nan)
+        elif outcomes.scale == "percent" and not cash.column.percent:
+            if (values > 0).sum() >= 5 and np.nanmax(values) <= 1:
+                warnings.append(
+                    f"{name!r} never exceeds 1, but was read as percentages, as the target is. If "
+                    "it holds shares, multiply it by 100."
+                )
+            values = values / 100
+        far = (values < -1) | (values > 2)
+        if far.sum() > max(0.1 * (np.abs(values) > 0).sum(), 2):
+            problem = (
+                f"it gives a recovery so far of {values[far][0]:.4g} times the exposure, and "
+                f"{far.sum():,} are as far out. Write it in the units of {outcomes.name!r}."
+            )
+            raise table.error(name, problem, int(far.argmax()))
+        return name, values
+
+    def fill_notes(self, design: Design, data: Determinants) -> list[str]:
+        """What was filled in for open loans."""
+        notes = []
+        for name, value in design.fills.items():
+            if count := pd.isna(data[name][self.sieve.kept]).sum():
+                shown = repr(value) if isinstance(value, str) else f"the median, {value:g}"
+                notes.append(
+                    f"Filled {count:,} missing values of {name!r} in open workouts with {shown}."
+                )
+        return notes

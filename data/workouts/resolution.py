@@ -1,0 +1,102 @@
+"""Reading `resolved` and `as_of`: which workouts had ended, and when."""
+
+import datetime
+from dataclasses import replace
+
+import numpy as np
+
+from recoverycycle.data.cells.days import PRECISIONS, Days, read_as_of, read_days
+from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.periods import LONGEST_GAP
+from recoverycycle.data.reading.rows import Sieve
+from recoverycycle.data.table import Table
+from recoverycycle.data.workouts.timeline import Timeline
+from recoverycycle.data.workouts.unfinished import has_no_date
+
+ROLE = "the date of resolution (resolved)"
+TOO_LATE = "defaulted after as_of"
+
+
+def read_timeline(
+    sieve: Sieve, options: ReadOptions, when: str, name: str, freq: str, warnings: list[str]
+) -> tuple[Timeline, np.ndarray]:
+    """The dates of every row of the table, and which rows have no date of resolution at all.
+
+    `when` and `name` are the columns of default and of resolution. Later defaults are dropped.
+    """
+    table, numbered = sieve.table, freq == "index"
+    if name == when:
+        raise table.error(name, "this is the period of default. Give resolved another column.")
+    how = (options.date_order, options.day_numbers, freq if freq in ("index", "month") else None)
+    default = read_days(table, when, *how)
+    zero_counts = numbered and bool((default.first <= 0).any())
+    undated = has_no_date(table, name, options.day_numbers, zero_counts)
+    dated = replace(table, cells=table.cells[name].mask(undated).to_frame())
+    end = read_days(dated, name, *how, rows=sieve.kept)
+    end = replace(end, first=np.where(sieve.kept, end.first, np.nan))
+    _check(table, when, name, default, end)
+
+    if options.as_of is None:
+        as_of = _latest(table, name, default, end, warnings)
+    else:
+        as_of = read_as_of(options.as_of, numbered, options.date_order, options.day_numbers)
+    sieve.drop(default.first > as_of, TOO_LATE)
+    rows = table.cells.index.to_numpy()
+    timeline = Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
+    if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
+        warnings.append(
+            f"Some or all of {name!r} gives only the {end.precision}, so durations are known to "
+            f"the nearest {end.precision}."
+        )
+    if unclear := (sieve.kept & (end.first <= as_of) & (as_of < end.last)).sum():
+        warnings.append(
+            f"{unclear:,} workouts ended in the {end.precision} of as_of ({timeline.label}), "
+            f"perhaps after it, so they count as open. To use them, give the {end.precision} as "
+            "as_of (--as-of)."
+        )
+    return timeline.at(as_of), undated
+
+
+def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None:
+    dated = ~np.isnan(end.first)
+    if not dated.any():
+        raise table.error(name, "no loan has a date of resolution. A fit needs resolved loans.")
+    if end.precision == "index" and default.precision != "index":
+        problem = (
+            f"it holds plain numbers, and {when!r} holds dates. Give the date or period in which "
+            "each workout ended, not its length or a flag."
+        )
+        raise table.error(name, problem, int(dated.argmax()))
+    if (early := end.last < default.first).any():
+        first = int(early.argmax())
+        ended, began = (table.cells[column].iloc[first] for column in (name, when))
+        problem = (
+            f"the workout ends ({ended}) before the default ({began}, in {when!r}), as in "
+            f"{early.sum():,} row(s) in all. Correct the dates. If this one means still open, "
+            "leave it blank or list it under na_values (--na)."
+        )
+        raise table.error(name, problem, first)
+
+
+def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[str]) -> int:
+    """The latest date in either column. A stray one would make every open workout look old."""
+    numbered = end.precision == "index"
+    seen = np.unique(np.r_[default.first, end.first])
+    seen = seen[seen >= np.nanmax(default.first)]
+    longest = max(LONGEST_GAP, 2 * len(seen)) if numbered else LONGEST_GAP * 366
+    if len(stray := seen[1:][np.diff(seen) > longest]):
+        row = int(np.argmax(end.first == stray[0]))
+        problem = (
+            f"{table.cells[name].iloc[row]} is long after the other dates. Correct it, or give "
+            "as_of (--as-of), after which a workout counts as open."
+        )
+        raise table.error(name, problem, row)
+    today = np.datetime64(datetime.date.today()).astype(np.int64)
+    if not numbered and np.nanmax(end.first) > today:
+        warnings.append(
+            f"{name!r} runs into the future, to {table.cells[name].iloc[np.nanargmax(end.first)]}, "
+            "and the book is taken as it stands then. If such dates are plans, give as_of "
+            "(--as-of)."
+        )
+    latest = np.nanmax(end.last)
+    return int(latest if np.nanmax(default.first) <= latest else np.nanmax(default.last))
