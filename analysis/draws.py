@@ -126,7 +126,8 @@ class Draws:
     def _with_stand_ins(self, keep_both: bool) -> "Draws":
         if self.structure.regimes == 1:
             return self
-        counts, each_draw = self.loans.counts, np.arange(len(self))[:, None]
+        counts = self.loans.counts
+        each_draw = np.arange(len(self))[:, None]
         main = (2 * self.state @ counts > counts.sum())[:, None].astype(int)
         source = np.where((uses_both(self.state, counts) & keep_both)[:, None], [0, 1], main)
         moved = {
@@ -262,7 +263,8 @@ class Draws:
         """An effect with the mean and spread of the sample's periods in `regime`."""
         if not self.structure.period_effects:
             return None
-        known, used = self.named["period_effect"], self.loans.counts > 0
+        known = self.named["period_effect"]
+        used = self.loans.counts > 0
         member = (self.state == regime) & used
         member = np.where(member.any(1, keepdims=True) & self.has_cycle, member, used)[:, None]
         mean = known.mean(-1, where=member)
@@ -277,7 +279,8 @@ class Draws:
 
     def expected_recovery(self, x: np.ndarray, regime: int) -> np.ndarray:
         """As (draw, loan), in a usual period of the regime. Small pieces stay in cache."""
-        effect, size = self.usual_effects(regime), 8000 // len(self) + 1
+        effect = self.usual_effects(regime)
+        size = 8000 // len(self) + 1
         pieces = [
             mixture(self.structure, self.named, x[rows], regime, effect).expected_recovery()
             for rows in chunks(len(x), size)

@@ -64,10 +64,13 @@ class Backtest:
     @property
     def verdict(self) -> str:
         """Which models the first one beats, and how often its VaR was breached."""
-        ours, others, lines = self.scores.index[0], self.scores.iloc[1:], []
+        ours = self.scores.index[0]
+        others = self.scores.iloc[1:]
+        lines = []
         for score, difference in (("CRPS", "crps_diff"), ("RMSE", "mse_diff")):
             clear = np.where(others[f"{difference}_p"] < 0.05, " (significantly)", "")
-            names, is_beaten = others.index + clear, others[difference] > 0
+            names = others.index + clear
+            is_beaten = others[difference] > 0
             won, lost = (", ".join(names[side]) or "none" for side in (is_beaten, ~is_beaten))
             lines.append(f"By {score}, the {ours} model beats: {won}. It loses to: {lost}.")
         lines += self._on_drivers()
@@ -143,7 +146,8 @@ def _forecast(fold: _Fold) -> _Forecasts:
         warnings.simplefilter("ignore", RecoveryWarning)
         for name, options in fold.models.items():
             fitted = fit(fold.train, progressbar=False, random_seed=fold.seed, **options)
-            draws, summary = fitted._draws, fitted.summary
+            draws = fitted._draws
+            summary = fitted.summary
             own = draws.as_new_defaults(
                 fitted.loans.matrix(fold.test, fold.count)[0][found.scorable]
             )
@@ -160,7 +164,8 @@ def _forecast(fold: _Fold) -> _Forecasts:
 def _test_periods(
     loans: Loans, periods: Sequence[int | str] | None, folds: int, gap: int
 ) -> list[int]:
-    counts, labels = loans.counts, [str(label) for label in loans.periods.labels]
+    counts = loans.counts
+    labels = [str(label) for label in loans.periods.labels]
     partial = np.bincount(loans.period, (loans.recovery > 0) & (loans.recovery < 1), len(counts))
 
     def earlier(by_period: np.ndarray) -> np.ndarray:
@@ -194,7 +199,8 @@ class _Scorer:
     """Joins each fold's forecasts to what happened."""
 
     def __init__(self, loans: Loans, seed: int) -> None:
-        self.loans, self.seed = loans, seed
+        self.loans = loans
+        self.seed = seed
         self.forecasts: list[pd.DataFrame] = []
         self.folds: list[dict[str, Any]] = []
         self.book: list[dict[str, Any]] = []
@@ -208,7 +214,8 @@ class _Scorer:
             )
 
     def add(self, t: int, found: _Forecasts) -> None:
-        label, members = self.loans.periods.label(t), np.flatnonzero(self.loans.period == t)
+        label = self.loans.periods.label(t)
+        members = np.flatnonzero(self.loans.period == t)
         rows = members[found.scorable]
         if len(rows) < len(members):
             self.notes.append(
@@ -256,7 +263,8 @@ class _Scorer:
                 "long, set gap (--gap)."
             )
         forecasts = pd.concat(self.forecasts, ignore_index=True)
-        folds, book = pd.DataFrame(self.folds), pd.DataFrame(self.book)
+        folds = pd.DataFrame(self.folds)
+        book = pd.DataFrame(self.book)
         return Backtest(scores.summarise(forecasts), forecasts, folds, notes, book)
 
 
@@ -347,7 +355,8 @@ def backtest(
         )
     shared: dict[str, Any] = {"cores": 1, **options} if executor else options
     seed = as_integer(random_seed)
-    models, was_kept = _models(preset, shared), loans.excess is not None
+    models = _models(preset, shared)
+    was_kept = loans.excess is not None
     loans = replace(loans, excess=None)
 
     def fold(t: int) -> _Fold:
@@ -358,7 +367,8 @@ def backtest(
         own_seed = int(np.random.default_rng([seed, t]).integers(2**31))
         return _Fold(loans.before(t - gap), test, int(rows.sum()), t, own_seed, models)
 
-    chosen, scorer = _test_periods(loans, periods, folds, gap), _Scorer(loans, seed)
+    chosen = _test_periods(loans, periods, folds, gap)
+    scorer = _Scorer(loans, seed)
     if was_kept:
         scorer.notes.append("Recoveries are clipped to 0 to 1 here, for every model alike.")
     futures = {t: executor.submit(_forecast, fold(t)) for t in chosen} if executor else {}

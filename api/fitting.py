@@ -145,7 +145,8 @@ def fit(
     if economy is not None or at_risk is not None:
         if model is not None or preset not in (None, "forecast"):
             raise InputError('economy and at_risk move the period effects of preset="forecast".')
-        loans, preset = _in_context(loans, economy, at_risk), "forecast"
+        loans = _in_context(loans, economy, at_risk)
+        preset = "forecast"
     _check_max_workout(loans, max_workout)
     if model is None:
         declared = _from_preset(loans, preset, priors, regimes, components)
@@ -284,7 +285,8 @@ def _as_fit(
     from recoverycycle.models.roles import likelihood_of
 
     likelihood = likelihood_of(declared.model)
-    structure, loans = likelihood.structure, likelihood.loans
+    structure = likelihood.structure
+    loans = likelihood.loans
     if loans.workouts is not None and max_workout is not None:
         loans = replace(loans, workouts=replace(loans.workouts, max_workout=float(max_workout)))
     draws = Draws.of(structure, loans, result.groups["posterior"])

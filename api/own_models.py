@@ -53,10 +53,12 @@ def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
     ('chain', 'draw', 'loan')
     """
     model = pm.modelcontext(model)
-    likelihood, posterior = likelihood_of(model), getattr(idata, "posterior", None)
+    likelihood = likelihood_of(model)
+    posterior = getattr(idata, "posterior", None)
     if posterior is None:
         raise InputError("add_log_likelihood takes what pm.sample returns, with its posterior.")
-    structure, loans = likelihood.structure, likelihood.loans
+    structure = likelihood.structure
+    loans = likelihood.loans
     count = posterior.sizes["chain"] * posterior.sizes["draw"]
 
     def drawn(name: str) -> np.ndarray:

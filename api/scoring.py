@@ -90,7 +90,8 @@ def predict(
     keep: Sequence[str],
     read: dict[str, Any],
 ) -> pd.DataFrame:
-    new, periods = read_book(draws, source, read), draws.loans.periods
+    new = read_book(draws, source, read)
+    periods = draws.loans.periods
     timed = regime is None and (draws.has_cycle or draws.structure.period_effects)
     position = new.positions() if timed else None
     _note_open_loans(new)
@@ -176,7 +177,8 @@ def downturn(
     chosen = downturns.worst_seen(draws) if periods is None else downturns.named(loans, periods)
     if source is None:
         every = draws.completed
-        segment, weights = realised.segments(every, by), every.exposure
+        segment = realised.segments(every, by)
+        weights = every.exposure
         if by and segment is None:
             raise _not_held(every)
         x, _ = whole_book(draws, None, exposure, read)
@@ -229,7 +231,8 @@ def portfolio_loss(
     new = read_book(draws, source, read, [asked.exposure])
     new.require_all("A total without them would understate the loss.")
     _note_open_loans(new)
-    x, exposure = draws.as_new_defaults(new.x), new.amounts(asked.exposure, "the exposure")
+    x = draws.as_new_defaults(new.x)
+    exposure = new.amounts(asked.exposure, "the exposure")
     chances = np.empty((2, len(x)))
     for row, value in zip(chances, given):
         if not isinstance(value, str) and not 0 <= value <= 1:

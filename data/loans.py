@@ -219,7 +219,8 @@ class Loans:
         )
 
     def _as_they_stood(self, workouts: Workouts, position: int) -> "Loans":
-        now, still_open = workouts.timeline, workouts.open
+        now = workouts.timeline
+        still_open = workouts.open
         assert now is not None
         then = now.at(int(first_day(self.periods.first + position, self.periods.freq)) - 1)
         if not then.resolved.any():
@@ -266,7 +267,9 @@ class Loans:
 
     def summary(self) -> dict[str, Any]:
         """What was understood, as `recoverycycle check --json` prints it."""
-        account, design, workouts = self.account, self.design, self.workouts
+        account = self.account
+        design = self.design
+        workouts = self.workouts
         of_workouts = {}
         if workouts is not None:
             of_workouts = {"open_workouts": len(workouts.open), "as_of": workouts.as_of}

@@ -31,10 +31,12 @@ SLOPES = {
     "INDDISTRESS": (-0.15, 0.077),
     "AIS": (-0.28, -0.018),
 }
-INTERIOR_MEANS, INTERIOR_VARIANCES = np.array([-1.31, 0.09]), np.array([0.44, 0.48])
+INTERIOR_MEANS = np.array([-1.31, 0.09])
+INTERIOR_VARIANCES = np.array([0.44, 0.48])
 STAY = np.array([0.53, 0.67])
 # The paper prints neither. These give about its component weights: 1%, 4%, 31% and 64%.
-INTERCEPTS, CUTPOINTS = np.array([3.35, 3.95]), np.array([0.0, 0.75, 2.9])
+INTERCEPTS = np.array([3.35, 3.95])
+CUTPOINTS = np.array([0.0, 0.75, 2.9])
 
 
 @dataclass(frozen=True)
@@ -149,7 +151,8 @@ def simulate(
     period.sort()
 
     data = _determinants(rng, period, periods)
-    beta, regime = np.array(list(SLOPES.values())).T, state[period]
+    beta = np.array(list(SLOPES.values())).T
+    regime = state[period]
     score = INTERCEPTS[regime] + rng.standard_normal(loans)
     for (_, column), slopes in zip(data.items(), beta.T):
         score += slopes[regime] * (column.to_numpy() - column.mean()) / (column.std() or 1)

@@ -97,7 +97,8 @@ def _shared_map(model: pm.Model, rv: Tensor, links: list[Transform], size: int) 
 def _order_means(
     model: pm.Model, rv: Tensor, structure: Structure, holds: tuple[float, float]
 ) -> tuple[float, float]:
-    size, links = structure.shapes["mu"][0], _constraint(model, rv)
+    size = structure.shapes["mu"][0]
+    links = _constraint(model, rv)
     if not links:
         set_transform(model, rv, InteriorGaps(size, structure.inner, holds))
         return holds
@@ -115,7 +116,8 @@ def _order_means(
 
 
 def _order_cutpoints(model: pm.Model, rv: Tensor, structure: Structure) -> None:
-    size, links = structure.labels - 2, _constraint(model, rv)
+    size = structure.labels - 2
+    links = _constraint(model, rv)
     if not links or (len(links) == 1 and type(links[0]) is LogTransform):
         # Unless loans at 0 pin the intercept, the cut-points slide with it along a line, which logs
         # would turn into a curve. Point masses come with a shift, which leaves them looser still.

@@ -92,10 +92,8 @@ def ordered_probit(
     def logp(label: Tensor, score: Tensor, cutpoints: Tensor) -> Tensor:
         last = cutpoints.shape[0]
         safe = pt.clip(label, 0, last)
-        lower, upper = (
-            cutpoints[pt.maximum(safe - 1, 0)] - score,
-            cutpoints[pt.minimum(safe, last - 1)] - score,
-        )
+        lower = cutpoints[pt.maximum(safe - 1, 0)] - score
+        upper = cutpoints[pt.minimum(safe, last - 1)] - score
         # Forty units further out, the normal has no mass that a float could add.
         open_lower = pt.where(pt.eq(safe, 0), pt.minimum(upper, 0) - 40, lower)
         open_upper = pt.where(pt.eq(safe, last), pt.maximum(lower, 0) + 40, upper)
@@ -127,7 +125,8 @@ def labelled_normal(
     Only interior components take the shift.
     """
     structure = labels.structure
-    interior, gaussian = structure.interior, structure.gaussian
+    interior = structure.interior
+    gaussian = structure.gaussian
 
     def pick(
         label: Tensor, shift: Tensor, mu: Tensor, sigma2: Tensor

@@ -261,7 +261,8 @@ def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
             p[name] = pm.Deterministic(name, value, dims=DIMS[name])
     p = {name: Role(name, facts)(value) for name, value in p.items()}
     covariates = pm.Data(_unused(model, "x"), loans.x, dims=("loan", "covariate"), borrow=True)
-    x, period = Role("x", facts)(covariates), pt.constant(loans.period, name="period")
+    x = Role("x", facts)(covariates)
+    period = pt.constant(loans.period, name="period")
 
     def additions(regime: Tensor) -> tuple[Tensor, Tensor]:
         terms = [part.in_model(p, x, period, regime) for part in PARTS if part.is_in(p)]

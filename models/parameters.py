@@ -155,7 +155,8 @@ def plan(
             "All these loans default in one period, which cannot show a cycle. Fit the static "
             "model (regimes=1, --static), or use shorter periods (freq, --freq)."
         )
-    low, high = loans.has_none, loans.has_full
+    low = loans.has_none
+    high = loans.has_full
     labels = 2 + low + high if components is None else components
     least = max(2, 1 + low + high) if masses else 2
     if not isinstance(labels, int | np.integer) or not least <= labels <= MAX_COMPONENTS:

@@ -14,7 +14,8 @@ from recoverycycle.models.parts.workouts import Unresolved
 
 # Point masses are treated as Gaussians this narrow, this far out: no formula can tell the
 # difference.
-_MASS_MEAN, _MASS_SD = 9.0, 1e-6
+_MASS_MEAN = 9.0
+_MASS_SD = 1e-6
 _NODES = 16  # of the quadrature for a recovery with a floor
 
 Covariates = np.ndarray | Unresolved
@@ -48,7 +49,8 @@ class Mixture:
 
     def _with_floor(self, floor: np.ndarray) -> np.ndarray:
         """E[max(R, floor)] = floor + ∫ P(R > r) dr, from the floor to 1."""
-        room, (nodes, weights) = 1 - np.clip(floor, 0, 1), roots_sh_legendre(_NODES)
+        room = 1 - np.clip(floor, 0, 1)
+        nodes, weights = roots_sh_legendre(_NODES)
         return floor + room * sum(w * self.above(-ndtri(u * room)) for u, w in zip(nodes, weights))
 
     def sample_recovery(self, rng: np.random.Generator) -> np.ndarray:
@@ -99,7 +101,8 @@ def mixture(
     for part in PARTS:
         if part.is_in(structure.shapes):
             to_score, to_mean = part.in_forecast(draws, x, regime, effect)
-            score, shift = score + to_score, shift + to_mean
+            score = score + to_score
+            shift = shift + to_mean
 
     weight = label_chances(*map(np.ascontiguousarray, (draws["cutpoints"], score)))
     mean = np.full((structure.labels, *shift.shape), _MASS_MEAN)
@@ -157,7 +160,8 @@ def regime_recoveries(
     x = x[spaced(len(x), 2000)]
     out = np.empty((len(state), structure.regimes))
     for rows in (slice(start, start + 16) for start in range(0, len(state), 16)):
-        some, effect = {name: values[rows] for name, values in draws.items()}, None
+        some = {name: values[rows] for name, values in draws.items()}
+        effect = None
         for s in range(structure.regimes):
             if structure.period_effects:
                 member = ((state[rows] == s) & (counts > 0))[..., None]

@@ -39,7 +39,8 @@ class Role(Marker):
     __props__ = ("role", "facts")
 
     def __init__(self, role: str, facts: Facts) -> None:
-        self.role, self.facts = role, facts
+        self.role = role
+        self.facts = facts
 
     def __str__(self) -> str:
         return f"Role({self.role})"
@@ -116,7 +117,9 @@ def _value(data: Tensor) -> np.ndarray:
 
 def _present_loans(facts: Facts, x_graph: Tensor, y_graph: Tensor) -> Loans:
     """The loans as declared, or with what `pm.set_data` or `pm.observe` has put in their place."""
-    loans, x, y = facts.loans, _value(x_graph), _value(y_graph)
+    loans = facts.loans
+    x = _value(x_graph)
+    y = _value(y_graph)
     if x.shape != loans.x.shape or y.shape != loans.y.shape or not np.isfinite(x).all():
         raise InputError(
             f"The model's covariates or outcomes were replaced by others of shapes {x.shape} and "

@@ -49,14 +49,13 @@ class InteriorGaps(Transform):
         self.sums = np.eye(size)
         self.sums[interior, interior] = np.tri(interior.stop - interior.start)
         self.low, self.high = np.clip(holds, -_FAR, _FAR).tolist()
-        self.unit, self.knee = unit, 0.15 * unit
+        self.unit = unit
+        self.knee = 0.15 * unit
 
     def _room(self, value: Tensor) -> list[Tensor]:
         """How far each mean lies inside its lower and its upper limit, in knees."""
-        low, high = (
-            self.low if self.is_inner[0] else pt.maximum(value[..., 0, None], self.low),
-            self.high if self.is_inner[-1] else pt.minimum(value[..., -1, None], self.high),
-        )
+        low = self.low if self.is_inner[0] else pt.maximum(value[..., 0, None], self.low)
+        high = self.high if self.is_inner[-1] else pt.minimum(value[..., -1, None], self.high)
         return [(value - low) / self.knee, (high - value) / self.knee]
 
     def _in_order(self, value: Tensor) -> Tensor:
@@ -100,7 +99,8 @@ class SharesOfTop(Transform):
 
     def __init__(self, size: int, in_logs: bool = False) -> None:
         self.is_share = np.arange(size) < size - 1
-        self.sums, self.in_logs = np.tri(size).T, in_logs
+        self.sums = np.tri(size).T
+        self.in_logs = in_logs
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         logs = value if self.in_logs else pt.log(pt.where(value > 0, value, 1.0))
@@ -129,7 +129,9 @@ class Within(Transform):
     ndim_supp = 1
 
     def __init__(self, own: Transform, order: Transform, sign: float) -> None:
-        self.own, self.order, self.sign = own, order, float(sign)
+        self.own = own
+        self.order = order
+        self.sign = float(sign)
         self.name = f"{own.name}{order.name}"
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -164,7 +166,8 @@ class PartlyCentred(Transform):
     name = "standard"
 
     def __init__(self, op: Any, loans: int) -> None:
-        self.op, self.loans = op, loans
+        self.op = op
+        self.loans = loans
 
     @classmethod
     def suits(cls, model: pm.Model, rv: Tensor) -> bool:

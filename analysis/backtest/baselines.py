@@ -102,7 +102,8 @@ def _forest(known: np.ndarray, recovery: np.ndarray, new: np.ndarray) -> Forecas
         RandomForestRegressor(200, min_samples_leaf=size, **options).fit(known, recovery)
         for size in (5, 15, 45)
     ]
-    forest, rng = max(forests, key=lambda f: f.oob_score_), np.random.default_rng(0)
+    forest = max(forests, key=lambda f: f.oob_score_)
+    rng = np.random.default_rng(0)
     samples = []
     # From each tree, draw outcomes of the training loans that share the new loan's leaf.
     for leaves, own in zip(forest.apply(known).T, forest.apply(new).T):

@@ -42,8 +42,10 @@ def crps(quantiles: np.ndarray, outcome: np.ndarray) -> np.ndarray:
 
 
 def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> pd.DataFrame:
-    outcome, grid = snapped(recovery), forecast.quantiles
-    below, up_to = (grid < outcome[:, None]).mean(1), (grid <= outcome[:, None]).mean(1)
+    outcome = snapped(recovery)
+    grid = forecast.quantiles
+    below = (grid < outcome[:, None]).mean(1)
+    up_to = (grid <= outcome[:, None]).mean(1)
     low, high = (grid[:, i - 1 : i + 1].mean(1) for i in (10, 190))
     return pd.DataFrame(
         {
@@ -88,13 +90,13 @@ def somers_d(forecast: np.ndarray, outcome: np.ndarray) -> float:
 
 def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
     """One row for each model. Differences are from the first model, so a negative one beats it."""
-    rows, reference = {}, None
+    rows = {}
+    reference = None
     for name, part in forecasts.groupby("model", sort=False):
-        period, outcome = part["period"].to_numpy(), snapped(part["recovery"].to_numpy())
-        error, score = (
-            (part["expected_recovery"] - part["recovery"]).to_numpy(),
-            part["crps"].to_numpy(),
-        )
+        period = part["period"].to_numpy()
+        outcome = snapped(part["recovery"].to_numpy())
+        error = (part["expected_recovery"] - part["recovery"]).to_numpy()
+        score = part["crps"].to_numpy()
         reference = reference or (error**2, score)
         row = {
             "rmse": np.sqrt((error**2).mean()),

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-MOST_RHAT, LEAST_ESS, MOST_DIVERGENT = 1.01, 400, 0.01
+MOST_RHAT = 1.01
+LEAST_ESS = 400
+MOST_DIVERGENT = 0.01
 
 
 @dataclass
@@ -57,7 +59,8 @@ class Convergence:
 def diagnose(posterior: xr.Dataset, names: list[str], diverging: np.ndarray) -> Convergence:
     import arviz as az
 
-    labels, columns = [], []
+    labels = []
+    columns = []
     for name in names:
         variable = posterior[name]
         axes = [posterior[dim].values for dim in variable.dims[2:]]

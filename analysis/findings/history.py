@@ -18,7 +18,8 @@ LEAST_YEARS = 8
 LEAST_FALL = 0.02
 UNEXPLAINED = 0.025  # the predictive p-value below which periods count as unexplained
 MOST_MISS = 0.01  # in the mean recovery of the training loans
-_CHECK_DRAWS, _CHECK_LOANS = 200, 20_000
+_CHECK_DRAWS = 200
+_CHECK_LOANS = 20_000
 
 
 def year_of_period(loans: Loans) -> np.ndarray:
@@ -63,7 +64,9 @@ class Check:
 
 
 def check(draws: Draws, seed: int) -> Check:
-    loans, some, rng = draws.loans, draws.thinned(_CHECK_DRAWS), np.random.default_rng(seed)
+    loans = draws.loans
+    some = draws.thinned(_CHECK_DRAWS)
+    rng = np.random.default_rng(seed)
     rows = spaced(len(loans), _CHECK_LOANS)
     observed, replicated, variance = np.zeros((3, len(some), loans.periods.count))
     for part in chunks(len(rows)):
@@ -87,7 +90,8 @@ def check(draws: Draws, seed: int) -> Check:
 
 
 def findings(draws: Draws, seed: int) -> Iterator[Finding]:
-    loans, has_effects = draws.loans, draws.structure.period_effects
+    loans = draws.loans
+    has_effects = draws.structure.period_effects
     found = check(draws, seed)
     if abs(found.excess) > max(MOST_MISS, 3 * found.excess_sd):
         yield Finding(
@@ -171,7 +175,8 @@ def about_the_model(draws: Draws) -> Iterator[Finding]:
 
 def _macro_covariates(draws: Draws) -> list[str]:
     """Those that do not vary within periods, and whose slope's interval leaves out 0."""
-    loans, named = draws.loans, draws.by_regime.named
+    loans = draws.loans
+    named = draws.by_regime.named
     if not loans.covariates or (loans.counts > 1).sum() < 2:
         return []
     one_of_period = np.zeros(loans.periods.count, dtype=int)

@@ -31,7 +31,8 @@ Regime = str | float | Mapping[str, float] | None
 def chance_of_bad(draws: Draws, position: np.ndarray) -> np.ndarray:
     """P(bad) as (draw, period): the state inside the sample, and the chain run on outside it."""
     wanted, back = np.unique(position, return_inverse=True)
-    nearest, stay = np.clip(wanted, 0, draws.structure.periods - 1), draws.named["stay"][:, None]
+    nearest = np.clip(wanted, 0, draws.structure.periods - 1)
+    stay = draws.named["stay"][:, None]
     return advance(draws.state[:, nearest] == 0, stay, wanted - nearest).take(back, axis=1)
 
 
@@ -61,7 +62,9 @@ class Outlook:
         if (chance := _chosen_chance(regime)) is not None:
             draws.require_cycle("forecast for a chosen regime")
             draws = draws.by_regime
-        self.every, self.draws, self.position = draws, draws.informed.thinned(count), position
+        self.every = draws
+        self.draws = draws.informed.thinned(count)
+        self.position = position
         self.dated = regime in (None, "next") or position is not None
         self.over_the_sample = regime == "long-run" and draws.structure.period_shock_nu > 0
 
@@ -148,13 +151,16 @@ def _figures(parts: list[tuple[np.ndarray, Mixture]], levels: np.ndarray, most: 
     expected = sum((w * m.expected_recovery() for w, m in parts), np.zeros(()))
     none = sum((w * m.below(-Y_MARGIN) for w, m in parts), np.zeros(())).mean(0)
     full = sum((w * m.above(Y_MARGIN) for w, m in parts), np.zeros(())).mean(0)
-    mean, quantiles, law = expected.mean(0), _quantiles(parts, levels, most), parts[0][1]
+    mean = expected.mean(0)
+    quantiles = _quantiles(parts, levels, most)
+    law = parts[0][1]
     if law.floor is not None:
         quantiles = np.maximum(quantiles, law.floor[:, None])
     if law.excess is not None:
         quantiles += law.excess.quantiles(0, none, levels) + law.excess.quantiles(1, full, levels)
     if law.floor is not None:
-        none, full = none * (law.floor <= 0), np.where(law.floor >= 1, 1, full)
+        none = none * (law.floor <= 0)
+        full = np.where(law.floor >= 1, 1, full)
     return np.column_stack([mean, 1 - mean, *hdi(expected), none, full, quantiles])
 
 
@@ -176,7 +182,8 @@ def predict(outlook: Outlook, x: Covariates, quantiles: Sequence[float]) -> pd.D
         parts = [(c.weight, c.mixture(outlook.draws, x[rows])) for c in outlook.conditions(rows)]
         return _figures(parts, levels, QUANTILE_DRAWS // min(effort(x), 3))
 
-    out, pieces = np.empty((len(x), len(names))), chunks(len(x), 100 // min(effort(x), 4))
+    out = np.empty((len(x), len(names)))
+    pieces = chunks(len(x), 100 // min(effort(x), 4))
     for piece, found in zip(pieces, in_threads(figures, pieces)):
         out[order[piece]] = found
     return pd.DataFrame(out, columns=names).assign(p_bad=outlook.p_bad(len(x)))
@@ -196,7 +203,9 @@ def updated_cycle(
             "A fit with open workouts cannot be updated, since its new resolutions change the "
             "durations too. Read the loans with a later as_of, and fit again."
         )
-    loans, some, y = draws.loans, draws.thinned(2000), to_probit(recovery)
+    loans = draws.loans
+    some = draws.thinned(2000)
+    y = to_probit(recovery)
     if draws.structure.masses and (
         (y.min() <= -Y_FULL and not loans.has_none) or (y.max() >= Y_FULL and not loans.has_full)
     ):
@@ -204,7 +213,8 @@ def updated_cycle(
             "The new loans reach a boundary, 0 or 1, that no training loan did. Fit again with "
             "them."
         )
-    first, last = min(int(position.min()), 0), max(int(position.max()), loans.periods.count - 1) + 1
+    first = min(int(position.min()), 0)
+    last = max(int(position.max()), loans.periods.count - 1) + 1
     every = np.arange(first, last + 1)
     structure = replace(draws.structure, periods=len(every))
     named: dict[str, Any] = some.named | {"period_effect": some.effects(every)}
@@ -213,7 +223,9 @@ def updated_cycle(
         named["period_loglik"] = np.pad(named["period_loglik"], padding)
     old = arrange(structure, loans.x, loans.y, loans.period - first)
     new = arrange(replace(structure, evidence=False), x, y, position - first)
-    smoothed, gain, nothing = np.empty((len(some), len(every))), np.empty(len(some)), np.empty(0)
+    smoothed = np.empty((len(some), len(every)))
+    gain = np.empty(len(some))
+    nothing = np.empty(0)
     for d, flat in enumerate(structure.pack(named)):
         before = log_likelihood(flat, old, nothing)
         new.clamp[:] = old.loglik

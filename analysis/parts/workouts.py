@@ -33,7 +33,8 @@ def required(draws: Draws) -> Workouts:
 
 def open_forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
     """A row for each open loan, under the conditions of its own period."""
-    still, loans = required(draws).open, draws.loans
+    still = required(draws).open
+    loans = draws.loans
     table = forecast.predict(forecast.Outlook(draws, None, still.period), draws.open, quantiles)
     table["period"] = [loans.periods.label(t) for t in still.period]
     table = table.assign(reason="", age=still.age, p_beyond_max_workout=_beyond(draws, draws.open))
@@ -64,8 +65,11 @@ def resolution(draws: Draws) -> pd.DataFrame:
     The model's curve multiplies its hazards for the loans that were at risk, as Kaplan-Meier's
     does, so that the two compare although later defaults are watched for less long.
     """
-    workouts, every, some = required(draws), draws.completed, draws.thinned(50)
-    steps, step = workouts.steps, workouts.step
+    workouts = required(draws)
+    every = draws.completed
+    some = draws.thinned(50)
+    steps = workouts.steps
+    step = workouts.step
     watched = np.r_[steps, np.floor(workouts.open.age / step - 0.5 + 1e-9)].astype(int)
     grid = np.arange(watched.max() + 1)
     at_risk = np.bincount(watched + 1)[::-1].cumsum()[::-1][1:]
@@ -85,7 +89,8 @@ def resolution(draws: Draws) -> pd.DataFrame:
 
 def lgd_by_duration(draws: Draws) -> pd.DataFrame:
     """For the resolved loans in each class of duration: what they lost, and the model's figure."""
-    loans, some = draws.loans, draws.thinned(100)
+    loans = draws.loans
+    some = draws.thinned(100)
     rows = spaced(len(loans), 5000)
     length = loans.determinants[DURATION][rows]
     fitted = some.in_their_periods(loans.x[rows], loans.period[rows]).expected_recovery()
@@ -111,14 +116,17 @@ def _lift_from_cash(draws: Draws) -> float:
 
 
 def findings(draws: Draws) -> Iterator[Finding]:
-    loans, workouts = draws.loans, draws.loans.workouts
+    loans = draws.loans
+    workouts = draws.loans.workouts
     if workouts is None:
         return
-    still, every = workouts.open, draws.completed
+    still = workouts.open
+    every = draws.completed
     unit = "period" if loans.periods.freq == "index" else loans.periods.freq
     longest = f"{workouts.longest:.3g} {unit}{'s' * (workouts.longest != 1)}"
     beyond = _beyond(draws, _from_their_start(draws)).mean()
-    lgd, dropping = 1 - every.realised.mean(), 1 - loans.realised.mean()
+    lgd = 1 - every.realised.mean()
+    dropping = 1 - loans.realised.mean()
     sampled = f" Durations were fitted to a random {MOST_LOANS:,} loans." * (
         len(every) > MOST_LOANS
     )

@@ -78,7 +78,8 @@ def _risk(draws: Draws) -> list[dict[str, Any]]:
 
 def _of_the_parts(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values and the figures of the sections that only some fits have."""
-    loans, figures = draws.loans, {}
+    loans = draws.loans
+    figures = {}
     values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None}
     if loans.workouts is not None:
         figures["workouts"] = part_plots.durations(draws)
@@ -118,8 +119,11 @@ def page(
     diagnostics: pd.DataFrame,
     modes: list[FoundMode],
 ) -> str:
-    loans, cycle, slopes = draws.loans, tables.cycle(draws), tables.coefficients(draws)
-    effects, checks = tables.effects(draws), pointwise.checks(draws, summary["seed"])
+    loans = draws.loans
+    cycle = tables.cycle(draws)
+    slopes = tables.coefficients(draws)
+    effects = tables.effects(draws)
+    checks = pointwise.checks(draws, summary["seed"])
     clear = effects[effects["sign"] != ""]
     of_parts, figures = _of_the_parts(draws, cycle)
     values: dict[str, Any] = of_parts | {

@@ -19,8 +19,10 @@ _LINES = [COLOURS["good"], COLOURS["bad"], "#7a4fa3", "#2e7d32", "#b26a00"]
 def durations(draws: Draws) -> Plot:
     workouts.required(draws)
     figure, (left, right) = plots.panels(2, 3.6)
-    curves, classes = workouts.resolution(draws), workouts.lgd_by_duration(draws)
-    time, freq = np.r_[0, curves["duration"]], draws.loans.periods.freq
+    curves = workouts.resolution(draws)
+    classes = workouts.lgd_by_duration(draws)
+    time = np.r_[0, curves["duration"]]
+    freq = draws.loans.periods.freq
     left.plot(
         time, np.r_[1, curves["kaplan_meier"]], ".-", ms=3, color="black", label="Kaplan-Meier"
     )

@@ -106,10 +106,8 @@ def credit_cycle(loans: Loans, cycle: pd.DataFrame, has_cycle: bool) -> Plot:
 
 def coefficients(table: pd.DataFrame) -> Plot:
     table = table[table["covariate"] != "(intercept)"]
-    names, equations = (
-        list(table["covariate"].unique()),
-        list(table["equation"].unique()) or ["score"],
-    )
+    names = list(table["covariate"].unique())
+    equations = list(table["equation"].unique()) or ["score"]
     figure, axes = panels(len(equations), min(1.3 + 0.28 * len(names), 60), sharey=True)
     for ax, equation in zip(axes, equations):
         ax.axvline(0, color=GREY, lw=0.8)
@@ -136,7 +134,8 @@ def coefficients(table: pd.DataFrame) -> Plot:
 
 def checks(loans: Loans, table: pd.DataFrame) -> Plot:
     figure, (left, right) = panels(2, width_ratios=[1, 2.2])
-    shares, means = table[table["statistic"].str.startswith("share")], table[table["period"] != ""]
+    shares = table[table["statistic"].str.startswith("share")]
+    means = table[table["period"] != ""]
     where = pd.Index(map(str, loans.periods.labels)).get_indexer(means["period"])
     for ax, at, part in ((left, np.arange(2), shares), (right, where, means)):
         ax.vlines(
@@ -193,8 +192,10 @@ def book(table: pd.DataFrame) -> Plot:
     """Each model's forecast of the book's average LGD, beside what it came to."""
     figure, axes = panels(table["model"].nunique(), 3.8, sharey=True)
     for ax, (name, part) in zip(axes, table.groupby("model", sort=False)):
-        at, breached = np.arange(len(part)), (part["realised_lgd"] > part["var_95"]).to_numpy()
-        realised, band = part["realised_lgd"].to_numpy(), {"color": COLOURS["good"], "alpha": 0.4}
+        at = np.arange(len(part))
+        breached = (part["realised_lgd"] > part["var_95"]).to_numpy()
+        realised = part["realised_lgd"].to_numpy()
+        band = {"color": COLOURS["good"], "alpha": 0.4}
         ax.vlines(at, part["lgd_q05"], part["lgd_q95"], lw=9, label="90% interval", **band)
         ax.plot(at, part["var_99"], "_", color=COLOURS["good"], ms=11, label="99% VaR")
         ax.plot(at[~breached], realised[~breached], "o", color="black", ms=4, label="Realised")

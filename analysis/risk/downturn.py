@@ -18,7 +18,8 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.predictive import Covariates, effort, spaced
 
-FALLBACK_ADD_ON, FALLBACK_CAP = 0.15, 1.05
+FALLBACK_ADD_ON = 0.15
+FALLBACK_CAP = 1.05
 WORST_SEEN = "the worst seen, which need not be an economic downturn"
 _MOST_CELLS = 20_000_000  # draws × loans; a larger book takes fewer draws
 
@@ -41,8 +42,10 @@ def worst_seen(draws: Draws) -> Downturn:
     """The two years under whose conditions the same loans would lose most."""
     if isinstance(draws.loans, Withheld) and (saved := draws.loans.summaries.worst):
         return Downturn(np.array(saved["weights"]), saved["labels"], saved["basis"])
-    loans, some = draws.completed, draws.thinned(200)
-    x, year = draws.as_new_defaults(loans.x[spaced(len(loans), 100)]), history.year_of_period(loans)
+    loans = draws.completed
+    some = draws.thinned(200)
+    x = draws.as_new_defaults(loans.x[spaced(len(loans), 100)])
+    year = history.year_of_period(loans)
     years = history.well_filled(history.yearly(loans))
     groups = {label: (year == label) & (loans.counts > 0) for label in years.index}
     modelled = [
@@ -155,7 +158,9 @@ def by_segment(
     sizes[sizes == 0] = np.nan
     modelled = _with_intervals({name: total / sizes for name, total in totals.items()})
 
-    keys, observed, lost = [], [], realised.by_segment(draws, by, names)
+    keys = []
+    observed = []
+    lost = realised.by_segment(draws, by, names)
     for weighting in weightings:
         for group, name in enumerate([ALL, *names]):
             count = int((codes == group).sum()) if group else len(x)

@@ -68,9 +68,13 @@ class _Future:
     """What the period may hold, under each draw of an outlook."""
 
     def __init__(self, outlook: Outlook, x: Covariates, rng: np.random.Generator) -> None:
-        self.outlook, self.x, self.rng, self.draws = outlook, x, rng, outlook.draws
+        self.outlook = outlook
+        self.x = x
+        self.rng = rng
+        self.draws = outlook.draws
         self.p_bad = np.broadcast_to(outlook.weights(slice(None)), (len(self.draws), 1))[:, 0]
-        self.regimes, seed = range(self.draws.structure.regimes), int(rng.integers(2**31))
+        self.regimes = range(self.draws.structure.regimes)
+        seed = int(rng.integers(2**31))
         self.effects = [self._effect(self.draws, s, seed) for s in self.regimes]
 
     def _effect(self, draws: Draws, regime: int, seed: int) -> np.ndarray | None:
@@ -79,14 +83,16 @@ class _Future:
         return draws.usual_effects(regime, seed)
 
     def scenarios(self, d: int, count: int) -> _Scenarios:
-        one, p_bad = self.draws.take(slice(d, d + 1)), self.p_bad[d : d + 1]
+        one = self.draws.take(slice(d, d + 1))
+        p_bad = self.p_bad[d : d + 1]
         effects = [effect if effect is None else effect[d : d + 1] for effect in self.effects]
         if self.outlook.over_the_sample:
             periods = self.rng.choice(np.flatnonzero(one.loans.defaults), count)
             p_bad = 1.0 * (one.state[0, periods] == 0)
             effects = [one.path[0].T[periods, :, None]] * len(self.regimes)
         elif one.structure.period_shock_nu:  # heavy tails need a fresh shock for each scenario
-            copies, seed = one.take(np.zeros(count, dtype=int)), int(self.rng.integers(2**31))
+            copies = one.take(np.zeros(count, dtype=int))
+            seed = int(self.rng.integers(2**31))
             effects = [self._effect(copies, s, seed) for s in self.regimes]
         laws = [mixture(one.structure, one.named, self.x, s, effects[s]) for s in self.regimes]
         return _Scenarios(p_bad[:, None], laws, float(self.p_bad[d]))
@@ -95,9 +101,12 @@ class _Future:
 def simulate(
     outlook: Outlook, book: Book, scenarios: int, rng: np.random.Generator, with_apart: bool
 ) -> Losses:
-    draws, loans, future = outlook.draws, len(book.x), _Future(outlook, book.x, rng)
+    draws = outlook.draws
+    loans = len(book.x)
+    future = _Future(outlook, book.x, rng)
     each = -(-scenarios // len(draws))
-    expected, (shared, apart) = 0.0, np.empty((2, len(draws), each))
+    expected = 0.0
+    shared, apart = np.empty((2, len(draws), each))
     for d in range(len(draws)):
         for part in chunks(each, max(1, 2_000_000 // (loans * effort(book.x)))):
             count = len(range(each)[part])
@@ -149,9 +158,12 @@ def of_open_workouts(
 ) -> pd.DataFrame:
     """What the open workouts will have lost in the end, each in the conditions of its period."""
     check_levels(levels, scenarios)
-    some, still, rng = draws.informed.thinned(DRAWS), draws.open, np.random.default_rng(seed)
+    some = draws.informed.thinned(DRAWS)
+    still = draws.open
+    rng = np.random.default_rng(seed)
     assert still.period is not None
-    expected, totals = 0.0, np.zeros((len(some), -(-scenarios // len(some))))
+    expected = 0.0
+    totals = np.zeros((len(some), -(-scenarios // len(some))))
     for rows in chunks(len(still), 10):
         law = some.in_their_periods(still[rows], still.period[rows])
         expected += (1 - law.expected_recovery().mean(0)) @ exposure[rows]

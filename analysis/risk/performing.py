@@ -40,8 +40,10 @@ def portfolio_loss(
 ) -> pd.DataFrame:
     """`offset` is added to the log odds of default, by loan or for all."""
     losses.check_levels(levels, scenarios)
-    some, rng = draws.informed.thinned(losses.DRAWS), np.random.default_rng(seed)
-    each, period = -(-scenarios // len(some)), draws.structure.periods
+    some = draws.informed.thinned(losses.DRAWS)
+    rng = np.random.default_rng(seed)
+    each = -(-scenarios // len(some))
+    period = draws.structure.periods
     copies = some.take(np.arange(len(some)).repeat(each))
     future = futures.simulate(copies, period, period + 1, seed)
     assert future.log_odds is not None
@@ -55,7 +57,8 @@ def portfolio_loss(
             rows = d * each + np.arange(each)[part]
             defaults = rng.random((len(rows), len(x))) < expit(log_odds[:, rows] + offset)
             scenario, loan = np.nonzero(defaults.any(0))
-            state, effect = future.state[rows[scenario]].T, future.effect[rows[scenario]].T
+            state = future.state[rows[scenario]].T
+            effect = future.effect[rows[scenario]].T
             recovery = mixture(some.structure, named, x[loan], state, effect).sample_recovery(rng)
             lost = exposure[loan] * (1 - recovery[0]) * defaults[:, scenario, loan]
             totals[:, rows] = [np.bincount(scenario, amounts, len(rows)) for amounts in lost]

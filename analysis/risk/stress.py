@@ -42,10 +42,12 @@ def required(loans: Loans) -> DriverPath:
 
 def driver_effects(draws: Draws) -> pd.DataFrame:
     """The points of LGD that one sd of each driver adds, over the sample's loans and periods."""
-    path, some = required(draws.loans), draws.thinned(500)
+    path = required(draws.loans)
+    some = draws.thinned(500)
     every = draws.completed
     rows = spaced(len(every), 300)
-    x, period = draws.as_new_defaults(every.x[rows]), every.period[rows]
+    x = draws.as_new_defaults(every.x[rows])
+    period = every.period[rows]
 
     def lgd(k: int, sds: float) -> np.ndarray:
         effect = some.named["period_effect"] + sds * some.named["driver_slopes"][..., [k]]
@@ -161,7 +163,8 @@ def stress(
 def about_the_scenarios(
     loans: Loans, scenarios: Mapping[str, Scenario], table: pd.DataFrame
 ) -> Iterator[Finding]:
-    count, past = loans.periods.count, required(loans).rows(0, loans.periods.count)
+    count = loans.periods.count
+    past = required(loans).rows(0, loans.periods.count)
     margin = _MARGIN * past.std(0)
     for name, scenario in scenarios.items():
         path = scenario.path

@@ -59,7 +59,8 @@ def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
         loglik = np.ascontiguousarray(pointwise.log_likelihood(draws, some).T)
         with np.errstate(all="ignore"):
             weights, k = _smoothed_weights(loglik)
-        mixture, place = draws.fitted(some), np.searchsorted(EDGES, draws.loans.y[some])
+        mixture = draws.fitted(some)
+        place = np.searchsorted(EDGES, draws.loans.y[some])
         in_bin = np.maximum(mixture.below(EDGES[place]) - mixture.below(EDGES[place - 1]), 1e-300).T
         scores = {
             "density": logsumexp(weights + loglik, axis=1),
@@ -76,7 +77,8 @@ def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
 def compare(fits: dict[str, Draws]) -> Comparison:
     (first, reference), *others = fits.items()
     for name, draws in others:
-        a, b = reference.loans, draws.loans
+        a = reference.loans
+        b = draws.loans
         if len(a) != len(b) or not np.allclose(a.y, b.y, atol=1e-6):
             raise InputError(
                 f"{first!r} ({len(a):,} loans) and {name!r} ({len(b):,}) were fitted on different "
@@ -91,7 +93,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
 
     table = {}
     for name in ranked:
-        own, gap = scores[name], scores[name] - scores[ranked[0]]
+        own = scores[name]
+        gap = scores[name] - scores[ranked[0]]
         if fits[name].structure.masses != fits[ranked[0]].structure.masses:
             gap["density"] = np.nan
             notes.append(
@@ -105,10 +108,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
             ("elpd_loo", own["density"]),
             ("loo_diff", gap["density"]),
         ):
-            row[label], row[f"{label}_se"] = (
-                scale * values.to_numpy().sum(),
-                scale * np.sqrt(len(rows) * values.var(ddof=0)),
-            )
+            row[label] = scale * values.to_numpy().sum()
+            row[f"{label}_se"] = scale * np.sqrt(len(rows) * values.var(ddof=0))
         high = int((own["k"] > HIGH_K).sum())
         table[name] = row | {
             "p_loo": scale * (own["fitted"] - own["density"]).sum(),

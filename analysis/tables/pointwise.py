@@ -13,7 +13,8 @@ from recoverycycle.models.predictive import spaced
 
 def log_likelihood(draws: Draws, rows: np.ndarray) -> np.ndarray:
     """log p(y | parameters, state) with the label summed out, as (draw, loan)."""
-    blocks, out = draws.blocks(rows), np.empty((len(draws), len(rows)))
+    blocks = draws.blocks(rows)
+    out = np.empty((len(draws), len(rows)))
     for flat, state, row in zip(draws.flat, draws.state, out):
         given_states(flat, blocks, state, row, np.empty((0, 0)))
     return out
@@ -29,7 +30,8 @@ def replicate(draws: Draws, rows: np.ndarray, seed: int) -> np.ndarray:
 
 def checks(draws: Draws, seed: int) -> pd.DataFrame:
     """Observed statistics against those of replicated portfolios, on at most 20,000 loans."""
-    loans, rows = draws.loans, spaced(len(draws.loans), 20_000)
+    loans = draws.loans
+    rows = spaced(len(draws.loans), 20_000)
     both = to_recovery(np.vstack([loans.y[rows], replicate(draws.thinned(500), rows, seed)]))
     statistics = {
         ("share with no recovery", ""): (both == 0).mean(1),
@@ -42,7 +44,8 @@ def checks(draws: Draws, seed: int) -> pd.DataFrame:
             :, loans.period[rows] == t
         ].mean(1)
     values = np.array(list(statistics.values()))
-    observed, replicated = values[:, :1], values[:, 1:]
+    observed = values[:, :1]
+    replicated = values[:, 1:]
     low, high = np.quantile(replicated, [0.025, 0.975], axis=1)
     return pd.DataFrame(list(statistics), columns=["statistic", "period"]).assign(
         observed=observed[:, 0],

@@ -25,7 +25,8 @@ def _equations(draws: Draws) -> dict[str, tuple[str, str]]:
 
 
 def coefficients(draws: Draws) -> pd.DataFrame:
-    parts, named = [], draws.by_regime.named
+    parts = []
+    named = draws.by_regime.named
     for equation, (constant, slopes) in _equations(draws).items():
         for s, regime in draws.shown.items():
             values = np.column_stack([named[constant][:, s], named[slopes][:, s]])
@@ -68,23 +69,24 @@ def differences(draws: Draws) -> pd.DataFrame:
 
 
 def components(draws: Draws) -> pd.DataFrame:
-    structure, some = draws.structure, draws.thinned(1000)
+    structure = draws.structure
+    some = draws.thinned(1000)
     rows = spaced(len(draws.loans), 5_000)
-    blocks, weight = draws.blocks(rows), np.empty((len(some), structure.labels))
+    blocks = draws.blocks(rows)
+    weight = np.empty((len(some), structure.labels))
     for d, (flat, state) in enumerate(zip(some.flat, some.state)):
         chances = np.zeros((len(rows), structure.labels))
         given_states(flat, blocks, state, np.empty(0), chances)
         weight[d] = np.ones(len(rows)) @ chances / len(rows)
-    mu, sigma2 = draws.named["mu"].copy(), draws.named["sigma2"]
+    mu = draws.named["mu"].copy()
+    sigma2 = draws.named["sigma2"]
     if structure.shifted:  # only the sum of mu and the shift has a meaning
         by_period = np.take_along_axis(draws.named["shift"], draws.state, 1)
         mu[:, structure.inner] += (by_period @ draws.loans.counts)[:, None] / len(draws.loans)
 
     kinds = ["partial"] * structure.labels
-    kinds[0], kinds[-1] = (
-        "none" if structure.low else "partial",
-        "full" if structure.high else "partial",
-    )
+    kinds[0] = "none" if structure.low else "partial"
+    kinds[-1] = "full" if structure.high else "partial"
     table = pd.DataFrame({"component": np.arange(1, structure.labels + 1), "kind": kinds})
     figures = {"mean": mu, "variance": sigma2, "weight": weight}
     figures |= {"mean_recovery": cdf(mu / np.sqrt(1 + sigma2)), "median_recovery": cdf(mu)}
@@ -145,7 +147,8 @@ def cycle(draws: Draws) -> pd.DataFrame:
         means = pd.Series(every.realised).groupby(every.period).mean()
         table["final_recovery"] = means.reindex(table.index)
     if loans.at_risk is not None:
-        table["at_risk"], table["defaults"] = loans.at_risk.loans, loans.at_risk.defaults
+        table["at_risk"] = loans.at_risk.loans
+        table["defaults"] = loans.at_risk.defaults
         table["default_rate"] = futures.fitted_default_rate(draws)
     return table
 
@@ -159,7 +162,9 @@ def effects(draws: Draws) -> pd.DataFrame:
     """Each determinant is changed in the data, so that its squares, splines and interactions move
     with it.
     """
-    loans, design, some = draws.loans, draws.loans.design, draws.by_regime.thinned(400)
+    loans = draws.loans
+    design = draws.loans.design
+    some = draws.by_regime.thinned(400)
     rows = spaced(len(loans), 300)
     data = {name: column[rows] for name, column in loans.determinants.items()}
     unchanged = {s: some.expected_recovery(loans.x[rows], s) for s in draws.shown}
@@ -181,13 +186,12 @@ def effects(draws: Draws) -> pd.DataFrame:
             settings = [np.full(len(rows), level, dtype=column.dtype) for level in levels]
             changes = [f"{texts[0]} to {text}" for text in texts[1:]]
         elif _is_size(column):
-            settings, changes = [data[name], 1.1 * data[name]], ["up 10%"]
+            settings = [data[name], 1.1 * data[name]]
+            changes = ["up 10%"]
         else:
             step = float(np.nanstd(column, ddof=1))
-            settings, changes = (
-                [data[name], data[name] + step],
-                [f"up one sd ({step:{',.0f' if step >= 100 else '.3g'}})"],
-            )
+            settings = [data[name], data[name] + step]
+            changes = [f"up one sd ({step:{',.0f' if step >= 100 else '.3g'}})"]
         before, unusable = expected(name, settings[0])
         for change, setting in zip(changes, settings[1:]):
             after, more = expected(name, setting)

@@ -51,9 +51,11 @@ class Baseline:
 
     @classmethod
     def of(cls, draws: Draws) -> "Baseline":
-        loans, estimates = draws.loans, {}
+        loans = draws.loans
+        estimates = {}
         for kind in MOST_LOANS if loans.has_periods else ["expected"]:
-            rows, chosen = sample(len(loans), kind), model.downturn_of(draws, kind, None)
+            rows = sample(len(loans), kind)
+            chosen = model.downturn_of(draws, kind, None)
             estimated = model.undated_lgd(draws, loans.x[rows], chosen)
             labels = chosen.labels if chosen else None
             estimates[kind] = AtFitting.of(estimated, 1 - loans.realised[rows], labels)

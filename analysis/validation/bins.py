@@ -24,7 +24,9 @@ class Bins:
     @classmethod
     def of_numbers(cls, values: np.ndarray, edges: Iterable[float] | None = None) -> "Bins":
         """Between `edges`, or near the deciles. A small bin joins its neighbour."""
-        known, kept, start = np.sort(values[~np.isnan(values)]), [], 0
+        known = np.sort(values[~np.isnan(values)])
+        kept = []
+        start = 0
         for edge in _near_deciles(known) if edges is None else edges:
             below = int(np.searchsorted(known, edge))
             if min(below - start, len(known) - below) >= LEAST_IN_BIN:
@@ -59,9 +61,11 @@ class Bins:
     @property
     def labels(self) -> list[str]:
         if self.edges is None:
-            names, rest = self.levels, "(other)"
+            names = self.levels
+            rest = "(other)"
         else:
-            ends, rest = [f"{edge:,.12g}" for edge in self.edges], MISSING_LEVEL
+            ends = [f"{edge:,.12g}" for edge in self.edges]
+            rest = MISSING_LEVEL
             inner = [f"{low} to {high}" for low, high in zip(ends, ends[1:])]
             names = [f"under {ends[0]}", *inner, f"{ends[-1]} or more"] if ends else ["any"]
         return [*names, rest] if self.rest == len(names) else names
@@ -87,7 +91,8 @@ def _round_edge(ordered: np.ndarray, gap: int) -> float | None:
     It may pass a few loans: one held between two close neighbours would give their digits away.
     """
     reach = max(len(ordered) // 40, 2)
-    low, high = ordered[max(gap - reach, 0)], ordered[min(gap + reach, len(ordered)) - 1]
+    low = ordered[max(gap - reach, 0)]
+    high = ordered[min(gap + reach, len(ordered)) - 1]
     middle = (ordered[gap - 1] + ordered[gap]) / 2
     for digits in range(1, 13):
         edge = float(f"{middle:.{digits}g}")

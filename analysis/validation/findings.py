@@ -123,7 +123,8 @@ def _sample(outcomes: Outcomes, loans: Loans) -> Iterator[Finding]:
 def _groups(tables: Tables) -> Iterator[Finding]:
     """An average can hide errors that cancel. Bonferroni's correction allows for the many tests."""
     for table in (tables.classes, tables.periods, tables.segments):
-        key, tested = table.columns[0], table[table["loans"] >= LEAST_IN_GROUP]
+        key = table.columns[0]
+        tested = table[table["loans"] >= LEAST_IN_GROUP]
         tested = tested.dropna(subset="p_value")
         low = tested[tested["p_value"] * len(tested) < LEVEL]
         if len(low) and (table["loans"] < tables.book["loans"][0]).all():

@@ -18,7 +18,8 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.scale import MARGIN, to_probit
 from recoverycycle.models.chain import advance
 
-LEAST_SCENARIOS, MOST_SCENARIOS = 1_000, 4_000
+LEAST_SCENARIOS = 1_000
+MOST_SCENARIOS = 4_000
 _MOST_CELLS = 20_000_000  # scenarios × loans; a larger book takes fewer scenarios
 _IN_CACHE = 32_000
 
@@ -94,10 +95,13 @@ def forecasts(
     recovery: np.ndarray,
     rng: np.random.Generator,
 ) -> Forecasts:
-    outlook, loans = Outlook(draws, None, position), draws.as_new_defaults(x)
+    outlook = Outlook(draws, None, position)
+    loans = draws.as_new_defaults(x)
     table = forecast.predict(outlook, loans, ())
-    p_none, p_full = table["p_no_recovery"].to_numpy(), table["p_full_recovery"].to_numpy()
-    below, y = np.zeros(len(x)), to_probit(np.clip(recovery, 0, 1))
+    p_none = table["p_no_recovery"].to_numpy()
+    p_full = table["p_full_recovery"].to_numpy()
+    below = np.zeros(len(x))
+    y = to_probit(np.clip(recovery, 0, 1))
     for rows in chunks(len(x), 50):
         for condition in outlook.conditions(rows):
             law = condition.mixture(outlook.draws, loans[rows])
@@ -121,7 +125,8 @@ def _regime_paths(draws: Draws, periods: np.ndarray, rng: np.random.Generator) -
     if not draws.keeps_both_regimes:
         return np.zeros_like(path)
     for edge, steps in zip((0, last), _outwards(periods, last)):
-        state, reached = draws.state[:, edge], 0
+        state = draws.state[:, edge]
+        reached = 0
         for k, distance in steps:
             p_bad = advance(state == 0, draws.named["stay"], distance - reached)
             state = path[:, k] = (rng.random(len(draws)) >= p_bad).astype(np.int64)
@@ -131,7 +136,8 @@ def _regime_paths(draws: Draws, periods: np.ndarray, rng: np.random.Generator) -
 
 def _effect_paths(draws: Draws, periods: np.ndarray, seed: int) -> np.ndarray | None:
     """As (draw, equation, period)."""
-    path, memory = draws.effects(periods, seed), draws.structure.period_memory
+    path = draws.effects(periods, seed)
+    memory = draws.structure.period_memory
     if path is None or draws.structure.period_shock_nu or not memory:
         return path
     # Effects of a fixed memory come with independent surprises, so carry each into the next.
@@ -140,7 +146,8 @@ def _effect_paths(draws: Draws, periods: np.ndarray, seed: int) -> np.ndarray | 
         known = effect = draws.named["period_effect"][..., edge]
         reached = 0
         for k, distance in steps:
-            kept, kept_of_known = memory ** (distance - reached), memory**distance
+            kept = memory ** (distance - reached)
+            kept_of_known = memory**distance
             surprise = (path[..., k] - kept_of_known * known) / np.sqrt(1 - kept_of_known**2)
             effect = path[..., k] = kept * effect + np.sqrt(1 - kept**2) * surprise
             reached = distance
@@ -160,12 +167,15 @@ def scenarios(
     `weights` is (loan, group).
     """
     count = int(np.clip(_MOST_CELLS // len(x), LEAST_SCENARIOS, MOST_SCENARIOS))
-    some, periods = Outlook(draws, None, position, count).draws, np.unique(position)
+    some = Outlook(draws, None, position, count).draws
+    periods = np.unique(position)
     some = some.take(np.arange(count) % len(some))
     regime = _regime_paths(some, periods, rng)
     effect = _effect_paths(some, periods, int(rng.integers(2**31)))
-    totals, masses = np.zeros((weights.shape[1], count)), np.zeros((count, 2))
-    contingency, each = np.zeros((count, len(CLASSES), len(CLASSES))), np.arange(count)[:, None]
+    totals = np.zeros((weights.shape[1], count))
+    masses = np.zeros((count, 2))
+    contingency = np.zeros((count, len(CLASSES), len(CLASSES)))
+    each = np.arange(count)[:, None]
     for k, rows in _by_period(position, _IN_CACHE // count):
         shared = Condition(np.ones(1), regime[:, [k]], None if effect is None else effect[..., [k]])
         recovery = shared.mixture(some, draws.as_new_defaults(x[rows])).sample_recovery(rng)

@@ -16,7 +16,10 @@ from recoverycycle.data.reading.rows import Sieve, apply_where
 from recoverycycle.data.workouts.durations import DURATION
 
 # What became of a row.
-TESTED, OPEN, UNSCORABLE, EXCLUDED = "tested", "open", "unscorable", "excluded"
+TESTED = "tested"
+OPEN = "open"
+UNSCORABLE = "unscorable"
+EXCLUDED = "excluded"
 
 
 @dataclass(frozen=True)
@@ -58,14 +61,17 @@ def _recoveries(new: NewLoans) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def _excluded(new: NewLoans) -> np.ndarray:
     """The rows that the fit's `where` leaves out, if the file has its columns."""
-    options, sieve = ReadOptions.from_saved(new.options), Sieve(new.table, refuse_missing=False)
+    options = ReadOptions.from_saved(new.options)
+    sieve = Sieve(new.table, refuse_missing=False)
     if options.where and all(map(new.table.matches, Condition(options.where, "where").columns)):
         apply_where(sieve, options, [])
     return ~sieve.kept
 
 
 def _determinants(new: NewLoans) -> dict[str, np.ndarray]:
-    design, table, found = new.training.design, new.table, {}
+    design = new.training.design
+    table = new.table
+    found = {}
     for name, kind in design.kinds.items():
         if name == DURATION:
             continue
@@ -88,14 +94,17 @@ def _segments(new: NewLoans, by: str) -> np.ndarray:
 
 
 def _rows(new: NewLoans, resolved: np.ndarray, still_open: np.ndarray) -> pd.DataFrame:
-    status, reason = np.full(len(resolved), TESTED, object), np.full(len(resolved), "", object)
-    status[list(new.problems)], reason[list(new.problems)] = UNSCORABLE, list(new.problems.values())
+    status = np.full(len(resolved), TESTED, object)
+    reason = np.full(len(resolved), "", object)
+    status[list(new.problems)] = UNSCORABLE
+    reason[list(new.problems)] = list(new.problems.values())
     for which, state, why in (
         (~resolved, UNSCORABLE, "the outcome is out of range, or lacks a positive exposure"),
         (still_open, OPEN, "the workout is open, or its outcome is blank"),
         (_excluded(new), EXCLUDED, "the fit's where leaves it out"),
     ):
-        status[which], reason[which] = state, why
+        status[which] = state
+        reason[which] = why
     ids = {"id": found[1]} if (found := new.ids()) else {}
     return pd.DataFrame(
         {"row": list(new.table.cells.index), **ids, "status": status, "reason": reason}

@@ -10,7 +10,8 @@ from recoverycycle.analysis.validation.findings import NOTABLE_PSI
 from recoverycycle.analysis.validation.tables import Tables
 from recoverycycle.data.errors import InputError
 
-BLUE, RED = COLOURS["good"], COLOURS["bad"]
+BLUE = COLOURS["good"]
+RED = COLOURS["bad"]
 MOST_ROWS = 25
 
 
@@ -22,7 +23,8 @@ def _rows_axis(ax: Axes, labels: pd.Series) -> None:
 
 def _averages(table: pd.DataFrame) -> Plot:
     """Each group's realised LGD, beside its estimate and the model's interval."""
-    key, table = table.columns[0], table[table["loans"] > 0]
+    key = table.columns[0]
+    table = table[table["loans"] > 0]
     if table.empty:
         remedy = "Name a column with by." if key == "segment" else "This fit has none."
         raise InputError(f"There are no {key}s to plot. {remedy}")
@@ -34,7 +36,8 @@ def _averages(table: pd.DataFrame) -> Plot:
     height = 1.5 + 0.27 * min(groups, MOST_ROWS)
     figure, axes = panels(len(parts), height, sharex=True, sharey=True)
     for ax, (weighting, part) in zip(axes, parts):
-        at, band = np.arange(len(part)), part[["predictive_q05", "predictive_q95"]].to_numpy().T
+        at = np.arange(len(part))
+        band = part[["predictive_q05", "predictive_q95"]].to_numpy().T
         ax.hlines(at, *band, color=BLUE, alpha=0.3, lw=9, label="90% predictive interval")
         ax.plot(part["estimated_lgd"], at, "|", color=BLUE, ms=13, mew=2, label="Estimated")
         ax.plot(part["realised_lgd"], at, "o", color="black", ms=5, label="Realised")

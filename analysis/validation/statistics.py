@@ -42,7 +42,8 @@ def contingency(estimated: np.ndarray, realised: np.ndarray) -> np.ndarray:
 
 def gauc(table: np.ndarray) -> tuple[float, float]:
     """(D + 1) / 2 for Somers' D of the columns given the rows, and its delta-method error."""
-    counts, rank = table.astype(float), np.arange(len(table))
+    counts = table.astype(float)
+    rank = np.arange(len(table))
     order = np.sign(rank[:, None] - rank)
     agreement = order @ counts @ order.T  # loans concordant with a cell, less those discordant
     in_other_rows = counts.sum() - counts.sum(1, keepdims=True)
@@ -87,6 +88,7 @@ def psi(before: np.ndarray, now: np.ndarray) -> tuple[float, float]:
     """
     if len(before) < 2:
         return np.nan, np.nan
-    p, q = before / before.sum(), np.maximum(now, EMPTY_BIN) / now.sum()
+    p = before / before.sum()
+    q = np.maximum(now, EMPTY_BIN) / now.sum()
     index = float((q - p) @ np.log(q / p))
     return index, float(stats.chi2.sf(index / (1 / before.sum() + 1 / now.sum()), len(p) - 1))

@@ -88,7 +88,9 @@ _CALIBRATION = (
 def _calibration(
     group: _Group, estimated: np.ndarray, realised: np.ndarray, totals: np.ndarray
 ) -> dict[str, object]:
-    estimated, realised, size = estimated[group.rows], realised[group.rows], group.weight.sum()
+    estimated = estimated[group.rows]
+    realised = realised[group.rows]
+    size = group.weight.sum()
     row: dict[str, object] = {
         group.key: group.label,
         "weighting": group.weighting,
@@ -96,7 +98,8 @@ def _calibration(
     }
     if size == 0:
         return row | {"weight": 0.0}
-    estimate, outcome = group.weight @ estimated / size, group.weight @ realised / size
+    estimate = group.weight @ estimated / size
+    outcome = group.weight @ realised / size
     if group.weighting == "count":  # the t-test is defined for no other
         row |= zip(("t_statistic", "p_value"), statistics.t_test(realised - estimated))
     simulated = totals / size
@@ -144,7 +147,9 @@ def _contingency(estimated: np.ndarray, realised: np.ndarray) -> pd.DataFrame:
 
 
 def _capture(estimated: np.ndarray, outcomes: Outcomes) -> pd.DataFrame:
-    shares, realised, parts = np.arange(101) / 100, outcomes.realised, []
+    shares = np.arange(101) / 100
+    realised = outcomes.realised
+    parts = []
     for weighting, weight in outcomes.weightings.items():
         curves = {
             name: np.interp(shares, *statistics.capture_curve(score, realised, weight))
@@ -183,12 +188,14 @@ def _masses(recovery: np.ndarray, forecast: model.Forecasts, shares: np.ndarray)
 
 
 def _stability(compared: list[tuple[str, Bins | None, np.ndarray]]) -> dict[str, pd.DataFrame]:
-    indices, shares = [], []
+    indices = []
+    shares = []
     for name, bins, values in compared:
         if bins is None:
             indices.append((name, 0, np.nan, np.nan))
             continue
-        before, now = np.array(bins.counts), bins.count(values)
+        before = np.array(bins.counts)
+        now = bins.count(values)
         indices.append((name, len(now), *statistics.psi(before, now)))
         shares += [(name, *row) for row in zip(bins.labels, before / before.sum(), now / now.sum())]
     return {
@@ -214,10 +221,13 @@ def compute(
     draws: Draws, baseline: Baseline, outcomes: Outcomes, chosen: Downturn | None, seed: int
 ) -> tuple[dict[str, pd.DataFrame], int]:
     """Each of `Tables` by name, and the number of scenarios behind them."""
-    rng, x, position = np.random.default_rng(seed), outcomes.x, outcomes.position
+    rng = np.random.default_rng(seed)
+    x = outcomes.x
+    position = outcomes.position
     forecast = model.forecasts(draws, x, position, outcomes.recovery, rng)
     if chosen is None:
-        before, estimated = baseline.at_fitting("expected", None), forecast.expected_lgd
+        before = baseline.at_fitting("expected", None)
+        estimated = forecast.expected_lgd
     else:
         before = baseline.at_fitting("downturn", chosen.labels)
         estimated = model.undated_lgd(draws, x, chosen)
@@ -228,7 +238,8 @@ def compute(
     compared = [(ESTIMATE, before.classes if before else None, statistics.exact(like_baseline))]
     compared += [(n, bins, outcomes.determinants[n]) for n, bins in baseline.determinants.items()]
 
-    groups, realised = _groups(draws, outcomes, estimated), outcomes.realised
+    groups = _groups(draws, outcomes, estimated)
+    realised = outcomes.realised
     scenarios = model.scenarios(draws, x, position, estimated, _membership(groups, len(x)), rng)
     rows = [_calibration(g, estimated, realised, t) for g, t in zip(groups, scenarios.totals.T)]
     keys = {"book": "book", "classes": "class", "periods": "period", "segments": "segment"}

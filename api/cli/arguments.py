@@ -42,7 +42,8 @@ def listed(text: str | None) -> list[str] | None:
 def scenario_options(
     scenarios: list[str] | None, weights: list[str] | None
 ) -> tuple[dict[str, str], dict[str, float] | None]:
-    files, shares = _named(scenarios, "--scenario", "FILE"), _named(weights, "--weight", "0.2")
+    files = _named(scenarios, "--scenario", "FILE")
+    shares = _named(weights, "--weight", "0.2")
     try:
         return files, {name: float(share) for name, share in shares.items()} or None
     except ValueError:

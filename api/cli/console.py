@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
     import recoverycycle as rc
 
-BAD_INPUT, NOT_CONVERGED = 2, 3
+BAD_INPUT = 2
+NOT_CONVERGED = 3
 
 
 def say(text: str, error: bool = False) -> None:

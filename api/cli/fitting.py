@@ -73,10 +73,8 @@ def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = F
     check_writable([out / name for name in (*FIT_FILES, "simulated.csv", "truth.csv")], overwrite)
     portfolio = rc.simulate(random_seed=seed)
     write_csv(portfolio.data, out / "simulated.csv", overwrite)
-    loans, truth = (
-        rc.read_loans(portfolio.data, recovery="recovery", period="year"),
-        portfolio.truth,
-    )
+    loans = rc.read_loans(portfolio.data, recovery="recovery", period="year")
+    truth = portfolio.truth
     loans.account.file_notes.append(_SIMULATED)
     say(f"Simulated {len(loans):,} defaulted loans over {loans.periods.count} years.")
     fitted = _fit_into(out, overwrite, loans, random_seed=seed)
@@ -153,7 +151,8 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit the model, and write the draws, the tables and a report."""
-    loans, options = read(file, data), model_options(model)
+    loans = read(file, data)
+    options = model_options(model)
     files, weights = scenario_options(scenario, weight)
     if files or weights:  # a fault in them should show before the wait
         from recoverycycle.api.results.scenarios import read_scenarios

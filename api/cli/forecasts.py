@@ -174,7 +174,8 @@ def stress(
     overwrite: Overwrite = False,
 ) -> None:
     """LGD and loss under economic scenarios."""
-    fitted, (files, weights) = rc.load(saved), scenario_options(scenario, weight)
+    fitted = rc.load(saved)
+    files, weights = scenario_options(scenario, weight)
     check_writable([out / name for name in STRESS_FILES], overwrite)
     options: dict[str, Any] = {
         "exposure": exposure,

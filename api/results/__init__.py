@@ -94,7 +94,8 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
         return brief(self._draws, self.findings)
 
     def _by_draw_and_loan(self, values: np.ndarray) -> xr.Dataset:
-        posterior, loans = self._record.groups["posterior"], np.arange(len(self.loans))
+        posterior = self._record.groups["posterior"]
+        loans = np.arange(len(self.loans))
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "loan": loans}
         shaped = values.reshape([len(labels) for labels in coords.values()])
         return xr.Dataset({"y": (list(coords), shaped)}, coords)
@@ -151,7 +152,8 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
             return inference_data(groups)
         groups["constant_data"] = self._constant_data(groups.pop("model_data", xr.Dataset()))
         if pointwise:
-            seed, rows = self._record.summary["seed"], np.arange(len(self.loans))
+            seed = self._record.summary["seed"]
+            rows = np.arange(len(self.loans))
             replicated = by_loan.replicate(self._draws, rows, seed)
             groups["posterior_predictive"] = self._by_draw_and_loan(replicated)
         return inference_data(groups | self._for_arviz(pointwise))

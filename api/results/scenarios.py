@@ -77,7 +77,8 @@ class Scenarios(Judged):
         >>> table["scenario"].unique().tolist()
         ['baseline', 'severe', 'weighted']
         """
-        loans, economy = self.loans, self._record.economy
+        loans = self.loans
+        economy = self._record.economy
         analysis.required(loans)
         assert economy is not None
         if performing:

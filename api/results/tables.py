@@ -201,7 +201,9 @@ class Tables(Judged):
         """
         from recoverycycle.analysis.report import part_plots, plots
 
-        draws, loans, seed = self._draws, self.loans, self._record.summary["seed"]
+        draws = self._draws
+        loans = self.loans
+        seed = self._record.summary["seed"]
         makers = {
             "cycle": lambda: plots.credit_cycle(loans, tables.cycle(draws), draws.has_cycle),
             "coefficients": lambda: plots.coefficients(tables.coefficients(draws)),

@@ -189,7 +189,8 @@ class Validating(Judged):
         >>> result.summary["loans"], result.book["weighting"].tolist()
         (30, ['count', 'exposure'])
         """
-        draws, seed = self._draws, as_integer(random_seed)
+        draws = self._draws
+        seed = as_integer(random_seed)
         chosen = model.downturn_of(draws, estimate, periods)
         with warnings.catch_warnings(record=True) as caught:  # the report must hold them too
             warnings.simplefilter("always", RecoveryWarning)
@@ -234,6 +235,7 @@ class Validating(Judged):
         return Validation(**named, summary=summary, findings=findings)
 
     def _about(self) -> dict[str, Any]:
-        summary, labels = self.summary, self.loans.periods.labels
+        summary = self.summary
+        labels = self.loans.periods.labels
         span = [labels[0], labels[-1]] if self.loans.has_periods else []
         return {name: summary[name] for name in (*_OF_THE_FIT, "versions")} | {"periods": span}

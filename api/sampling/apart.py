@@ -39,13 +39,16 @@ class _Chains:
     def __init__(self, model: pm.Model, rng: np.random.Generator) -> None:
         if model.discrete_value_vars:
             raise InputError("The priors of durations and of excess losses must be continuous.")
-        self.graph, self.rng = Flattened(model), rng
+        self.graph = Flattened(model)
+        self.rng = rng
         self.density = density = Density(self.graph)
-        mode, scales = self.graph.start, np.full(self.graph.start.size, 0.05)
+        mode = self.graph.start
+        scales = np.full(self.graph.start.size, 0.05)
         for _ in range(2):
             scales = np.minimum(axis_scales(density, mode, scales), 1)
             mode = climb(density, mode, np.diag(scales))[0]
-        self.mode, self.root = mode, covariance_root(density, mode, scales, rng)
+        self.mode = mode
+        self.root = covariance_root(density, mode, scales, rng)
 
     def _chain(self, draws: int, thin: int, target_accept: float) -> Iterator[tuple[Any, bool]]:
         """Each draw's position, and whether it diverged."""

@@ -59,7 +59,9 @@ def run_chains(
     **options: Any,
 ) -> Chains:
     """`kept` names the discrete variables to store, and `options` go to `pm.sample`."""
-    chains, draws, tune = len(initvals), options["draws"], options["tune"]
+    chains = len(initvals)
+    draws = options["draws"]
+    tune = options["tune"]
     positions = np.empty((chains, draws, graph.start.size))
     discrete: dict[str, np.ndarray] = {}
     stats: dict[str, np.ndarray] = {}

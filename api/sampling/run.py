@@ -90,16 +90,19 @@ def sample(model: pm.Model, apart: pm.Model, settings: Settings, progress: Progr
 
 class _Run:
     def __init__(self, model: pm.Model, settings: Settings, progress: Progress) -> None:
-        self.settings, self.progress = settings, progress
+        self.settings = settings
+        self.progress = progress
         began = _cpu_seconds()
         progress.stage("Compiling")
         self.sampler = Sampler(
             model, [settings.seed, 0], progress.advance, settings.cores, settings.own_priors
         )
         import_module("arviz")  # PyMC 6 would import it later, and that would count as sampling
-        self.compile_seconds, self.sampling_seconds = _cpu_seconds() - began, 0.0
+        self.compile_seconds = _cpu_seconds() - began
+        self.sampling_seconds = 0.0
 
-        self.graph, self.likelihood = self.sampler.graph, self.sampler.graph.likelihood
+        self.graph = self.sampler.graph
+        self.likelihood = self.sampler.graph.likelihood
         self.rng = np.random.default_rng([settings.seed, 1])
         self.findings: list[Finding] = []
         self.derived = [v for v in model.deterministics if v.name not in self.likelihood.parameters]
@@ -157,7 +160,8 @@ class _Run:
     def _aligned(self, chains: Chains) -> Chains:
         if not self.sampler.survey.exchangeable:
             return chains
-        loans, state = self.likelihood.loans, posteriors.joined(chains)[1]["state"].astype(int)
+        loans = self.likelihood.loans
+        state = posteriors.joined(chains)[1]["state"].astype(int)
         flip = exchanges(
             self.likelihood.structure, self._flat(chains), state, loans.x, loans.counts
         )
@@ -176,7 +180,8 @@ class _Run:
         return _Judged(chains, posterior, diagnose(posterior, names, chains.stats["diverging"]))
 
     def _first_effort(self) -> Effort:
-        settings, sampler = self.settings, self.sampler
+        settings = self.settings
+        sampler = self.sampler
         large = len(self.likelihood.loans) > LARGE
         if settings.tune is not None:
             tune = settings.tune
@@ -198,7 +203,8 @@ class _Run:
         if not model.free_RVs:
             return None
         self.progress.stage("Sampling durations and excess losses")
-        effort, rng = self.effort, np.random.default_rng([self.settings.seed, 2])
+        effort = self.effort
+        rng = np.random.default_rng([self.settings.seed, 2])
         with self._timed():
             return sample_apart(
                 model, effort.chains, effort.draws, self.settings.draws is None, rng
@@ -212,7 +218,8 @@ class _Run:
             steps = self.sampler.steps(effort.target_accept)
         apart = self._apart(apart_model)
         so_far = self._judged(self._draw("Sampling", steps, starts, effort.tune, effort.draws))
-        effort.interrupted, self.restarts = so_far.chains.interrupted, 0
+        effort.interrupted = so_far.chains.interrupted
+        self.restarts = 0
         try:
             with self._optional("Sampling on to convergence"):
                 while effort.automatic_length and (longer := self._go_on(so_far)):
@@ -223,7 +230,8 @@ class _Run:
         effort.chains, effort.draws = so_far.chains.positions.shape[:2]
         effort.sampling_cpu_seconds = round(self.sampling_seconds, 2)
         effort.compile_cpu_seconds = round(self.compile_seconds, 2)
-        groups, modes = self._groups(so_far), []
+        groups = self._groups(so_far)
+        modes = []
         with self._optional("The table of modes"):
             modes = self._modes()
             self.findings += self._about_the_model(so_far)
@@ -234,8 +242,12 @@ class _Run:
 
     def _go_on(self, so_far: _Judged) -> _Judged | None:
         """More or better draws, or None if these will do or no more can be done."""
-        sampler, effort, convergence = self.sampler, self.effort, so_far.convergence
-        thin, target, stricter = effort.thin, effort.target_accept, None
+        sampler = self.sampler
+        effort = self.effort
+        convergence = so_far.convergence
+        thin = effort.thin
+        target = effort.target_accept
+        stricter = None
         # A simple posterior is quick to sample again, so it is allowed fewer divergences.
         is_rough = sampler.settled and convergence.divergences > FEW_DIVERGENT * convergence.draws
         if convergence.too_divergent or (is_rough and target < CAUTIOUS[0]):
@@ -249,30 +261,37 @@ class _Run:
             return None
         with self._timed():
             positions = sampler.facing_the_modes(so_far.chains.positions)
-            root, last = sampler.learn_from(positions), positions[:, -1]
+            root = sampler.learn_from(positions)
+            last = positions[:, -1]
             gain = sampler.learn_jumps(positions, thin, self.rng)
         stuck = gain > WORTH_A_RESTART and self.restarts < RESTARTS
 
         # Draws made while diverging are biased, and those made while stuck misjudge each share.
         if again := bool(stricter or stuck):
             how = "smaller steps" if stricter else "jumps learnt from the draws"
-            title, target = f"Sampling again with {how}", stricter or target
-            tune, draws = effort.tune, effort.draws
+            title = f"Sampling again with {how}"
+            target = stricter or target
+            tune = effort.tune
+            draws = effort.draws
         else:
             tune = 20 + (50 if root is not None else effort.tune // 2) // thin
-            thin, draws = 2 * thin, effort.draws - effort.draws // 2
+            thin = 2 * thin
+            draws = effort.draws - effort.draws // 2
             title = f"Not converged yet: sampling on, to {thin} times the length"
         more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws)
         if more.interrupted:
             raise KeyboardInterrupt
         longer = self._judged(more if again else so_far.chains.extended(more))
-        effort.thin, effort.target_accept = thin, target
+        effort.thin = thin
+        effort.target_accept = target
         self.restarts += stuck
         return longer
 
     def _groups(self, final: _Judged) -> dict[str, xr.Dataset]:
-        chains, model = final.chains, self.graph.model
-        lead, derived = chains.positions.shape[:2], dict[str, np.ndarray]()
+        chains = final.chains
+        model = self.graph.model
+        lead = chains.positions.shape[:2]
+        derived = dict[str, np.ndarray]()
         for variable in self.derived:
             with self._optional(f"Computing {variable.name!r}"):
                 derived |= self.graph.evaluate([variable], *posteriors.joined(chains))
@@ -295,7 +314,8 @@ class _Run:
         return groups
 
     def _about_the_model(self, final: _Judged) -> Iterator[Finding]:
-        sampler, survey = self.sampler, self.sampler.survey
+        sampler = self.sampler
+        survey = self.sampler.survey
         if sampler.fallback:
             yield Finding("slow_path", "warning", sampler.fallback)
         rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
@@ -321,7 +341,8 @@ class _Run:
                 )
 
     def _why_divergent(self) -> Iterator[Finding]:
-        graph, tethered = self.graph, self.sampler.survey.tethered
+        graph = self.graph
+        tethered = self.sampler.survey.tethered
         scales = [rv.name for rv, part in zip(graph.rvs, graph.slices) if tethered[part].any()]
         if scales:
             yield Finding(
@@ -344,8 +365,10 @@ class _Run:
                 )
 
     def _modes(self) -> list[FoundMode]:
-        structure, loans = self.likelihood.structure, self.likelihood.loans
-        modes, found = self.sampler.survey.modes, []
+        structure = self.likelihood.structure
+        loans = self.likelihood.loans
+        modes = self.sampler.survey.modes
+        found = []
         for mode in modes[:20]:
             named = structure.unpack(self.sampler.posterior.parameters(mode.position))
             bad = (mode.p_first > 0.5) & (loans.counts > 0) & (structure.regimes == 2)

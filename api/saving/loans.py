@@ -34,7 +34,8 @@ def _labels(values: list[Any] | None) -> Any:
 
 def _coded(data: Determinants, ids: np.ndarray | None) -> tuple[About, dict[str, np.ndarray]]:
     """Categories become numbers, and their labels go in the JSON."""
-    levels, columns = {}, {}
+    levels = {}
+    columns = {}
     for k, (name, values) in enumerate(data.items()):
         if values.dtype == object:
             values, labels = pd.factorize(values)
@@ -80,7 +81,8 @@ def to_saved(loans: Loans) -> tuple[About, Groups]:
 
 def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
     assert workouts.timeline is not None
-    still, dates = workouts.open, asdict(workouts.timeline)
+    still = workouts.open
+    dates = asdict(workouts.timeline)
     about, columns = _coded(still.determinants, still.ids)
     groups = {
         DATES: _dataset(default=dates.pop("default"), end=dates.pop("end")),
@@ -92,8 +94,11 @@ def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
 
 
 def from_saved(about: About, groups: Groups) -> Loans:
-    periods, design = Periods(**about["periods"]), Design(**about["design"])
-    account, drivers, at_risk = Account(**about["account"]), None, None
+    periods = Periods(**about["periods"])
+    design = Design(**about["design"])
+    account = Account(**about["account"])
+    drivers = None
+    at_risk = None
     if saved := about.get("drivers"):
         drivers = DriverPath(**saved | {"values": np.array(saved["values"])})
     if saved := about.get("at_risk"):
@@ -121,7 +126,8 @@ def from_saved(about: About, groups: Groups) -> Loans:
 
 
 def _workouts(about: About, groups: Groups, periods: Periods) -> Workouts:
-    dates, still = groups[DATES], groups[OPEN]
+    dates = groups[DATES]
+    still = groups[OPEN]
     fields = about["timeline"] | {"rows": pd.Series(about["timeline"]["rows"]).to_numpy()}
     workouts = Workouts.from_timeline(
         Timeline(dates["default"].values, dates["end"].values, **fields),

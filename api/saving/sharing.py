@@ -62,7 +62,8 @@ def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
 
 
 def _summaries(draws: Draws, baseline: Baseline) -> Summaries:
-    loans, ordered = draws.loans, np.sort(draws.loans.x, axis=0)
+    loans = draws.loans
+    ordered = np.sort(draws.loans.x, axis=0)
     summary: dict[str, Any] = loans.summary() | {
         "warnings": [],
         "left_out": {},

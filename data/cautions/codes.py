@@ -23,7 +23,8 @@ _NINES = re.compile(r"-?(9[89](\.9+)?|99+[6-9](\.9+)?|9\.99+|8{3,}|7{3,})|-[1-9]
 
 def identifiers(evidence: Evidence) -> list[Suspect]:
     """The numeric determinants that look like account numbers or postcodes."""
-    selection, found = evidence.selection, []
+    selection = evidence.selection
+    found = []
     factors = [Factor(text) for term in selection.terms for text in term]
     as_numbers = {selection.aliases[c] for f in factors if f.expansion != "C" for c in f.columns}
     for name, values in evidence.numbers.items():
@@ -120,7 +121,8 @@ def _placeholders(known: np.ndarray) -> list[float]:
 
 def _stands_apart(code: float, count: int, rest: np.ndarray, counts: np.ndarray) -> bool:
     """Whether a value is a code, given the other distinct values in order and their counts."""
-    text, largest = f"{code:.15g}", np.abs(rest).max()
+    text = f"{code:.15g}"
+    largest = np.abs(rest).max()
     if rest[0] <= code <= rest[-1]:
         return False
     if not _NINES.fullmatch(text):

@@ -54,7 +54,8 @@ class Suspect:
 def correlation(a: np.ndarray, b: np.ndarray, ranks: bool = False) -> float:
     """Pearson's or Spearman's, over the pairs that are finite. 0 if either does not vary."""
     both = np.isfinite(a) & np.isfinite(b)
-    a, b = a[both], b[both]
+    a = a[both]
+    b = b[both]
     if len(a) < 3 or not (np.ptp(a) and np.ptp(b)):
         return 0.0
     if ranks:

@@ -14,7 +14,8 @@ _REMEDY = "Leave the column out (--covariates or --formula), or fill it (--missi
 
 def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> list[str]:
     """A warning for each column whose blanks cost whole periods, or shift the mean recovery."""
-    outcomes, found = evidence.outcomes, []
+    outcomes = evidence.outcomes
+    found = []
     dated = ~np.isnan(ordinals) & (evidence.reasons != UNFINISHED)
     for name in filter(None, (outcomes.exposure_name, outcomes.name)):
         if not evidence.usable[dated].all():
@@ -52,7 +53,8 @@ def _lost_periods(
 def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> list[str]:
     if blank.all():
         return []
-    before, after = recovery.mean(), recovery[~blank].mean()
+    before = recovery.mean()
+    after = recovery[~blank].mean()
     error = recovery.std() * np.sqrt(1 / (~blank).sum() - 1 / len(blank))
     if abs(after - before) <= max(0.02, 4 * error):
         return []

@@ -66,7 +66,8 @@ def _amount(
 ) -> Suspect | None:
     if abs(correlation(values, recovery)) > 0.95:
         return None  # said of the covariate, by `covariates.near_target`
-    count, alone = int(np.isfinite(values).sum()), correlation(values, recovery, ranks=True)
+    count = int(np.isfinite(values).sum())
+    alone = correlation(values, recovery, ranks=True)
     if _beyond(alone, count, 0.95):
         text = f"{name!r} all but ranks the loans by recovery (correlation {alone:.2f})."
         return Suspect(name, f"{text} It looks like an outcome. {_ADVICE}")

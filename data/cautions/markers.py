@@ -22,7 +22,9 @@ from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 _MOST_STATUSES = 20
 _PURE = 0.97  # the share of a status's rows that must agree
 _CHANCE = 1e-5
-_BLANK, _ZERO, _OTHER = "blank", "zero", "other"
+_BLANK = "blank"
+_ZERO = "zero"
+_OTHER = "other"
 # As `fold` writes them.
 _PERFORMING = re.compile("current|performing|fullypaid|paidinfull|pif|paidoff|prepaid|nondefault.*")
 _DEFAULTED = re.compile("charged?off|chgoff|default(ed)?|writ(e|ten)off|nonperforming|npl")
@@ -55,8 +57,10 @@ def markers(evidence: Evidence) -> list[Suspect]:
     """A warning for each column that marks loans which may not have defaulted, or were cured."""
     rows = some_rows(np.flatnonzero(evidence.reasons != UNFINISHED))
     table = evidence.table.take(rows)
-    recovery, usable = evidence.outcomes.recovery[rows], evidence.usable[rows]
-    found, worded = [], []
+    recovery = evidence.outcomes.recovery[rows]
+    usable = evidence.usable[rows]
+    found = []
+    worded = []
     for name in table.distinct_names:
         if name in evidence.roles or evidence.is_derived(name):
             continue
@@ -93,8 +97,10 @@ def _marker(
     counts = np.bincount(groups.codes, minlength=size)
     hits = np.bincount(groups.codes, at_edge | ~usable, size)
     pure = (hits >= _PURE * counts) & (counts >= 3)
-    inside, inside_hits = int(counts[pure].sum()), float(hits[pure].sum())
-    outside, outside_hits = len(recovery) - inside, float(hits[~pure].sum())
+    inside = int(counts[pure].sum())
+    inside_hits = float(hits[pure].sum())
+    outside = len(recovery) - inside
+    outside_hits = float(hits[~pure].sum())
     if not inside or outside < 5 or outside_hits > 0.7 * outside:
         return None
     # The hypergeometric chance of so clean a split, allowing for the choice of groups.
@@ -152,7 +158,8 @@ def _suspect(marker: _Marker, evidence: Evidence) -> Suspect:
     chosen = np.array([label in marker.labels for label in groups.labels])
     rows = chosen[groups.codes] & (evidence.reasons != UNFINISHED)
     at_edge = np.abs(evidence.outcomes.recovery - marker.edge) <= EPSILON
-    exact, lacking = (rows & evidence.usable & at_edge).sum(), rows & ~evidence.usable
+    exact = (rows & evidence.usable & at_edge).sum()
+    lacking = rows & ~evidence.usable
     facts = [f"{exact:,} show a recovery of exactly {marker.edge}"] if exact else []
     if lacking.any():
         reasons = listed(pd.unique(evidence.reasons[lacking]), 3)
@@ -182,7 +189,8 @@ def _by_words(name: str, groups: _Groups) -> list[Suspect]:
 
 def _unmarked(evidence: Evidence) -> list[Suspect]:
     """So many loans at one edge that a whole book is likelier than a book of defaults."""
-    recovery, name = evidence.outcomes.recovery[evidence.usable], evidence.outcomes.name
+    recovery = evidence.outcomes.recovery[evidence.usable]
+    name = evidence.outcomes.name
     for edge in (0, 1):
         share = (np.abs(recovery - edge) <= EPSILON).mean()
         if share - 2 * math.sqrt(0.8 * 0.2 / len(recovery)) > 0.8:

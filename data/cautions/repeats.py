@@ -62,7 +62,8 @@ def _names_a_loan(name: str) -> bool:
 
 def _keys(evidence: Evidence) -> list[str]:
     """The columns that could identify a loan: text or serial numbers, with many values."""
-    table, found = evidence.table.take(evidence.sample), []
+    table = evidence.table.take(evidence.sample)
+    found = []
     for name in table.distinct_names:
         levels = len(factorize(table.cells[name])[1])
         if (
@@ -100,10 +101,12 @@ def _pairs(evidence: Evidence, names: list[str], rows: np.ndarray) -> np.ndarray
     for name in names:
         if len(names) == 1:
             present = ~is_missing(evidence.table, name)[rows]
-            rows, group = rows[present], group[present]
+            rows = rows[present]
+            group = group[present]
         group = pd.factorize(group * (len(rows) + 1) + _codes(evidence, name, rows) + 1)[0]
         shared = np.bincount(group)[group] > 1
-        rows, group = rows[shared], pd.factorize(group[shared])[0]
+        rows = rows[shared]
+        group = pd.factorize(group[shared])[0]
         if not len(rows):
             break
     order = np.argsort(group, kind="stable")
@@ -136,7 +139,8 @@ def _agreement(evidence: Evidence, name: str, pairs: np.ndarray) -> _Agreement:
 
 def _one_loan(evidence: Evidence, key: str, pairs: np.ndarray, others_unique: bool) -> bool:
     """Whether rows that share this key are one loan, and not one borrower, town or product."""
-    table, outcomes = evidence.table.sample, evidence.outcomes
+    table = evidence.table.sample
+    outcomes = evidence.outcomes
     is_number = plain_numbers(table, key) is not None
     if _names_a_loan(key) and (not is_number or _collisions(evidence, key, evidence.sample) < 0.1):
         return True
@@ -160,7 +164,8 @@ def _one_loan(evidence: Evidence, key: str, pairs: np.ndarray, others_unique: bo
 
 
 def _about_key(evidence: Evidence, name: str, pairs: np.ndarray, copies: int) -> str:
-    cells, (first, again) = evidence.table.cells, pairs[:, pairs[1].argmin()]
+    cells = evidence.table.cells
+    first, again = pairs[:, pairs[1].argmin()]
     example = (
         f"such as {cells[name].iloc[again]} in rows {cells.index[first]} and {cells.index[again]}"
     )
@@ -189,7 +194,8 @@ def _beyond_chance(evidence: Evidence, count: int, rows: np.ndarray, names: list
 def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> list[str]:
     # Loans that recover all or nothing are alike by nature, so only the others are evidence.
     partial = (evidence.outcomes.rates > 0) & (evidence.outcomes.rates < 1)
-    rows, count = rows[partial[rows]], int(partial[copies].sum())
+    rows = rows[partial[rows]]
+    count = int(partial[copies].sum())
     if count < max(3, 0.01 * len(rows)):
         return []
     names = [name for name in _named_columns(evidence) if not evidence.is_derived(name)]

@@ -21,7 +21,8 @@ def target(loans: Loans, evidence: Evidence) -> list[str]:
 
 def odd_periods(period: np.ndarray, hit: np.ndarray, least: int, share: float = 1) -> np.ndarray:
     """The periods of `least` loans or more in which this share are hits, though few others are."""
-    counts, hits = np.bincount(period), np.bincount(period, hit)
+    counts = np.bincount(period)
+    hits = np.bincount(period, hit)
     uniform = (hits >= share * counts) & (counts >= least)
     elsewhere = (hit.sum() - hits[uniform].sum() + 1) / (len(hit) - counts[uniform].sum() + 2)
     # Where hits are common, a small period can have nothing else by chance.
@@ -42,10 +43,13 @@ def _uniform_periods(loans: Loans) -> list[str]:
 
 def _units(loans: Loans, evidence: Evidence) -> list[str]:
     """Shares a hundred times too small or more, in all loans, in whole periods or in some."""
-    options, outcomes = evidence.options, evidence.outcomes
+    options = evidence.options
+    outcomes = evidence.outcomes
     shares = 1 - loans.recovery if options.is_loss else loans.recovery
-    period, shares = loans.period[shares > 0], shares[shares > 0]
-    tiny, name = shares <= _TINY, repr(outcomes.name)
+    period = loans.period[shares > 0]
+    shares = shares[shares > 0]
+    tiny = shares <= _TINY
+    name = repr(outcomes.name)
     if options.in_amounts:
         cause = f"{name} and {outcomes.exposure_name!r} seem to be in different units"
     else:
@@ -77,7 +81,8 @@ def _thousandths(shares: np.ndarray) -> int:
 
 def _small_percentages(evidence: Evidence) -> list[str]:
     """Shares stop at 1, or heap there and run a little over. Percentages run straight through."""
-    options, outcomes = evidence.options, evidence.outcomes
+    options = evidence.options
+    outcomes = evidence.outcomes
     if options.scale or options.in_amounts or outcomes.scale == "percent":
         return []
     rates = outcomes.rates[np.isfinite(outcomes.rates)]
@@ -97,7 +102,8 @@ def _bounds(loans: Loans, evidence: Evidence, partial: np.ndarray) -> list[str]:
     values, counts = np.unique(partial.round(4), return_counts=True)
     found = []
     for edge, inward in ((1, slice(None, None, -1)), (0, slice(None))):
-        value, (count, *neighbours) = values[inward][0], counts[inward][:6]
+        value = values[inward][0]
+        count, *neighbours = counts[inward][:6]
         some_beyond = loans.has_full if edge else loans.has_none
         gap = abs(edge - value)
         # A few loans just short of an edge, as at 0.98, change little.

@@ -13,7 +13,8 @@ def _sizes(values: np.ndarray) -> np.ndarray:
 
 def other_unit(name: str, column: Column, training: np.ndarray) -> list[str]:
     """A warning, if the column as a whole is many times larger or smaller than in training."""
-    new, past = _sizes(column.values), _sizes(training)
+    new = _sizes(column.values)
+    past = _sizes(training)
     if not (len(new) and len(past)):
         return []
     ratio = np.median(new) / np.median(past)

@@ -62,7 +62,8 @@ def convert(
     text = _without_currency(text)
     symbols = _symbols(text)
     if percent := "%" in symbols and _every(text, "[^eE%]*%"):
-        text, symbols = pc.utf8_slice_codeunits(text, 0, -1), symbols - {"%"}
+        text = pc.utf8_slice_codeunits(text, 0, -1)
+        symbols = symbols - {"%"}
     if (mark := _mark(text, symbols, decimal)) is None:
         return None
     if (group := "," if mark == "." else ".") in symbols:

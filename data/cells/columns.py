@@ -171,14 +171,18 @@ def _written(table: Table, name: str) -> Column:
         flags = np.array([words.get(str(c).casefold(), np.nan) for c in cells], dtype=float)
         return Column(flags[codes])
     mark = _decimal_mark(table, name, [c for c in cells if isinstance(c, str)], codes, cells)
-    values, problems, units = np.full(len(cells), np.nan), {}, {}
+    values = np.full(len(cells), np.nan)
+    problems = {}
+    units = {}
     for i, cell in enumerate(cells):
         if cell is None or str(cell).casefold() in NOT_A_NUMBER:
             continue
         if isinstance(cell, numbers.Real | decimal.Decimal | np.bool_):
-            values[i], units[i] = float(cell), ""
+            values[i] = float(cell)
+            units[i] = ""
         elif (written := parse(str(cell))) and mark in written.values:
-            values[i], units[i] = written.values[mark], written.unit
+            values[i] = written.values[mark]
+            units[i] = written.unit
         else:
             problems[i] = (
                 f"{str(cell)[:60]!r} is not a number. Correct it, or list it under na_values "
@@ -205,7 +209,8 @@ def as_categories(table: Table, name: str, keep_na: bool | None = None) -> Colum
     if meanings := table.labels.get(name):
         cells = [meanings.get(cell, cell) for cell in cells]
     texts = {i: tidy(cell) for i, cell in enumerate(cells) if cell is not None}
-    counts, spelling = np.bincount(codes[codes >= 0], minlength=len(cells)), dict[str, str]()
+    counts = np.bincount(codes[codes >= 0], minlength=len(cells))
+    spelling = dict[str, str]()
     for i in sorted(texts, key=lambda i: (-counts[i], texts[i])):
         spelling.setdefault(texts[i].casefold(), texts[i])
     labels = [spelling[texts[i].casefold()] if i in texts else None for i in range(len(cells))]

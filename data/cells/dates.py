@@ -13,7 +13,8 @@ from dateutil import parser
 from recoverycycle.data.cells.months import WORD, month_names, plain
 
 ORDERS = ("dmy", "mdy", "ymd")
-FIRST_YEAR, LAST_YEAR = 1800, 2200
+FIRST_YEAR = 1800
+LAST_YEAR = 2200
 _TIME = r"(?:[T :,]+\d{1,2}[:.]\d{2}.*)?"
 _NUMERIC = re.compile(rf"(\d{{1,4}})([-/. ]) ?(\d{{1,2}})\2 ?(\d{{1,4}})\.?{_TIME}", re.ASCII)
 _NTH_QUARTER = r"\.?(?:er|e|o)? ?(?:T|(?:trim|quart|k[wv]art)[a-z]*)[-/. ]*(?:de )?"

@@ -171,7 +171,8 @@ def _from_dates(
         for order in ([date_order] if date_order else ORDERS)
     }
     orders = [order for order, count in fits.items() if count == max(fits.values())]
-    ordinals, problems = {}, {}
+    ordinals = {}
+    problems = {}
     for i, found in options.items():
         meant = [found[order] for order in orders if order in found]
         if len({ordinal(moment, freq) for moment in meant}) > 1:

@@ -61,7 +61,8 @@ def _evaluate(
     series: TimeSeries, driver: Driver, ordinals: np.ndarray, freq: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """A driver in these periods, and which of them are partial."""
-    rows, short = {}, np.zeros(len(ordinals), dtype=bool)
+    rows = {}
+    short = np.zeros(len(ordinals), dtype=bool)
     for name, back in driver.reads:
         rows[name, back], cut_short = series.within(name, ordinals - back, freq)
         short |= cut_short.any(axis=1)

@@ -37,7 +37,8 @@ def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[st
 def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[str]:
     cautions = []
     for name, column in history.frame.items():
-        past, future = column.dropna().abs(), scenario.frame[name].abs()
+        past = column.dropna().abs()
+        future = scenario.frame[name].abs()
         nearest = np.abs(past.index.to_numpy() - scenario.first).argsort(kind="stable")
         usual = past.iloc[nearest[:_NEARBY]].mean()
         smaller = 0 < future.max() < usual / _OTHER_UNITS

@@ -148,7 +148,8 @@ def _read_ordinals(
     if freq == "year":  # which is also what dates are read as
         days, _ = read_periods(table, name, "day", date_order, day_numbers)
         if not days.problems:
-            ordinals, freq = days.values.astype(np.int64), "day"
+            ordinals = days.values.astype(np.int64)
+            freq = "day"
     if freq in ("year", "index"):
         return ordinals, freq
     months = ordinals // _MONTH if freq == "day" else ordinals * (12 // PER_YEAR[freq])

@@ -22,7 +22,9 @@ _NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.|read_?me|licen[cs]e)|(/|\.(md|pdf|do
 
 def _blocks(stream: Any, name: str) -> Iterator[bytes]:
     """A stream's content, refused as soon as it has too many lines or bytes."""
-    size, lines, is_text = 0, 0, False
+    size = 0
+    lines = 0
+    is_text = False
     while block := stream.read(_BLOCK):
         if not size:
             is_text = format_of(block[:SIGNATURE]) == "text"

@@ -52,7 +52,8 @@ def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str
     limits.check_size(source, raw.count(b"\n") - HEAD, len(names))
 
     # Totals and footnotes come last, so the last lines are always read with care.
-    start, end = len("".join(lines[: rows.line]).encode()), _before_last_lines(raw)
+    start = len("".join(lines[: rows.line]).encode())
+    end = _before_last_lines(raw)
     body = _regular(raw, start, end, delimiter, len(names)) if start < end else None
     frames = []
     if body is not None:
@@ -122,8 +123,11 @@ class _Rows:
     """Each record with the line on which it starts. `line` counts the lines read so far."""
 
     def __init__(self, raw: bytes, source: str, delimiter: str, line: int = 0) -> None:
-        self.source, self.delimiter, self.line = source, delimiter, line
-        self.ran_out, self._skipped = False, line
+        self.source = source
+        self.delimiter = delimiter
+        self.line = line
+        self.ran_out = False
+        self._skipped = line
         lines = itertools.chain(_lines(raw), self._note_end())
         self._reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
@@ -135,7 +139,8 @@ class _Rows:
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         try:
             for row in self._reader:
-                start, self.line = self.line + 1, self._skipped + self._reader.line_num
+                start = self.line + 1
+                self.line = self._skipped + self._reader.line_num
                 yield start, row
         except csv.Error as error:
             raise InputError(
@@ -145,7 +150,8 @@ class _Rows:
 
 def _records(rows: _Rows, names: list[str], notes: list[str]) -> Iterator[tuple[int, list[str]]]:
     """The rows, each with one cell for each name."""
-    width, short = len(names), []
+    width = len(names)
+    short = []
     for start, row in rows:
         # A stray quote swallows the rows after it into one cell.
         swallowed = rows.line > start and any(

@@ -44,7 +44,8 @@ def open_table(
     else:
         table = from_memory(source)
         trim(table, from_file=False, keep_rows=keep_empty_rows)
-    table.decimal, table.na_values = decimal, missing
+    table.decimal = decimal
+    table.na_values = missing
     return table
 
 

@@ -70,11 +70,14 @@ def _column_number(letters: bytes) -> int:
 
 def _filled_corner(stream: IO[bytes]) -> tuple[bytes, int]:
     """The last column and the last row of a sheet that hold a value."""
-    column, row, tail = b"A", 1, b""
+    column = b"A"
+    row = 1
+    tail = b""
     while row <= limits.ROWS and (block := stream.read(2**23)):
         cells = _FILLED_CELL.findall(tail + block)
         column = max({column, *(letters for letters, _ in cells)}, key=_column_number)
-        row, tail = max([row, *(int(number) for _, number in cells[-1:])]), block[-200:]
+        row = max([row, *(int(number) for _, number in cells[-1:])])
+        tail = block[-200:]
     return column, row
 
 
@@ -149,7 +152,8 @@ def _xml_rows(sheet: Any) -> Iterator[list[Any]]:
 def read_markup(path: Path, request: Request) -> Table:
     """The tables of an HTML page, or the sheets of Excel's 2003 XML."""
     etree = optional("lxml.etree", "html", request.name, "an HTML or XML table")
-    raw, notes = path.read_bytes(), list[str]()
+    raw = path.read_bytes()
+    notes = list[str]()
     if b"<Workbook" in raw[:SIGNATURE] or b":Workbook" in raw[:SIGNATURE]:
         root = etree.fromstring(raw, etree.XMLParser(resolve_entities=False))
         sheets = root.iter(f"{_EXCEL_XML}Worksheet")

@@ -67,9 +67,11 @@ class Design:
     def _expand(
         self, text: str, values: np.ndarray, every_level: bool
     ) -> list[tuple[str, np.ndarray]]:
-        name, state = self._name(text), self.states.get(text, {})
+        name = self._name(text)
+        state = self.states.get(text, {})
         if "levels" in state:
-            codes, mark = _codes(values, state["levels"]), "" if every_level else "T."
+            codes = _codes(values, state["levels"])
+            mark = "" if every_level else "T."
             return [
                 (f"{name}[{mark}{v}]", codes == i)
                 for i, v in enumerate(state["levels"])

@@ -99,7 +99,8 @@ class Condition:
     """A test of each row, as `where` and `unfinished` take it. Making one checks it."""
 
     def __init__(self, text: str, option: str) -> None:
-        self.option, self.context = option, f"{option} ({str(text)[:200]})"
+        self.option = option
+        self.context = f"{option} ({str(text)[:200]})"
         try:
             if not isinstance(text, str):
                 raise ValueError
@@ -155,7 +156,8 @@ class _Test:
         return read(self.table, name).strict(self.table, name)
 
     def _ordinals(self, name: str, freq: str) -> np.ndarray:
-        order, day_numbers = self.options.date_order, self.options.day_numbers
+        order = self.options.date_order
+        day_numbers = self.options.day_numbers
         return read_periods(self.table, name, freq, order, day_numbers)[0].strict(self.table, name)
 
     def _against_constant(self, node: ast.Compare) -> np.ndarray | None:
@@ -165,8 +167,10 @@ class _Test:
         constant = next((side for side in sides if isinstance(side, ast.Constant)), None)
         if column is None or constant is None:
             return None
-        name, text = self._find(column.id), tidy(constant.value)
-        is_text, is_equality = isinstance(constant.value, str), type(node.ops[0]) in _EQUALITIES
+        name = self._find(column.id)
+        text = tidy(constant.value)
+        is_text = isinstance(constant.value, str)
+        is_equality = type(node.ops[0]) in _EQUALITIES
         is_period = name in self.table.matches(self.options.period or "")
         is_year = len(text) == 4 and bool(readings(text))
         dated = kind_of(self.table, name) == "date" or (is_period and (is_text or is_year))

@@ -149,7 +149,9 @@ class Factor:
     """
 
     def __init__(self, text: str) -> None:
-        self.text, self.expansion, self.size = text, "", 0
+        self.text = text
+        self.expansion = ""
+        self.size = 0
         try:
             plain = text[0] == text[-1] == "`" and not re.search("`[^`]*[-+*/<>=][^`]*`.", text[1:])
             self.tree = ast.Name(text[1:-1]) if plain else parse_expression(text)
@@ -165,7 +167,8 @@ class Factor:
         self.name = text[1:-1] if plain else text.replace("`", "")
 
     def _unwrap(self, call: ast.Call) -> None:
-        self.expansion, self.tree = called(call), call.args[0]
+        self.expansion = called(call)
+        self.tree = call.args[0]
         sizes = call.args[1:] + [k.value for k in call.keywords]
         named_well = all(
             k.arg == ("degree" if self.expansion == "poly" else "df") for k in call.keywords

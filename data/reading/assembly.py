@@ -88,7 +88,8 @@ def _with_workouts(
     sieve: Sieve, given: ReadOptions, account: Account, ids: np.ndarray | None, roles: Roles
 ) -> Loans:
     """The same steps, on the resolved loans alone. The open ones then follow their design."""
-    table, warnings = sieve.table, account.warnings
+    table = sieve.table
+    warnings = account.warnings
     if DURATION in table.names:
         problem = "with resolved, this is the name of a covariate of the model's own. Rename it."
         raise table.error(DURATION, problem)
@@ -101,14 +102,16 @@ def _with_workouts(
 
     unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated)
     closed = sieve.only(timeline.resolved)
-    positions, still_open = np.flatnonzero(closed.kept), int(unfinished.sieve.kept.sum())
+    positions = np.flatnonzero(closed.kept)
+    still_open = int(unfinished.sieve.kept.sum())
     _check_count(closed, still_open)
     closed.narrow()
     own = replace(when, ordinals=when.ordinals[positions])
     roles = dict.fromkeys([ended, *unfinished.cash_columns()], "") | roles
     found = _examine(closed, given, account, own, roles)
 
-    exposure, others = unfinished.exposure(), unfinished.determinants(found.selection.data)
+    exposure = unfinished.exposure()
+    others = unfinished.determinants(found.selection.data)
     steps = timeline.take(positions).steps()
     never_resolved = _rows_of(others, unfinished.sieve.kept & undated)
     doubts = _doubts(found, own, hindsight.hindsight(found, steps, never_resolved))
@@ -131,7 +134,8 @@ def _with_workouts(
     unfinished.drop_unscorable(design, others, warnings)
     recovered = unfinished.recovered(found.outcomes, exposure, warnings)
 
-    is_open, used = unfinished.sieve.kept, sieve.reasons == ""
+    is_open = unfinished.sieve.kept
+    used = sieve.reasons == ""
     periods = span(table, begun, np.where(used, when.ordinals, np.nan), when.freq)
     columns = {"exposure": exposure, "ids": ids, "recovered": recovered}
     workouts = Workouts.from_timeline(
@@ -171,7 +175,8 @@ def _examine(
     sieve: Sieve, options: ReadOptions, account: Account, when: _When, roles: Roles
 ) -> Evidence:
     """Read the outcomes and the determinants."""
-    table, outcomes = sieve.table, read_outcomes(sieve, options, account.warnings)
+    table = sieve.table
+    outcomes = read_outcomes(sieve, options, account.warnings)
     _check_enough(sieve, outcomes.rates)
     roles = roles | outcomes.roles | ({when.name: ""} if when.name else {})
     if options.names_determinants:
@@ -209,11 +214,15 @@ def _loans(
     ids: np.ndarray | None,
 ) -> Loans:
     """The rows that the sieve has kept, with their account completed."""
-    outcomes, options, rows = evidence.outcomes, evidence.options, sieve.kept
+    outcomes = evidence.outcomes
+    options = evidence.options
+    rows = sieve.kept
     found = replace(options, scale_found=outcomes.scale, sign_found=outcomes.sign)
-    account.options, account.dropped = asdict(found), sieve.counts()
+    account.options = asdict(found)
+    account.dropped = sieve.counts()
     account.left_out = evidence.selection.left_out | dict.fromkeys(design.constant, "constant")
-    rates, keep = outcomes.rates[rows], options.out_of_range == "keep"
+    rates = outcomes.rates[rows]
+    keep = options.out_of_range == "keep"
     recovery = clip(rates, account, keep)
     return Loans(
         recovery=recovery,
@@ -236,7 +245,8 @@ def _screen(evidence: Evidence, suspects: list[Suspect]) -> list[str]:
     suspects += codes.identifiers(evidence)
     warnings: dict[str, str] = {}  # one for each column
     for suspect in suspects:
-        name, selection = suspect.column, evidence.selection
+        name = suspect.column
+        selection = evidence.selection
         warnings.setdefault(name, suspect.warning)
         if suspect.unfit and name in selection.data and not evidence.options.names_determinants:
             selection.leave_out(name, suspect.unfit)
@@ -253,12 +263,14 @@ def _kind(values: np.ndarray) -> str:
 
 
 def _unlearnt(evidence: Evidence, data: Determinants) -> Design:
-    selection, kinds = evidence.selection, {name: _kind(values) for name, values in data.items()}
+    selection = evidence.selection
+    kinds = {name: _kind(values) for name, values in data.items()}
     return Design(selection.terms, kinds, selection.aliases, evidence.options.missing == "fill")
 
 
 def _design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design, np.ndarray]:
-    table, count = sieve.table, int(sieve.kept.sum())
+    table = sieve.table
+    count = int(sieve.kept.sum())
     try:
         design = plan.learn(data, count)
     except InputError as error:
@@ -276,7 +288,8 @@ def _design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design, np.
 
 def _changes(loans: Loans) -> list[str]:
     """What was dropped, left out and filled."""
-    account, found = loans.account, []
+    account = loans.account
+    found = []
     if account.dropped:
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in account.dropped.items())
         found.append(f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons}).")
@@ -292,7 +305,8 @@ def _changes(loans: Loans) -> list[str]:
 
 
 def _cautions(loans: Loans, evidence: Evidence) -> list[str]:
-    outcomes, numbers = evidence.outcomes, dict(loans.determinants)
+    outcomes = evidence.outcomes
+    numbers = dict(loans.determinants)
     if loans.workouts is not None:
         del numbers[DURATION]
     if loans.exposure is not None:
@@ -318,7 +332,8 @@ def _check_count(sieve: Sieve, still_open: int = 0) -> None:
 
 def _check_enough(sieve: Sieve, rates: np.ndarray) -> None:
     _check_count(sieve)
-    kept, source = rates[sieve.kept], sieve.table.source
+    kept = rates[sieve.kept]
+    source = sieve.table.source
     partial = len(np.unique(kept[(kept > EPSILON) & (kept < 1 - EPSILON)]))
     if partial < limits.LEAST_PARTIAL:
         raise InputError(

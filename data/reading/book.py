@@ -48,7 +48,8 @@ class NewLoans:
 
         None if the fit has no periods, or, with a warning, if the input lacks their column.
         """
-        options, periods = ReadOptions.from_saved(self.options), self.training.periods
+        options = ReadOptions.from_saved(self.options)
+        periods = self.training.periods
         if options.period is None:
             return None
         if not self.table.matches(options.period):
@@ -105,19 +106,24 @@ class NewLoans:
         options = ReadOptions.from_saved(self.options)
         exposure = options.exposure if options.in_amounts else None
         options = replace(options, scale=options.scale or options.scale_found, exposure=exposure)
-        account, sieve = Account(), Sieve(self.table, refuse_missing=False)
+        account = Account()
+        sieve = Sieve(self.table, refuse_missing=False)
         if options.where is not None:
             needed = Condition(options.where, "where").columns
             if all(map(self.table.matches, needed)):
                 apply_where(sieve, options, [])  # a small file need not hold every label
-        rows, closed = np.arange(len(self.table)), sieve
+        rows = np.arange(len(self.table))
+        closed = sieve
         if options.resolved is not None and self.table.matches(options.resolved):
-            periods, name = self.training.periods, self.table.find(options.resolved, ROLE)
+            periods = self.training.periods
+            name = self.table.find(options.resolved, ROLE)
             zero_counts = periods.freq == "index" and periods.first <= 0
             sieve.drop(has_no_date(self.table, name, options.day_numbers, zero_counts), UNFINISHED)
-            rows, closed = rows[sieve.kept], sieve.only(sieve.kept)
+            rows = rows[sieve.kept]
+            closed = sieve.only(sieve.kept)
             closed.narrow()
-        recovery, keep = np.full(len(self.table), 0.5), options.out_of_range == "keep"
+        recovery = np.full(len(self.table), 0.5)
+        keep = options.out_of_range == "keep"
         if len(rows):
             rates = read_outcomes(closed, options, account.warnings).rates[closed.kept]
             clipped = clip(rates, account, keep)
@@ -152,13 +158,15 @@ def read_new(
         )
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
-    design, checked = training.design, ReadOptions.from_saved(options)
+    design = training.design
+    checked = ReadOptions.from_saved(options)
     modelled = None if training.workouts is None else DURATION
     kinds = {name: kind for name, kind in design.kinds.items() if name != modelled}
     wanted = [*kinds, *filter(None, [checked.period]), *extra]
     of_file = {name: getattr(checked, name) for name in FILE_OPTIONS}
     table = open_table(source, wanted, keep_empty_rows=True, **of_file)
-    data, problems = {}, dict[int, str]()
+    data = {}
+    problems = dict[int, str]()
     for name, kind in kinds.items():
         found = table.find(name, "a determinant of this fit")
         reader = {"category": _categories, "flag": _flags, "number": _numbers}[kind]

@@ -17,7 +17,8 @@ class Sieve:
     """The rows still in use, and the first reason for which each other one went."""
 
     def __init__(self, table: Table, refuse_missing: bool) -> None:
-        self.table, self.refuse_missing = table, refuse_missing
+        self.table = table
+        self.refuse_missing = refuse_missing
         self.kept = np.ones(len(table), dtype=bool)
         self._index = table.cells.index
         self._reasons = np.full(len(table), "", dtype=object)
@@ -47,7 +48,8 @@ class Sieve:
     def narrow(self) -> None:
         """Take the dropped rows out of `table`, so that nothing in them is read or judged."""
         self.table = self.table.take(np.flatnonzero(self.kept))
-        self._positions, self.kept = self._positions[self.kept], self.kept[self.kept]
+        self._positions = self._positions[self.kept]
+        self.kept = self.kept[self.kept]
 
     def only(self, rows: np.ndarray) -> "Sieve":
         """A sieve that keeps just these rows. Both count what either of them drops."""
@@ -97,12 +99,14 @@ def as_written(table: Table, name: str) -> np.ndarray:
 
 def read_ids(table: Table, name: str, warnings: list[str]) -> np.ndarray:
     """Each row's identifier. Refuses one that repeats."""
-    ids, series = as_written(table, name), table.cells[name]
+    ids = as_written(table, name)
+    series = table.cells[name]
     if isinstance(series.dtype, pd.StringDtype):
         series = series.str.strip()
     elif series.dtype == object:
         series = series.map(tidy)
-    codes, blank = factorize(series)[0], pd.isna(ids)
+    codes = factorize(series)[0]
+    blank = pd.isna(ids)
     repeats = pd.Series(codes).duplicated().to_numpy() & ~blank
     if repeats.any():
         again = int(repeats.argmax())

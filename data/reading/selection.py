@@ -16,7 +16,8 @@ from recoverycycle.data.reading.target import Outcomes
 from recoverycycle.data.table import SAMPLE, Table, some_rows, words
 
 MOST_LEVELS = 50
-IDENTIFIER, FREE_TEXT = "an identifier", "an identifier or free text"
+IDENTIFIER = "an identifier"
+FREE_TEXT = "an identifier or free text"
 _ALWAYS_IDS = re.compile("id|uuid|guid|cusip|isin|gvkey|permno|lei|zip|postcode|cert")
 _MAYBE_IDS = re.compile("key|no|nr|num|number|ref|reference|index|row|obs|code|account|#")
 
@@ -83,7 +84,8 @@ def _why_not(
 ) -> str | None:
     gaps = pd.isna(values)
     present = ~gaps if gaps.any() else slice(None)
-    known, parts = values[present], words(name)
+    known = values[present]
+    parts = words(name)
     whole = values.dtype != object and (known == np.round(known)).all()
     levels = len(pd.unique(known[:SAMPLE]))
     if whole or levels <= MOST_LEVELS:  # otherwise it is enough that they are many
@@ -147,7 +149,9 @@ def default_determinants(
 
     `roles` holds the columns that have another use. Only `rows` are judged.
     """
-    data, left_out, recovery = {}, dict[str, str](), outcomes.recovery
+    data = {}
+    left_out = dict[str, str]()
+    recovery = outcomes.recovery
     for name in table.names:
         if name in roles:
             left_out |= {name: roles[name]} if roles[name] else {}
@@ -157,7 +161,8 @@ def default_determinants(
             left_out[name] = found
         else:
             data[name] = found
-    terms, aliases = [[quoted(name)] for name in data], {name: name for name in data}
+    terms = [[quoted(name)] for name in data]
+    aliases = {name: name for name in data}
     selection = Selection(data, terms, aliases, left_out)
     for name in _parts_of_target(data, rows, outcomes):
         selection.leave_out(name, "makes up the target")

@@ -41,7 +41,8 @@ def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> Ou
     target = read_amount(table, options.target, f"the target ({options.form})")
     markers, how = drop_unfinished(sieve, options, warnings)
     roles = dict.fromkeys(markers, "marks unfinished workouts")
-    held, exposure = None, None
+    held = None
+    exposure = None
     if options.exposure is not None:
         held = read_amount(table, options.exposure, "the exposure")
         exposure = read_exposure(sieve, held, warnings, judged=sieve.kept)
@@ -77,7 +78,8 @@ def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> Ou
 def booked_negative(values: np.ndarray) -> bool:
     """Whether a column is negative by convention, and not for the odd gain or cost."""
     values = values[~np.isnan(values) & ~np.isin(values, PLACEHOLDERS)]
-    below, above = values[values < 0], values[values > 0]
+    below = values[values < 0]
+    above = values[values > 0]
     return len(below) > 2 * len(above) and -below.sum() > 10 * above.sum()
 
 
@@ -103,7 +105,8 @@ def _target_values(
     sieve: Sieve, target: Amount, options: ReadOptions, warnings: list[str]
 ) -> tuple[np.ndarray, int]:
     """The target in the rows still kept, with its usual sign, and the sign that it had."""
-    table, name = sieve.table, target.name
+    table = sieve.table
+    name = target.name
     values = np.where(sieve.kept, target.column.strict(table, name, sieve.kept), np.nan)
     if name in target.sources and not (values == 0).any() and _has_dashes(table.cells[name]):
         warnings.append(
@@ -152,7 +155,8 @@ def _scale(table: Table, name: str, values: np.ndarray, warnings: list[str]) -> 
 
 def _refuse_wrong_column(table: Table, name: str, rates: np.ndarray, keep: bool) -> None:
     known = int((~np.isnan(rates)).sum())
-    outside, far = (rates < 0) | (rates > 1), (rates < -1) | (rates > 2)
+    outside = (rates < 0) | (rates > 1)
+    far = (rates < -1) | (rates > 2)
     # Whoever asks to keep them expects many a little outside.
     if (outside.sum() > 0.3 * known and not keep) or far.sum() > max(0.02 * known, 2):
         first = int(np.argmax(far if far.any() else outside))

@@ -67,10 +67,13 @@ class Workouts:
         **columns: np.ndarray | None,
     ) -> "Workouts":
         """The arguments after `periods` are fields of `OpenLoans`, for the open loans alone."""
-        start, resolved = timeline.start(periods), timeline.resolved
-        age, rows = timeline.age(periods.freq), timeline.rows[~resolved]
+        start = timeline.start(periods)
+        resolved = timeline.resolved
+        age = timeline.age(periods.freq)
+        rows = timeline.rows[~resolved]
         still_open = OpenLoans(period, start[~resolved], age, determinants, rows, **columns)
-        step, steps = timeline.step(periods.freq), timeline.steps()
+        step = timeline.step(periods.freq)
+        steps = timeline.steps()
         return cls(step, timeline.label, start[resolved], steps, still_open, timeline=timeline)
 
     def length(self, steps: np.ndarray) -> np.ndarray:

@@ -156,7 +156,8 @@ def discount(
         if later := (default.first > last_seen).sum():
             notes.append(f"{later:,} loan(s) default after as_of. Give read_loans the same as_of.")
 
-    owner, days = owner[flows.kept], paid.first[flows.kept]
+    owner = owner[flows.kept]
+    days = paid.first[flows.kept]
     years = _years(replace(default, first=default.first[owner]), replace(paid, first=days), notes)
     value = np.bincount(owner, net[flows.kept] / (1 + rates[owner]) ** years, len(loans))
     last = np.full(len(loans), np.nan)
@@ -211,7 +212,8 @@ def _years(default: Days, paid: Days, notes: list[str]) -> np.ndarray:
 
 
 def _left_out(sieve: Sieve, sentence: str) -> list[str]:
-    table, (codes, reasons) = sieve.table, pd.factorize(sieve.reasons[~sieve.kept])
+    table = sieve.table
+    codes, reasons = pd.factorize(sieve.reasons[~sieve.kept])
     rows = table.cells.index[~sieve.kept]
     return [
         sentence.format((codes == k).sum(), table.source, rows[np.argmax(codes == k)], reason)

@@ -39,7 +39,8 @@ class OpenRows:
 
     def determinants(self, resolved: Determinants) -> Determinants:
         """The columns that the resolved loans have, read as the same kinds."""
-        table, data = self.sieve.table, {}
+        table = self.sieve.table
+        data = {}
         for name, values in resolved.items():
             read = as_categories if values.dtype == object else as_numbers
             data[name] = read(table, name).strict(table, name, self.sieve.kept)
@@ -50,7 +51,8 @@ class OpenRows:
         positions = np.flatnonzero(self.sieve.kept)
         own = {name: values[positions] for name, values in data.items()}
         if problems := unscorable(design, own, len(positions)):
-            first, rows = min(problems), np.zeros_like(self.sieve.kept)
+            first = min(problems)
+            rows = np.zeros_like(self.sieve.kept)
             rows[positions[list(problems)]] = True
             self.sieve.drop(rows, UNSCORABLE)
             warnings.append(
@@ -66,7 +68,8 @@ class OpenRows:
         """The share of each open loan's exposure that has been recovered so far."""
         if self.options.recovered_so_far is None:
             return None
-        sieve, choice = self.sieve, self.options.out_of_range
+        sieve = self.sieve
+        choice = self.options.out_of_range
         name, shares = self._shares(outcomes, exposure, warnings)
         if blank := (np.isnan(shares) & sieve.kept).sum():
             warnings.append(f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0.")
@@ -88,7 +91,9 @@ class OpenRows:
     def _shares(
         self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[str]
     ) -> tuple[str, np.ndarray]:
-        table, options, kept = self.sieve.table, self.options, self.sieve.kept
+        table = self.sieve.table
+        options = self.options
+        kept = self.sieve.kept
         cash = read_amount(table, str(options.recovered_so_far), _CASH)
         name = cash.name
         if options.is_loss and name == outcomes.name:

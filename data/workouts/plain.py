@@ -48,7 +48,8 @@ def plain_frame(
 
 
 def _plain(table: Table, name: str, days: Days | None, date_order: str | None) -> pd.Series:
-    cells, kind = table.cells[name], kind_of(table, name)
+    cells = table.cells[name]
+    kind = kind_of(table, name)
     if cells.dtype.kind in "mMb" or isinstance(cells.dtype, pd.PeriodDtype):
         return cells
     if days is None and kind == "date":

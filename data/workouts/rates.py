@@ -28,7 +28,8 @@ def read_rates(table: Table, rate: float | str, notes: list[str]) -> np.ndarray:
 
 def _from_column(table: Table, text: str, notes: list[str]) -> np.ndarray:
     found = read_amount(table, text, "the discount rate")
-    name, rates = found.name, found.column.strict(table, found.name)
+    name = found.name
+    rates = found.column.strict(table, found.name)
     sizes = np.abs(rates[np.abs(rates) > 0])
     if found.column.percent or not len(sizes):
         wrong = rates <= -1

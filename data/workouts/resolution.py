@@ -24,7 +24,8 @@ def read_timeline(
 
     `when` and `name` are the columns of default and of resolution. Later defaults are dropped.
     """
-    table, numbered = sieve.table, freq == "index"
+    table = sieve.table
+    numbered = freq == "index"
     if name == when:
         raise table.error(name, "this is the period of default. Give resolved another column.")
     how = (options.date_order, options.day_numbers, freq if freq in ("index", "month") else None)

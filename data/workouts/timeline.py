@@ -57,7 +57,8 @@ class Timeline:
 
     def steps(self) -> np.ndarray:
         """Each resolved loan's duration, in steps."""
-        default, end = self.default[self.resolved], self.end[self.resolved]
+        default = self.default[self.resolved]
+        end = self.end[self.resolved]
         if self.precision == "day":
             return np.round((end - default) / DAYS_IN_MONTH).astype(np.int64)
         return ordinal_of(end, self.precision) - ordinal_of(default, self.precision)
@@ -84,12 +85,14 @@ class Timeline:
     def merged(self, resolved: np.ndarray, still_open: np.ndarray) -> np.ndarray:
         """The values of the resolved loans and of the open ones, together in the file's order."""
         values = np.empty(len(self.end), dtype=np.result_type(resolved, still_open))
-        values[self.resolved], values[~self.resolved] = resolved, still_open
+        values[self.resolved] = resolved
+        values[~self.resolved] = still_open
         return values
 
 
 def _elapsed(days: np.ndarray, precision: str) -> np.ndarray:
     """The ordinal at the start of each day, with the fraction of it that has passed."""
     whole = ordinal_of(days, precision)
-    first, following = first_day(whole, precision), first_day(whole + 1, precision)
+    first = first_day(whole, precision)
+    following = first_day(whole + 1, precision)
     return whole + (days - first) / (following - first)

@@ -52,10 +52,12 @@ def has_no_date(table: Table, name: str, day_numbers: str | None, zero_counts: b
 
 def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[str]:
     """How much leaving out the unfinished workouts may matter. `how` says how they were told."""
-    count, finished = int((sieve.reasons == REASON).sum()), rates[sieve.kept]
+    count = int((sieve.reasons == REASON).sum())
+    finished = rates[sieve.kept]
     if not (count and len(finished)):
         return []
-    share, lgd = count / (count + len(finished)), 1 - finished.mean()
+    share = count / (count + len(finished))
+    lgd = 1 - finished.mean()
     return [
         "Unfinished workouts are left out, so recent periods are biased towards quick "
         f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean LGD "
@@ -69,15 +71,19 @@ def drop_unfinished(
     sieve: Sieve, options: ReadOptions, warnings: list[str]
 ) -> tuple[list[str], str]:
     """Drop the open workouts. Returns the columns that mark them, and a sentence on how."""
-    table, text = sieve.table, options.unfinished
+    table = sieve.table
+    text = options.unfinished
     if text is None:
         return [], ""
     if table.matches(text) or not re.search(r"[=<>~&|`]|\b(not|in|and|or) ", str(text)):
         name = table.find(text, "unfinished workouts")
-        columns, (still_open, how) = [name], _from_column(table, name)
+        columns = [name]
+        still_open, how = _from_column(table, name)
     else:
         condition = Condition(text, "unfinished")
-        name, still_open, how = text, condition.test(table, options, warnings), ""
+        name = text
+        still_open = condition.test(table, options, warnings)
+        how = ""
         columns = [table.find(column, "unfinished") for column in condition.columns]
     sieve.drop(still_open == 1, REASON)
     if (still_open == 0).any():  # otherwise a blank is the only way to say no

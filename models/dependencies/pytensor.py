@@ -71,7 +71,8 @@ def kind_of(op: Any) -> str:
     for family in (Marker, OpFromGraph, CAReduce):
         if isinstance(op, family):
             return family.__name__
-    package, name = type(op).__module__.split(".")[0], type(op).__name__
+    package = type(op).__module__.split(".")[0]
+    name = type(op).__name__
     name = name.replace("ScalarM", "M")  # PyTensor 2 has ScalarMaximum and ScalarMinimum
     return name if package in ("pytensor", "pymc") else f"{package}.{name}"
 

@@ -86,7 +86,8 @@ def drawn(priors: Mapping[str, "Prior"], name: str, dims: "Dims") -> "Tensor":
     import pymc as pm
     import pytensor.tensor as pt
 
-    value, model = priors[name](name, dims), pm.modelcontext(None)
+    value = priors[name](name, dims)
+    model = pm.modelcontext(None)
     if name not in model.named_vars:
         shape = [len(model.coords[dim]) for dim in dims]
         return pm.Deterministic(name, pt.broadcast_to(pt.as_tensor(value), shape), dims=dims)

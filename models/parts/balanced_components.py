@@ -33,7 +33,8 @@ class FromShares:
         from recoverycycle.models.distributions import cutpoints_from_shares
         from recoverycycle.models.priors import length
 
-        cuts, model = length(dims), pm.modelcontext(None)
+        cuts = length(dims)
+        model = pm.modelcontext(None)
         concentration = np.r_[np.full(cuts, self.interior), 1 if self.has_full else self.interior]
         score = model["intercept"].mean() if "intercept" in model.named_vars else 0.0
         return cutpoints_from_shares(name, score, concentration, dims)

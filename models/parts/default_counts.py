@@ -74,7 +74,8 @@ class DefaultCounts(Part):
         loans = recipe.loans
         if loans.at_risk is None:
             return {}
-        p, odds = {name: drawn(recipe.priors, name, ()) for name in _SCALARS}, Odds.of(loans)
+        p = {name: drawn(recipe.priors, name, ()) for name in _SCALARS}
+        odds = Odds.of(loans)
 
         def column(values: np.ndarray) -> "Tensor":
             return values[:, None]
@@ -85,10 +86,8 @@ class DefaultCounts(Part):
         lgd = _average_loans_lgd(recipe, declared) - loans.mean_lgd
         mean = expected_odds(p, column(earlier(odds.observed)), lgd[1:], lgd[:-1] - lgd[0])
         if loans.drivers is not None:
-            z, slopes = (
-                drivers.in_sample(loans),
-                drawn(recipe.priors, "default_slopes", ("driver",)),
-            )
+            z = drivers.in_sample(loans)
+            slopes = drawn(recipe.priors, "default_slopes", ("driver",))
             news = z - p["default_memory"] * earlier(z)
             mean += (news * slopes).sum(-1, keepdims=True)
         noise = column(odds.variance) + p["default_memory"] ** 2 * column(earlier(odds.variance))
@@ -106,7 +105,8 @@ def _average_loans_lgd(recipe: Recipe, p: Mapping[str, "Tensor"]) -> "Tensor":
         return pt.erfc(-z / np.sqrt(2)) / 2
 
     effect = pt.concatenate([np.zeros((2, 1)), p["period_effect"]], axis=1)[..., None]
-    score, shift = p["intercept"] + effect[0], p.get("shift", 0 * p["intercept"]) + effect[1]
+    score = p["intercept"] + effect[0]
+    shift = p.get("shift", 0 * p["intercept"]) + effect[1]
     cuts = pt.as_tensor(p["cutpoints"])
     cuts = cuts if isinstance(p["cutpoints"], list) else pt.concatenate([[0.0], cuts])
     lost = cdf(-(p["mu"] + shift[..., None]) / pt.sqrt(1 + p["sigma2"]))

@@ -66,10 +66,12 @@ def in_periods(
     out = np.repeat(nearest.T[None], count, axis=0)
     distance = np.minimum(wanted - path.stop + 1, FURTHEST)
     if distance.max() > 0:
-        centre, rng = known.mean(0), np.random.default_rng([seed, 2])
+        centre = known.mean(0)
+        rng = np.random.default_rng([seed, 2])
         past = known - centre
         memory = (past[1:] * past[:-1]).sum(0) / (past**2).sum(0)
-        shocks, now = past[1:] - memory * past[:-1], past[-1]
+        shocks = past[1:] - memory * past[:-1]
+        now = past[-1]
         for step in range(1, distance.max() + 1):
             now = memory * now + shocks[rng.integers(len(shocks), size=count)]
             out[..., distance == step] = (centre + now)[..., None]

@@ -35,7 +35,9 @@ class KeptExcess(Part):
     def declare_apart(self, recipe: Recipe) -> None:
         import pymc as pm
 
-        loans, prior, dims = recipe.loans, recipe.priors, ("boundary",)
+        loans = recipe.loans
+        prior = recipe.priors
+        dims = ("boundary",)
         if loans.excess is None or not self.variables(loans):
             return
         pm.modelcontext(None).add_coord("boundary", ["below 0", "above 1"])
@@ -45,7 +47,8 @@ class KeptExcess(Part):
         passed = np.bincount(side, minlength=2)
 
         share = prior["excess_share"]("excess_share_if_any", dims)
-        mean, shape = drawn(prior, "excess_mean", dims), drawn(prior, "excess_shape", dims)
+        mean = drawn(prior, "excess_mean", dims)
+        shape = drawn(prior, "excess_shape", dims)
         pm.Binomial("excess_count", np.array(reached), share, observed=passed)
         pm.Gamma("excess_size", shape[side], (shape / mean)[side], observed=np.abs(sizes))
         # A boundary that no loan passed is a limit, and the prior alone must not cross it.

@@ -32,7 +32,8 @@ class WithSmooths:
     def __call__(self, name: str, dims: "Dims") -> "Tensor":
         import pymc as pm
 
-        model, (regime, covariate) = pm.modelcontext(None), tuple(dims)
+        model = pm.modelcontext(None)
+        regime, covariate = tuple(dims)
         names = model.coords[covariate]
         model.add_coord("linear_term", names[: self.linear])
         blocks = [self.slopes(f"linear_{name}", (regime, "linear_term"))]
@@ -59,7 +60,8 @@ class Smooths(Part):
 
 def _smooth_terms(loans: Loans) -> list[list[str]]:
     """A curve for each continuous determinant that varies within periods and has no spline yet."""
-    design, terms = loans.design, []
+    design = loans.design
+    terms = []
     expanded = {design.aliases[c] for text in design.states for c in Factor(text).columns}
     alias = {name: written for written, name in design.aliases.items()}
     for name, column in loans.determinants.items():

@@ -51,10 +51,12 @@ class OpenWorkouts(Part):
         import pymc as pm
         import pytensor.tensor as pt
 
-        loans, prior = recipe.loans, recipe.priors
+        loans = recipe.loans
+        prior = recipe.priors
         if loans.workouts is None:
             return
-        model, others = pm.modelcontext(None), ~loans.is_duration
+        model = pm.modelcontext(None)
+        others = ~loans.is_duration
         model.add_coord("period", loans.periods.labels)
         model.add_coord("duration_covariate", np.array(loans.covariates)[others].tolist())
         x, period, low, high = _intervals(loans)
@@ -91,7 +93,9 @@ def _log(duration: np.ndarray) -> np.ndarray:
 def _intervals(loans: Loans) -> tuple[np.ndarray, ...]:
     """The covariates, period and bounds on the log duration of resolved and open loans."""
     assert loans.workouts is not None
-    steps, step, still = loans.workouts.steps, loans.workouts.step, loans.workouts.open
+    steps = loans.workouts.steps
+    step = loans.workouts.step
+    still = loans.workouts.open
     x = np.vstack([loans.x, loans.matrix(still.determinants, len(still))[0]])
     low = _log(np.r_[(steps - 0.5) * step, still.age])
     high = _log(np.r_[(steps + 0.5) * step, np.full(len(still), np.inf)])
@@ -113,7 +117,8 @@ class Classes:
         """The classes widen with duration, and hold one step each where there are few."""
         workouts = loans.workouts
         assert workouts is not None
-        last, pivot = round(workouts.longest / workouts.step), np.median(workouts.steps) / 2 + 1
+        last = round(workouts.longest / workouts.step)
+        pivot = np.median(workouts.steps) / 2 + 1
         if last + 1 < MOST_CLASSES:
             starts = np.arange(last + 2)
         else:
@@ -160,7 +165,8 @@ class Unresolved:
 
     def chances(self, draws: Mapping[str, np.ndarray], pace: Any = 0.0) -> np.ndarray:
         """The probability of each class, given the age so far, as (class, draw, loan)."""
-        location, sd = self.location(draws, pace), draws["duration_sd"][:, None]
+        location = self.location(draws, pace)
+        sd = draws["duration_sd"][:, None]
         ahead = (location - _log(self.classes.edges)[:, None, None]) / sd
         if self.age is None:
             lasting = cdf(ahead)

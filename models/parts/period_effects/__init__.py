@@ -32,7 +32,9 @@ class PeriodEffects(Part):
 
         if "period_effect" not in recipe.priors:
             return {}
-        prior, loans, dims = recipe.priors["period_effect"], recipe.loans, ("equation", "period")
+        prior = recipe.priors["period_effect"]
+        loans = recipe.loans
+        dims = ("equation", "period")
         if recipe.driven is not None and not isinstance(prior, Wandering):
             raise InputError("With an economy, the prior of period_effect must be a Wandering.")
         if isinstance(prior, Drifting):

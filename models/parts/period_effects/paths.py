@@ -36,7 +36,8 @@ class Law:
 
     def log_kernel(self, shock: Any, xp: Any = np) -> Any:
         """The log density of shocks in sds, shape (equation, ...), less that of no shock."""
-        r, squares = self.correlation, (shock**2).sum(0)
+        r = self.correlation
+        squares = (shock**2).sum(0)
         twice_product = shock.sum(0) ** 2 - squares
         distance = (squares - r * twice_product) / (1 - r**2)
         if np.isinf(self.nu):
@@ -84,13 +85,15 @@ class Basis:
     @classmethod
     def of(cls, counts: np.ndarray, law: Law, centred: bool) -> "Basis":
         """`law` is a typical one. The basis need only be near right."""
-        size, weights = len(counts), centred * counts / counts.sum()
+        size = len(counts)
+        weights = centred * counts / counts.sum()
         to_shocks = np.eye(size) - law.memory * np.eye(size, k=-1)
         to_shocks[0, 0] = np.sqrt(law.first_precision)
         # The small ridge sorts the shapes that no loan informs by their smoothness.
         seen = np.diag(counts + 1e-3) - np.outer(counts, weights)
         information, shapes = eigh(seen, to_shocks.T @ to_shocks)
-        now, before = shapes[1:], shapes[:-1]
+        now = shapes[1:]
+        before = shapes[:-1]
         sums = [shapes[0] ** 2, (now**2).sum(0), (now * before).sum(0), (before**2).sum(0)]
         return cls(shapes, information / NOISE, np.array(sums), weights)
 
@@ -158,10 +161,12 @@ def learnt_effects(
     """Effects as (draw, equation, wanted period). Outside the sample, each draw's path runs on."""
     known = draws["period_effect"]
     shock_sd, memory, correlation, anchor = (draws[name] for name in LEARNT)
-    law, last = Law(shock_sd.T, memory, correlation, nu, np.inf), known.shape[-1] - 1
+    law = Law(shock_sd.T, memory, correlation, nu, np.inf)
+    last = known.shape[-1] - 1
     out = known[..., np.clip(wanted, 0, last)]
     for side, (edge, distance) in enumerate(((0, -wanted), (last, wanted - last))):
-        rng, away = np.random.default_rng([seed, side]), (known[..., edge] - anchor).T
+        rng = np.random.default_rng([seed, side])
+        away = (known[..., edge] - anchor).T
         distance = np.minimum(distance, FURTHEST)
         for step in range(1, distance.max() + 1):
             away = memory * away + law.shocks(paired_normals(len(known), rng).T, rng)
@@ -173,7 +178,8 @@ def stationary_effects(
     draws: Mapping[str, np.ndarray], memory: float, wanted: np.ndarray, seed: int
 ) -> np.ndarray:
     """The same for a fixed memory and normal shocks."""
-    known, out = draws["period_effect"], []
+    known = draws["period_effect"]
+    out = []
     sd = draws.get("period_effect_sd", np.sqrt((known**2).mean(-1)))
     for t in wanted:
         nearest = min(max(t, 0), known.shape[-1] - 1)

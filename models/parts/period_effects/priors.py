@@ -26,7 +26,8 @@ class _InShapes(Transform):
     ndim_supp = 2
 
     def __init__(self, basis: Basis, nu: float) -> None:
-        self.basis, self.nu = basis, nu
+        self.basis = basis
+        self.nu = nu
 
     def _frame(self, inputs: tuple[Tensor, ...]) -> Frame:
         shock_sd, memory, correlation, run_in, _ = inputs[-5:]
