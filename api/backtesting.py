@@ -11,17 +11,20 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from recoverycycle.analysis.backtest import baselines, scores, whole_book
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.forecast import predict as forecast
+from recoverycycle.analysis.forecast import predict
+from recoverycycle.analysis.forecast.outlook import Outlook
+from recoverycycle.analysis.risk import losses
 from recoverycycle.api.fitting import fit
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.data import limits
 from recoverycycle.data.cautions import known_only_afterwards
 from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.findings import Finding, caution, remark, warn
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts.durations import DURATION
-from recoverycycle.models.predictive import Covariates
+from recoverycycle.data.outline import with_rows
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.seeds import Seed, as_integer
 
 if TYPE_CHECKING:
@@ -43,7 +46,7 @@ class Backtest:
         For each model and loan, the forecast and the outcome.
     folds : pandas.DataFrame
         For each fit, its size, its convergence and its findings.
-    warnings : list of str
+    findings : list of Finding
         What to bear in mind.
     book : pandas.DataFrame
         For each fit, the test loans' realised average LGD, its 90% predictive interval, its PIT
@@ -53,8 +56,13 @@ class Backtest:
     scores: pd.DataFrame
     forecasts: pd.DataFrame
     folds: pd.DataFrame
-    warnings: list[str]
+    findings: list[Finding]
     book: pd.DataFrame
+
+    @property
+    def warnings(self) -> list[str]:
+        """The texts of `findings`."""
+        return [finding.text for finding in self.findings]
 
     @property
     def breaches(self) -> pd.DataFrame:
@@ -111,6 +119,7 @@ class _Fold:
 
     train: Loans
     test: Determinants
+    facts: dict[str, np.ndarray]  # as in `Book`
     count: int
     position: int
     seed: int
@@ -118,7 +127,7 @@ class _Fold:
 
 
 @dataclass
-class _Forecasts:
+class _FoldForecasts:
     training_loans: int
     scorable: np.ndarray  # positions among the test loans
     by_loan: dict[str, scores.Forecast] = field(default_factory=dict)
@@ -126,9 +135,9 @@ class _Forecasts:
     fits: list[dict[str, Any]] = field(default_factory=list)  # rows of `Backtest.folds`
 
 
-def model_forecast(draws: Draws, x: Covariates, position: np.ndarray | int) -> scores.Forecast:
-    outlook = forecast.Outlook(draws, None, np.broadcast_to(position, len(x)))
-    table = forecast.predict(outlook, x, list(scores.LEVELS))
+def model_forecast(draws: Draws, book: Book, position: np.ndarray | int) -> scores.Forecast:
+    outlook = Outlook(draws, None, np.atleast_1d(position))
+    table = predict.predict(outlook, book, list(scores.LEVELS))
     return scores.Forecast(
         mean=table["expected_recovery"].to_numpy(),
         p_none=table["p_no_recovery"].to_numpy(),
@@ -137,9 +146,9 @@ def model_forecast(draws: Draws, x: Covariates, position: np.ndarray | int) -> s
     )
 
 
-def _forecast(fold: _Fold) -> _Forecasts:
-    x, problems = fold.train.matrix(fold.test, fold.count)
-    found = _Forecasts(len(fold.train), np.setdiff1d(np.arange(fold.count), list(problems)))
+def _forecast(fold: _Fold) -> _FoldForecasts:
+    x, problems = fold.train.design.matrix(fold.test, fold.count)
+    found = _FoldForecasts(len(fold.train), np.setdiff1d(np.arange(fold.count), list(problems)))
     if not len(found.scorable):
         return found
     with warnings.catch_warnings(), threadpool_limits(1):
@@ -148,14 +157,17 @@ def _forecast(fold: _Fold) -> _Forecasts:
             fitted = fit(fold.train, progressbar=False, random_seed=fold.seed, **options)
             draws = fitted._draws
             summary = fitted.summary
-            own = draws.as_new_defaults(
-                fitted.loans.matrix(fold.test, fold.count)[0][found.scorable]
-            )
+            own = Book(fitted.loans.design.matrix(fold.test, fold.count)[0], fold.facts)[
+                found.scorable
+            ]
             found.by_loan[name] = model_forecast(draws, own, fold.position)
-            found.averages[name] = whole_book.average_lgds(draws, own, fold.position, fold.seed)
+            outlook = Outlook(draws, None, np.array([fold.position]), losses.DRAWS)
+            found.averages[name] = losses.average_lgds(
+                outlook, own, whole_book.SCENARIOS, fold.seed
+            )
             facts = {key: summary[key] for key in ("converged", "max_rhat", "second_regime")}
             found.fits.append({"model": name, **facts, "findings": " ".join(summary["findings"])})
-        known = ~fold.train.is_duration
+        known = ~fold.train.design.is_later
         train = replace(fold.train, x=fold.train.x[:, known])
         found.by_loan |= baselines.forecasts(train, x[found.scorable][:, known], fold.position)
     return found
@@ -204,28 +216,42 @@ class _Scorer:
         self.forecasts: list[pd.DataFrame] = []
         self.folds: list[dict[str, Any]] = []
         self.book: list[dict[str, Any]] = []
-        self.notes: list[str] = []
+        self.notes: list[Finding] = []
         if not baselines.available():
-            self.notes.append(f"Only the historical baseline was scored. {baselines.INSTALL}")
+            self.notes.append(
+                caution(
+                    "baselines_absent",
+                    f"Only the historical baseline was scored. {baselines.INSTALL}",
+                )
+            )
         if leaks := known_only_afterwards(loans):
             self.notes.append(
-                f"By their names, {', '.join(leaks)} may be known only once a workout ends. If "
-                "so, these scores flatter every model; leave them out of a forecast."
+                caution(
+                    "covariate_is_outcome",
+                    f"By their names, {', '.join(leaks)} may be known only once a workout ends. If "
+                    "so, these scores flatter every model; leave them out of a forecast.",
+                )
             )
 
-    def add(self, t: int, found: _Forecasts) -> None:
+    def add(self, t: int, found: _FoldForecasts) -> None:
         label = self.loans.periods.label(t)
         members = np.flatnonzero(self.loans.period == t)
         rows = members[found.scorable]
         if len(rows) < len(members):
             self.notes.append(
-                f"{len(members) - len(rows):,} of {len(members):,} loans in {label} have a "
-                "category or a gap that no earlier loan has, and are left out for every model."
+                caution(
+                    "unscorable_outcomes",
+                    f"{len(members) - len(rows):,} of {len(members):,} loans in {label} have a "
+                    "category or a gap that no earlier loan has, and are left out for every model.",
+                )
             )
         if (still_open := 1 - len(members) / self.loans.defaults[t]) > 0.05:
             self.notes.append(
-                f"{still_open:.0%} of the defaults of {label} are still open. Only the quicker "
-                "workouts can be scored, so a sound forecast of LGD may look too high."
+                caution(
+                    "open_outcomes",
+                    f"{still_open:.0%} of the defaults of {label} are still open. Only the quicker "
+                    "workouts can be scored. The models allow for that, and the baselines cannot.",
+                )
             )
         outcome = self.loans.recovery[rows]
         uniforms = np.random.default_rng([self.seed, t, 1]).random(len(rows))
@@ -241,26 +267,41 @@ class _Scorer:
     def result(self, periods: int, gap: int) -> Backtest:
         notes = self.notes
         if not self.forecasts:
-            raise InputError(f"No test loan could be scored. {notes[-1]} Leave out that covariate.")
+            raise InputError(
+                f"No test loan could be scored. {notes[-1].text} Leave out that covariate."
+            )
         for row in self.folds:
             if not row["converged"]:
-                notes.append(f"The {row['model']} fit for {row['period']} did not converge.")
+                notes.append(
+                    caution(
+                        "not_converged",
+                        f"The {row['model']} fit for {row['period']} did not converge.",
+                    )
+                )
         if periods < 5:
             notes.append(
-                f"With {periods} test period(s), standard errors clustered by period are rough or "
-                "missing."
+                caution(
+                    "few_test_periods",
+                    f"With {periods} test period(s), standard errors clustered by period are "
+                    "rough or missing.",
+                )
             )
-        for note in notes:
-            warnings.warn(note, RecoveryWarning, stacklevel=3)
+        warn(notes)
         if self.loans.workouts is not None:
             notes.append(
-                "Each fit knows only what had been resolved by its own date, and no cash so far. "
-                "The baselines drop the open workouts."
+                remark(
+                    "closed_by_as_of",
+                    "Each fit knows only what had been resolved by its own date, and no cash so "
+                    "far. The baselines drop the open workouts.",
+                )
             )
         elif not gap:
             notes.append(
-                "Each fit knows the final recovery of every earlier default. If workouts are "
-                "long, set gap (--gap)."
+                remark(
+                    "outcomes_known_early",
+                    "Each fit knows the final recovery of every earlier default. If workouts are "
+                    "long, set gap (--gap).",
+                )
             )
         forecasts = pd.concat(self.forecasts, ignore_index=True)
         folds = pd.DataFrame(self.folds)
@@ -347,7 +388,7 @@ def backtest(
             "The back-test declares a dynamic and a static model for each fold. Vary them with "
             "priors."
         )
-    if not loans.has_periods:
+    if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
     if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
         raise InputError(
@@ -359,18 +400,37 @@ def backtest(
     was_kept = loans.excess is not None
     loans = replace(loans, excess=None)
 
+    facts = {}
+    if loans.workouts is not None:  # a loan can be scored only if it closed in the time there was
+        dates = loans.workouts.timeline
+        facts["closed_within"] = dates.watched(loans.periods.freq)[dates.resolved]
+
     def fold(t: int) -> _Fold:
         rows = loans.period == t
         test = {
-            name: column[rows] for name, column in loans.determinants.items() if name != DURATION
+            name: column[rows]
+            for name, column in loans.determinants.items()
+            if name not in loans.design.later
         }
         own_seed = int(np.random.default_rng([seed, t]).integers(2**31))
-        return _Fold(loans.before(t - gap), test, int(rows.sum()), t, own_seed, models)
+        return _Fold(
+            loans.before(t - gap),
+            test,
+            {name: values[rows] for name, values in facts.items()},
+            int(rows.sum()),
+            t,
+            own_seed,
+            models,
+        )
 
     chosen = _test_periods(loans, periods, folds, gap)
     scorer = _Scorer(loans, seed)
     if was_kept:
-        scorer.notes.append("Recoveries are clipped to 0 to 1 here, for every model alike.")
+        scorer.notes.append(
+            caution(
+                "values_clipped", "Recoveries are clipped to 0 to 1 here, for every model alike."
+            )
+        )
     futures = {t: executor.submit(_forecast, fold(t)) for t in chosen} if executor else {}
     with Progress(progressbar) as progress:
         for t in chosen:

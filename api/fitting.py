@@ -2,7 +2,6 @@
 
 import multiprocessing
 import platform
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from importlib.metadata import version
@@ -10,16 +9,19 @@ from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pymc.printing import str_for_dist as str_for_dist
 
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.tables import comparison
 from recoverycycle.analysis.threads import usable_cores
 from recoverycycle.api.results import Fit, Record
 from recoverycycle.api.sampling.progress import Progress
-from recoverycycle.data.economy.at_risk import read_at_risk
+from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.findings import caution, warn
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import with_rows
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.seeds import Seed, as_integer
 
 if TYPE_CHECKING:
@@ -133,7 +135,7 @@ def fit(
     """
     from recoverycycle.api.sampling import run as sampling
 
-    if not isinstance(loans, Loans):
+    if not isinstance(with_rows(loans), Loans):
         raise InputError(
             "fit takes the result of rc.read_loans(file or DataFrame, recovery=..., period=...)."
         )
@@ -142,14 +144,15 @@ def fit(
     _check_counts(2, draws=draws)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+    context = NO_CONTEXT
     if economy is not None or at_risk is not None:
         if model is not None or preset not in (None, "forecast"):
             raise InputError('economy and at_risk move the period effects of preset="forecast".')
-        loans = _in_context(loans, economy, at_risk)
+        context = Context.read(loans, economy, at_risk)
         preset = "forecast"
     _check_max_workout(loans, max_workout)
     if model is None:
-        declared = _from_preset(loans, preset, priors, regimes, components)
+        declared = _from_preset(loans, context, preset, priors, regimes, components)
     elif all(option is None for option in (regimes, components, priors, preset)):
         declared = _from_model(loans, model)
     else:
@@ -174,32 +177,15 @@ def fit(
         result = sampling.sample(declared.model, declared.apart, settings, progress)
 
     fitted = _as_fit(
-        declared, result, {"seed": settings.seed, "versions": versions}, economy, max_workout
+        declared, result, {"seed": settings.seed, "versions": versions}, context, max_workout
     )
     try:
-        for finding in fitted.findings:
-            if finding.severity != "info":
-                warnings.warn(finding.text, RecoveryWarning, stacklevel=2)
+        warn(finding for finding in fitted.findings if finding.severity != "info")
     except RecoveryWarning as error:  # warnings have been made errors, which must not cost the fit
         vars(error)["fit"] = fitted
         error.add_note("The finished fit is this error's attribute `fit`.")
         raise
     return fitted
-
-
-def _in_context(loans: Loans, economy: Economy | None, at_risk: Any) -> Loans:
-    """The loans, with the drivers and the counts of their periods."""
-    if not loans.has_periods or (loans.counts > 0).sum() < 3:
-        raise InputError("economy and at_risk need loans from three or more periods (--period).")
-    if not isinstance(economy, Economy | None):
-        raise InputError("economy takes the result of rc.read_economy(file, period=, drivers=).")
-    read = [loans.account.defaults_read.get(str(label), 0) for label in loans.periods.labels]
-    defaults = np.maximum(read, loans.defaults)
-    return replace(
-        loans,
-        drivers=None if economy is None else economy.path(loans.periods),
-        at_risk=None if at_risk is None else read_at_risk(at_risk, loans.periods, defaults),
-    )
 
 
 def _check_max_workout(loans: Loans, longest: float | None) -> None:
@@ -220,6 +206,7 @@ class _Declared:
 
 def _from_preset(
     loans: Loans,
+    context: Context,
     preset: str | None,
     priors: "Priors | None",
     regimes: int | None,
@@ -232,21 +219,20 @@ def _from_preset(
 
     if regimes is None:
         regimes = 2 if loans.has_periods else 1
-    model, used = declare(loans, preset, priors, regimes, components)
+    model, used = declare(loans, preset, priors, regimes, components, context)
     described = {
         name: describe(prior) for name, prior in used.items() if name != "stay" or regimes == 2
     }
     ours = all(type(prior).__module__.startswith("recoverycycle.") for prior in used.values())
     if not ours:
         free_standard_names(model)
-    apart = declare_apart(likelihood_of(model).loans, used)[0]
+    apart = declare_apart(likelihood_of(model).loans, used, context)[0]
     return _Declared(model, apart, str(preset or "paper"), described, not ours)
 
 
 def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
     from recoverycycle.api.sampling.posteriors import free_standard_names
     from recoverycycle.models.declaration import declare_apart
-    from recoverycycle.models.dependencies.pymc import str_for_dist
     from recoverycycle.models.priors import describe
     from recoverycycle.models.roles import likelihood_of
 
@@ -279,7 +265,7 @@ def _as_fit(
     declared: _Declared,
     result: "Result",
     stamps: dict[str, Any],
-    economy: Economy | None,
+    context: Context,
     max_workout: float | None,
 ) -> Fit:
     from recoverycycle.models.roles import likelihood_of
@@ -289,7 +275,7 @@ def _as_fit(
     loans = likelihood.loans
     if loans.workouts is not None and max_workout is not None:
         loans = replace(loans, workouts=replace(loans.workouts, max_workout=float(max_workout)))
-    draws = Draws.of(structure, loans, result.groups["posterior"])
+    draws = Draws.of(structure, loans, result.groups["posterior"], context)
     bad_is_lower = float((np.diff(draws.recoveries) > 0).mean()) if draws.has_cycle else None
     summary = {
         **result.convergence.figures,
@@ -315,7 +301,7 @@ def _as_fit(
         modes=result.modes,
         diagnostics=result.convergence.table,
         findings=result.findings,
-        economy=economy,
+        context=context,
     )
     return Fit(record, declared.model, draws)
 
@@ -331,8 +317,9 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> comparison.Comparison:
     Returns
     -------
     Comparison
-        Its tables are ``loo``, ``coefficients`` and ``cycles``, and ``warnings`` is a list. The
-        scores leave out one loan at a time. To judge forecasts of a new period, use `backtest`.
+        Its tables are ``loo``, ``coefficients`` and ``cycles``, and it has ``findings``, whose
+        texts are its ``warnings``. The scores leave out one loan at a time. To judge forecasts of a
+        new period, use `backtest`.
 
     References
     ----------
@@ -352,8 +339,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> comparison.Comparison:
             'compare takes two or more fits, such as {"dynamic": dynamic, "static": static}.'
         )
     result = comparison.compare({name: f._draws for name, f in named.items()})
-    result.warnings[:0] = [
-        f"{name} did not converge, so do not rely on its scores."
+    result.findings[:0] = [
+        caution("not_converged", f"{name} did not converge, so do not rely on its scores.")
         for name, f in named.items()
         if not f.converged
     ]

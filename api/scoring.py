@@ -1,64 +1,42 @@
-"""Joins a file of new loans to the forecasts and risk figures."""
+"""Joins a file of new loans to the forecasts and risk figures.
 
-import warnings
+What there is to say of the file is added to its `findings`.
+"""
+
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import NO_SECOND_REGIME, Draws
-from recoverycycle.analysis.forecast import predict as forecast
-from recoverycycle.analysis.forecast.predict import Outlook, Regime
-from recoverycycle.analysis.risk import downturn as downturns
-from recoverycycle.analysis.risk import losses, performing
-from recoverycycle.analysis.risk import observed as realised
+from recoverycycle.analysis.forecast.outlook import Outlook, Regime
+from recoverycycle.analysis.forecast.predict import predict
+from recoverycycle.analysis.forecast.update import updated_cycle
+from recoverycycle.analysis.risk import downturn, losses, observed, open_workouts
+from recoverycycle.analysis.risk.downturn import Downturn
+from recoverycycle.analysis.risk.losses import LossRequest
 from recoverycycle.data import limits
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.files import Source
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import caution
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.reading.book import NewLoans, read_new
+from recoverycycle.data.reading.book import NewLoans
+from recoverycycle.data.reading.outcomes import TESTED, read_recoveries
 from recoverycycle.data.table import fold
-from recoverycycle.models.predictive import Covariates
-
-FAR = 3.0  # training sds beyond the training range
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RecoveryWarning, stacklevel=4)
-
-
-def read_book(
-    draws: Draws, source: Source, read: dict[str, Any], extra: Sequence[str | None] = ()
-) -> NewLoans:
-    new = read_new(source, draws.loans, read, [name for name in extra if name])
-    if draws.structure.regimes == 2 and not draws.keeps_both_regimes:
-        _warn(f"{NO_SECOND_REGIME}, so these figures use the one regime that the data show.")
-    lowest, highest = draws.loans.ranges
-    beyond = ((new.x > highest + FAR) | (new.x < lowest - FAR)) & ~draws.loans.is_duration
-    if beyond.any():
-        names = ", ".join(np.array(draws.loans.covariates)[beyond.any(0)])
-        _warn(
-            f"{beyond.any(1).sum():,} loan(s) lie far outside the training range of {names}. "
-            "Check the units."
-        )
-    return new
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
 
 
 def _note_open_loans(new: NewLoans) -> None:
     resolved = new.options.get("resolved")
     if resolved and new.table.matches(resolved):
-        _warn(
+        text = (
             f"{new.table.source} has the column {resolved!r}, which is not used: each loan is "
             "forecast as on the day of its default. For workouts that are under way, use "
             "open_workouts (recoverycycle workouts)."
         )
+        new.findings.append(caution("scored_as_new", text))
 
 
-def _by_row(
-    new: NewLoans, table: pd.DataFrame, source: Source, keep: Sequence[str] = ()
-) -> pd.DataFrame:
+def _by_row(new: NewLoans, table: pd.DataFrame, keep: Sequence[str] = ()) -> pd.DataFrame:
     """Blank the rows that cannot be scored, and give the reason."""
     reasons = np.full(len(table), "", dtype=object)
     reasons[list(new.problems)] = list(new.problems.values())
@@ -73,65 +51,56 @@ def _by_row(
         table.insert(0, f"{name} (input)" if name in table else name, values)
     if new.problems:
         first = min(new.problems)
-        _warn(
+        text = (
             f"{new.table.source}: {len(new.problems):,} of {len(table):,} rows could not be "
             f"scored and are left blank. The first is row {new.table.cells.index[first]}: "
             f"{new.problems[first]}"
         )
-    index = new.table.cells.index
-    return table.set_axis(index if isinstance(source, pd.DataFrame) else index.rename("row"))
+        new.findings.append(caution("rows_unscored", text))
+    return table.set_axis(new.index)
 
 
-def predict(
-    draws: Draws,
-    source: Source,
-    regime: Regime,
-    quantiles: Sequence[float],
-    keep: Sequence[str],
-    read: dict[str, Any],
+def by_loan(
+    draws: Draws, new: NewLoans, regime: Regime, quantiles: Sequence[float], keep: Sequence[str]
 ) -> pd.DataFrame:
-    new = read_book(draws, source, read)
-    periods = draws.loans.periods
-    timed = regime is None and (draws.has_cycle or draws.structure.period_effects)
+    periods = draws.outline.periods
+    timed = regime is None and (draws.has_cycle or bool(draws.past.shares))
     position = new.positions() if timed else None
     _note_open_loans(new)
-    if position is not None and (position < 0).any():
-        _warn(
-            f"{(position < 0).sum():,} loan(s) are dated before the fit's first period. Check the "
-            "dates."
-        )
-    table = forecast.predict(
-        Outlook(draws, regime, position), draws.as_new_defaults(new.x), quantiles
-    )
+    if position is not None and (early := (position < 0).sum()):
+        text = f"{early:,} loan(s) are dated before the fit's first period. Check the dates."
+        new.findings.append(caution("before_the_sample", text))
+    table = predict(Outlook(draws, regime, position), Book(new.x), quantiles)
     if position is not None:
         table["period"] = [periods.label(t) for t in position]
     else:
-        is_next = draws.loans.has_periods and (timed or regime == "next")
+        is_next = draws.outline.has_periods and (timed or regime == "next")
         table["period"] = periods.label(periods.count) if is_next else None
-    return _by_row(new, table, source, keep)
+    return _by_row(new, table, keep)
 
 
-def update(draws: Draws, source: Source, read: dict[str, Any]) -> pd.DataFrame:
+def update(draws: Draws, new: NewLoans) -> pd.DataFrame:
     draws.require_cycle("probability of a bad regime to update")
-    new = read_book(draws, source, read)
     column = new.options["period"]
     if not new.table.matches(column) or (position := new.positions()) is None:
         raise InputError(f"{new.table.source} needs the column {column!r}, for each loan's period.")
-    resolved, recovery = new.outcomes()
+    recovery, status = read_recoveries(new)
+    resolved = status == TESTED
     new.problems = {i: problem for i, problem in new.problems.items() if resolved[i]}
     new.require_all("Leaving them out could bias the update.")
     if not resolved.any() or np.ptp(np.r_[position, 0]) > limits.PERIODS:
         raise InputError(
             f"{new.table.source} needs resolved loans, in periods near those of the fit."
         )
-    table, effective = forecast.updated_cycle(
-        draws, new.x[resolved], recovery[resolved], position[resolved]
+    table, effective = updated_cycle(
+        draws, new.x[resolved], recovery[resolved].clip(0, 1), position[resolved]
     )
     if not effective >= 50:
-        _warn(
+        text = (
             f"The new loans move the parameters so far that only {effective:.0f} draws count. Fit "
             "again with them."
         )
+        new.findings.append(caution("few_draws_count", text))
     return table
 
 
@@ -147,113 +116,76 @@ def _check_own_exposure(loans: Loans, exposure: str | None) -> None:
 
 
 def whole_book(
-    draws: Draws, source: Source | None, exposure: str | None, read: dict[str, Any]
-) -> tuple[Covariates, np.ndarray | None]:
-    """The covariates and exposures of a book that must be scored in full, or of the fit's own."""
-    if source is None:
+    draws: Draws, new: NewLoans | None, exposure: str | None
+) -> tuple[Book, np.ndarray | None]:
+    """A book that must be scored in full, or else the fit's own, with its exposures if asked."""
+    if new is None:
         every = draws.completed
         _check_own_exposure(every, exposure)
-        return draws.as_new_defaults(every.x), every.exposure if exposure else None
-    new = read_book(draws, source, read, [exposure])
-    new.require_all("A total without them would understate the loss.")
-    return draws.as_new_defaults(new.x), new.amounts(exposure, "the exposure") if exposure else None
+        return Book(every.x), every.exposure if exposure else None
+    new.require_all("A figure for the book without them could understate the loss.")
+    return Book(new.x), new.amounts(exposure, "the exposure") if exposure else None
 
 
-def downturn(
-    draws: Draws,
-    source: Source | None,
-    by: str | None,
-    exposure: str | None,
-    per_loan: bool,
-    periods: Sequence[int | str] | None,
-    read: dict[str, Any],
+def downturn_by_loan(
+    draws: Draws, new: NewLoans | None, chosen: Downturn, keep: list[str]
 ) -> pd.DataFrame:
-    loans = draws.loans
-    if not loans.has_periods:
-        raise InputError(
-            "There is no downturn LGD: these loans have no periods. Read them with period "
-            "(--period), and fit again."
-        )
-    chosen = downturns.worst_seen(draws) if periods is None else downturns.named(loans, periods)
-    if source is None:
-        every = draws.completed
-        segment = realised.segments(every, by)
-        weights = every.exposure
+    if new is not None:
+        return _by_row(new, downturn.by_loan(draws, Book(new.x), chosen), keep)
+    every = draws.completed
+    table = downturn.by_loan(draws, Book(every.x), chosen)
+    if every.ids is not None:
+        table.insert(0, every.account.options["id"], every.ids, allow_duplicates=True)
+    return table
+
+
+def downturn_of_book(
+    draws: Draws, new: NewLoans | None, chosen: Downturn, by: str | None, exposure: str | None
+) -> pd.DataFrame:
+    book, weights = whole_book(draws, new, exposure)
+    if new is None:
+        weights = draws.completed.exposure
+        segment = observed.segments(draws.completed, by)
         if by and segment is None:
-            raise _not_held(every)
-        x, _ = whole_book(draws, None, exposure, read)
-        if per_loan:
-            table = downturns.by_loan(draws, x, chosen)
-            if every.ids is not None:
-                table.insert(0, loans.account.options["id"], every.ids, allow_duplicates=True)
-            return table
+            raise _not_held(draws.completed)
     else:
-        new = read_book(draws, source, read, [by, exposure])
-        x = draws.as_new_defaults(new.x)
-        if per_loan:
-            kept = [name for name in (by, exposure) if name]
-            return _by_row(new, downturns.by_loan(draws, x, chosen), source, kept)
-        new.require_all("An average without them could mislead.")
-        weights = new.amounts(exposure, "the exposure") if exposure else None
-        segment = realised.labels(new.categories(by, "the segment")) if by else None
+        segment = observed.labels(new.categories(by, "the segment")) if by else None
     if segment is not None and len(set(segment)) > limits.LEVELS:
         raise InputError(
             f"{by!r} has more than {limits.LEVELS} values. Group them, or ask for each loan "
             "(per_loan)."
         )
-    return downturns.by_segment(draws, x, chosen, segment, weights, by)
+    return downturn.by_segment(draws, book, chosen, segment, weights, by)
 
 
-@dataclass(frozen=True)
-class LossRequest:
-    """The arguments of `Fit.portfolio_loss`."""
-
-    exposure: str
-    performing: bool
-    default_probability: float | str | Mapping[str, float | str]
-    regime: Regime
-    levels: Sequence[float]
-    scenarios: int
-    seed: int
-
-    @property
-    def simulation(self) -> tuple[Sequence[float], int, int]:
-        return self.levels, self.scenarios, self.seed
-
-
-def portfolio_loss(
-    draws: Draws, source: Source | None, asked: LossRequest, read: dict[str, Any]
-) -> pd.DataFrame:
-    if source is None:
-        return _loss_of_open_workouts(draws, asked)
+def portfolio_loss(draws: Draws, new: NewLoans | None, asked: LossRequest) -> pd.DataFrame:
+    if new is None:
+        if draws.loans.design.later:
+            _check_own_exposure(draws.loans, asked.exposure)
+        return open_workouts.total_loss(draws, asked)
     given = _by_regime(draws, asked)
-    outlook = Outlook(draws, asked.regime, None, count=losses.DRAWS)
-    new = read_book(draws, source, read, [asked.exposure])
-    new.require_all("A total without them would understate the loss.")
+    book, exposure = whole_book(draws, new, asked.exposure)
+    assert exposure is not None
     _note_open_loans(new)
-    x = draws.as_new_defaults(new.x)
-    exposure = new.amounts(asked.exposure, "the exposure")
-    chances = np.empty((2, len(x)))
+    chances = np.empty((2, len(book)))
     for row, value in zip(chances, given):
         if not isinstance(value, str) and not 0 <= value <= 1:
             raise InputError(f"A default probability lies between 0 and 1, not {value!r}.")
         row[:] = new.amounts(value, "a default probability", 1) if isinstance(value, str) else value
-    if not asked.performing:
-        return losses.portfolio_loss(outlook, losses.Book(x, exposure, chances), *asked.simulation)
-    offset = np.zeros(1) if given[0] == 1 else performing.relative_odds(draws.loans, chances[0])
-    return performing.portfolio_loss(draws, x, exposure, offset, *asked.simulation)
+    if asked.performing:
+        long_run = None if given[0] == 1 else chances[0]
+        return losses.of_performing(draws, book, exposure, long_run, asked)
+    return losses.at_given_chances(draws, book, exposure, chances, asked)
 
 
 def _by_regime(draws: Draws, asked: LossRequest) -> list[float | str]:
     """The default probability, or its column, in the bad regime and in the good."""
     chance = asked.default_probability
-    if asked.performing:
-        performing.require_counts(draws.loans)
-        if isinstance(chance, Mapping) or asked.regime not in ("next", None):
-            raise InputError(
-                "A performing book is simulated for the next period, at the model's own rate of "
-                "default. Leave out regime, and any default probabilities by regime."
-            )
+    if asked.performing and (isinstance(chance, Mapping) or asked.regime not in ("next", None)):
+        raise InputError(
+            "A performing book is simulated for the next period, at the model's own rate of "
+            "default. Leave out regime, and any default probabilities by regime."
+        )
     if not isinstance(chance, Mapping):
         return [chance] * 2
     draws.require_cycle("default probability by regime")
@@ -262,17 +194,3 @@ def _by_regime(draws: Draws, asked: LossRequest) -> list[float | str]:
             "Default probabilities by regime need both 'bad' and 'good', and nothing else."
         )
     return [chance["bad"], chance["good"]]
-
-
-def _loss_of_open_workouts(draws: Draws, asked: LossRequest) -> pd.DataFrame:
-    workouts = draws.loans.workouts
-    if workouts is None or not len(workouts.open):
-        raise InputError("This fit has no open workouts to take as the book. Give a file of loans.")
-    if asked.performing or asked.default_probability != 1 or asked.regime not in ("next", None):
-        raise InputError(
-            "Open workouts have defaulted already, each in its own period. Leave out performing, "
-            "default_probability and regime, or give a file of loans."
-        )
-    _check_own_exposure(draws.loans, asked.exposure)
-    assert workouts.open.exposure is not None
-    return losses.of_open_workouts(draws, workouts.open.exposure, *asked.simulation)

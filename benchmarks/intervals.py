@@ -13,6 +13,7 @@ from scipy.special import ndtr
 import recoverycycle as rc
 from recoverycycle.analysis.backtest import scores
 from recoverycycle.api.backtesting import model_forecast
+from recoverycycle.models.fitted.conditions import Book
 
 
 def true_bad_regime_lgd(portfolio, rows):
@@ -35,7 +36,7 @@ def replicate(seed):
         {name: column[rows] for name, column in loans.determinants.items()}, rows.sum()
     )[0]
     pit = scores.by_loan(
-        model_forecast(fit._draws, x, last),
+        model_forecast(fit._draws, Book(x), last),
         loans.recovery[rows],
         np.random.default_rng(seed).random(len(x)),
     )["pit"]

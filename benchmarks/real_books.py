@@ -14,6 +14,7 @@ import pandas as pd
 import recoverycycle as rc
 from recoverycycle.analysis.backtest import baselines, scores
 from recoverycycle.api.backtesting import model_forecast
+from recoverycycle.models.fitted.conditions import Book
 
 # (last training year, last test year), chosen to include the crises.
 FOLDS = {
@@ -55,7 +56,7 @@ def fold(book, last, until, options):
     for name, model in MODELS.items():
         fit = fitted(train, **model, **options)
         x = fit.loans.design.matrix(determinants, len(test))[0]
-        forecasts[name] = model_forecast(fit._draws, x, position)
+        forecasts[name] = model_forecast(fit._draws, Book(x), position)
         loss = fit.portfolio_loss(test.assign(share=1 / len(test)), exposure="share")
         figures = loss.set_index("measure")["loss"].filter(regex="expected loss|VaR")
         rows[name] = figures.to_dict() | effort(fit)

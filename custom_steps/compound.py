@@ -1,6 +1,5 @@
 """The compound step and its starting points, for `pm.sample`."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -26,10 +25,10 @@ from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
 from recoverycycle.custom_steps.modes.survey import Survey
-from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.data.findings import caution, warn
 from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.kernel.blocks import WIDTH
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import spaced
 from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
@@ -297,7 +296,7 @@ def steps(
     graph, rng = sampler.graph, np.random.default_rng([sampler.seed, 2])
     first, gibbs = sampler.steps(target_accept)
     if sampler.fallback:
-        warnings.warn(sampler.fallback, RecoveryWarning, stacklevel=2)
+        warn([caution("slow_path", sampler.fallback)])
     else:
         first.better_starts = sampler.dispersed(60, rng)
     if not np.isfinite(sampler.posterior(graph.start)[0]):

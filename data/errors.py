@@ -1,5 +1,10 @@
 """What is raised when the input, and not the program, is at fault."""
 
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from recoverycycle.data.findings import Finding
+
 
 class InputError(ValueError):
     """A file, option or model that cannot be used. The message says why, and what would work.
@@ -17,9 +22,16 @@ class InputError(ValueError):
 class RecoveryWarning(UserWarning):
     """Something that changes how the results should be read.
 
+    Attributes
+    ----------
+    finding : Finding
+        The same as a record, with its ``code``.
+
     Examples
     --------
     >>> import warnings
     >>> with warnings.catch_warnings(action="ignore", category=rc.RecoveryWarning):
     ...     table = static.downturn()
     """
+
+    finding: "Finding"

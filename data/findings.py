@@ -1,8 +1,12 @@
-"""A finding: one thing that a reader of a fit should know."""
+"""A finding: one thing that a reader should know, under a code that programs can test."""
 
+import sys
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
+
+from recoverycycle.data.errors import RecoveryWarning
 
 EVERYTHING = ("all",)
 RISK_FIGURES = ("downturn", "portfolio_loss", "stress")
@@ -11,7 +15,7 @@ NOT_CONVERGED = "This fit did not converge. Do not rely on these figures."
 
 @dataclass(frozen=True)
 class Finding:
-    """One thing to know about a fit. `Fit.findings` lists them, and the verdict is their texts.
+    """One thing to know about a fit, a file or a test. Every `RecoveryWarning` carries one.
 
     Attributes
     ----------
@@ -35,7 +39,29 @@ class Finding:
     text: str
     affects: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "affects", tuple(self.affects))  # JSON gives a list
 
-def affecting(findings: Iterable[Finding], method: str) -> list[Finding]:
-    """The findings that name this method of `Fit`."""
-    return [finding for finding in findings if method in finding.affects]
+
+UNCONVERGED = Finding("not_converged", "error", NOT_CONVERGED, EVERYTHING)
+
+
+def caution(code: str, text: str, affects: tuple[str, ...] = ()) -> Finding:
+    return Finding(code, "warning", text, affects)
+
+
+def remark(code: str, text: str) -> Finding:
+    return Finding(code, "info", text)
+
+
+def warn(findings: Iterable[Finding]) -> None:
+    """Issue each as a warning, from the user's own line of code."""
+    frame = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("recoverycycle."):
+        frame = frame.f_back
+        level += 1
+    for finding in findings:
+        warning = RecoveryWarning(finding.text)
+        warning.finding = finding
+        warnings.warn(warning, stacklevel=level)

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.days import first_day
-from recoverycycle.data.context import AtRisk, DriverPath
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import EPSILON, to_probit
-from recoverycycle.data.workouts.durations import DURATION, Workouts, unscorable
+from recoverycycle.data.workouts.durations import Workouts
 
 
 @dataclass
@@ -26,10 +26,20 @@ class Account:
     dropped: dict[str, int] = field(default_factory=dict)
     clipped: dict[str, int] = field(default_factory=dict)
     left_out: dict[str, str] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    file_notes: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
     # By the period's label: every default that was read, open and dropped ones too.
     defaults_read: dict[str, int] = field(default_factory=dict)
+    # By the period's label: the share of it that the file covers, if that is not all.
+    covered: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [finding.text for finding in self.findings if finding.severity != "info"]
+
+    @property
+    def file_notes(self) -> list[str]:
+        """How the file was decoded."""
+        return [finding.text for finding in self.findings if finding.severity == "info"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -95,8 +105,6 @@ class Loans:
     ids: np.ndarray | None = None
     excess: np.ndarray | None = None
     workouts: Workouts | None = None
-    drivers: DriverPath | None = None  # `fit` adds these two
-    at_risk: AtRisk | None = None
 
     def __len__(self) -> int:
         return len(self.recovery)
@@ -118,9 +126,14 @@ class Loans:
         return list(self.design.names)
 
     @property
+    def findings(self) -> list[Finding]:
+        """All that the reader warned of, as `Finding` records."""
+        return list(self.account.findings)
+
+    @property
     def is_duration(self) -> np.ndarray:
         """Which covariates are made from the length of the workout."""
-        return np.array([f"({DURATION})" in name for name in self.covariates], dtype=bool)
+        return self.design.is_later
 
     @property
     def has_periods(self) -> bool:
@@ -174,9 +187,8 @@ class Loans:
         return self.recovery if self.excess is None else self.recovery + self.excess
 
     def matrix(self, data: Determinants, rows: int) -> tuple[np.ndarray, dict[int, str]]:
-        """`Design.matrix` for loans whose duration is not known. It takes a stand-in."""
-        unknown = {} if self.workouts is None else {DURATION: np.ones(rows)}
-        return self.design.matrix(data | unknown, rows)
+        """The covariates of other loans, and the reason for each row that has none."""
+        return self.design.matrix(data, rows)
 
     def digest(self) -> str:
         """A hash of all that the model sees, rounded so that it is the same on every machine."""
@@ -186,7 +198,7 @@ class Loans:
             still_open = workouts.open
             seen += [np.array([workouts.step]), workouts.start, workouts.steps]
             seen += [still_open.period, still_open.start, still_open.age, still_open.recovered]
-            seen += list(self.matrix(still_open.determinants, len(still_open))[0].T)
+            seen += list(self.design.matrix(still_open.determinants, len(still_open))[0].T)
         for values in (values for values in seen if values is not None):
             digest.update((np.round(values, 8) + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
@@ -205,6 +217,7 @@ class Loans:
         data = {name: column[rows] for name, column in self.determinants.items()}
         count = int(rows.sum())
         design = design.learn(data, count)
+        account = self.account
         return Loans(
             self.recovery[rows],
             self.period[rows],
@@ -212,7 +225,9 @@ class Loans:
             replace(self.periods, count=int(self.period[rows].max()) + 1),
             design,
             data,
-            Account(self.account.options, count, defaults_read=self.account.defaults_read),
+            Account(
+                account.options, count, defaults_read=account.defaults_read, covered=account.covered
+            ),
             None if self.exposure is None else self.exposure[rows],
             ids=None if self.ids is None else self.ids[rows],
             excess=None if self.excess is None else self.excess[rows],
@@ -221,7 +236,6 @@ class Loans:
     def _as_they_stood(self, workouts: Workouts, position: int) -> "Loans":
         now = workouts.timeline
         still_open = workouts.open
-        assert now is not None
         then = now.at(int(first_day(self.periods.first + position, self.periods.freq)) - 1)
         if not then.resolved.any():
             raise InputError(f"No workout had ended by {then.label}. Choose a later period.")
@@ -234,13 +248,11 @@ class Loans:
         own = {name: column[was_open] for name, column in data.items()}
         design = replace(self.design, also_filled=with_gaps(own))
         loans = self._only(then.resolved[now.resolved], design)
-        was_open = np.delete(was_open, list(unscorable(loans.design, own, len(was_open))))
+        was_open = np.delete(was_open, list(loans.design.matrix(own, len(was_open))[1]))
 
-        def of_open(resolved: np.ndarray | None, rest: np.ndarray | None) -> np.ndarray | None:
-            if resolved is None or rest is None:
-                return None
-            return now.merged(resolved, rest)[was_open]
-
+        columns = {
+            n: now.merged(getattr(self, n), getattr(still_open, n)) for n in ("exposure", "ids")
+        }
         used = np.union1d(np.flatnonzero(then.resolved), was_open)
         periods = replace(self.periods, count=int(period[used].max()) + 1)
         earlier = Workouts.from_timeline(
@@ -248,8 +260,7 @@ class Loans:
             periods,
             period[was_open],
             {name: column[was_open] for name, column in data.items()},
-            exposure=of_open(self.exposure, still_open.exposure),
-            ids=of_open(self.ids, still_open.ids),
+            **{name: values[was_open] for name, values in columns.items() if values is not None},
         )
         options = self.account.options | {"as_of": then.label, "recovered_so_far": None}
         return replace(

@@ -13,6 +13,7 @@ import pandas as pd
 
 from recoverycycle.data.cells.numbers import decimal_marks
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
 
 _SEPARATORS = re.compile(r"[\s_.\-]")
 SAMPLE = 10_000  # rows that are enough to tell what a column is
@@ -74,7 +75,7 @@ class Table:
 
     source: str
     cells: pd.DataFrame
-    notes: list[str] = field(default_factory=list)  # how the file was decoded
+    notes: list[Finding] = field(default_factory=list)  # how the file was decoded
     delimiter: str | None = None
     decimal: str | None = None
     na_values: tuple[str, ...] = ()
@@ -130,6 +131,11 @@ class Table:
                 f"{names}.{advice}"
             )
         return found[0]
+
+    @property
+    def named_notes(self) -> list[Finding]:
+        """The notes, each with the file's name, for where several files are read."""
+        return [replace(note, text=f"{self.source}: {note.text}") for note in self.notes]
 
     def error(self, column: str, problem: str, position: int | None = None) -> InputError:
         """An error that names the file, the column and the row at this position."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields
 
 import pymc as pm
 
+from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.models import forecast, paper
@@ -50,6 +51,8 @@ class Priors:
         What one sd of each driver adds to the period effects. For a fit with `economy`.
     default_intercept, default_memory, default_loading, default_sd, default_slopes : prior, optional
         The law of the log odds of default. For a fit with `at_risk`.
+    driver_duration_slopes : prior, optional
+        What one sd of each driver adds to a workout's log length. For `economy` with `resolved`.
 
     Examples
     --------
@@ -80,6 +83,7 @@ class Priors:
     default_loading: Prior | None = None
     default_sd: Prior | None = None
     default_slopes: Prior | None = None
+    driver_duration_slopes: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in self._changed().items():
@@ -105,6 +109,7 @@ def declare(
     priors: Priors | None,
     regimes: int,
     components: int | None,
+    context: Context = NO_CONTEXT,
 ) -> tuple[pm.Model, dict[str, Prior]]:
     """The paper's model with the preset's parts added, and the prior of each of its blocks."""
     parts = preset if isinstance(preset, tuple) else PRESETS.get(str(preset or "paper"))
@@ -113,8 +118,9 @@ def declare(
     if not isinstance(priors, Priors | None):
         raise InputError(f"priors takes rc.Priors(beta=...), not {priors!r}.")
 
-    recipe = Recipe(loans, regimes, dict(paper.PRIORS))
-    for part in (*parts, *forecast.FROM_THE_LOANS):
+    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context)
+    parts = [part for part in (*parts, *forecast.FROM_THE_LOANS) if part.applies(loans, context)]
+    for part in parts:
         part.prepare(recipe)
     own = priors._changed() if priors else {}
     if unknown := sorted(own.keys() - recipe.priors.keys()):
@@ -135,13 +141,16 @@ def declare(
     return model, recipe.priors
 
 
-def declare_apart(loans: Loans, priors: Mapping[str, Prior]) -> tuple[pm.Model, dict[str, Prior]]:
+def declare_apart(
+    loans: Loans, priors: Mapping[str, Prior], context: Context = NO_CONTEXT
+) -> tuple[pm.Model, dict[str, Prior]]:
     """The model of durations and of excess losses, and its priors. It may be empty."""
-    recipe = Recipe(loans, 1, {})
-    for part in forecast.FROM_THE_LOANS:
+    recipe = Recipe(loans, 1, {}, context)
+    parts = [part for part in forecast.FROM_THE_LOANS if part.applies(loans, context)]
+    for part in parts:
         part.prepare(recipe)
     recipe.priors = {name: priors.get(name, default) for name, default in recipe.priors.items()}
     with pm.Model(model=None) as model:
-        for part in forecast.FROM_THE_LOANS:
+        for part in parts:
             part.declare_apart(recipe)
     return model, recipe.priors

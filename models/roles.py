@@ -4,20 +4,21 @@ Each parameter passes through a `Role` node on its way into the likelihood. So i
 its place in the graph, whatever it is called, and also after PyMC has copied or changed the model.
 """
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.traversal import ancestors as ancestors
 from pytensor.tensor import TensorVariable as Tensor
 from scipy.special import ndtr
 
-from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import caution, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import rename
-from recoverycycle.models.dependencies.pytensor import Marker, ancestors, drop_when_compiling
+from recoverycycle.models.dependencies.pytensor import Marker, drop_when_compiling
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.parameters import Structure
 
@@ -139,9 +140,8 @@ def move_aside(model: pm.Model, name: str) -> None:
     while new in model.named_vars:
         new += "_"
     rename(model, name, new)
-    warnings.warn(
+    text = (
         f"The name {name!r} has a fixed meaning in a recovery model, so your variable of that name "
-        f"is now called {new!r}, in the model and in the draws.",
-        RecoveryWarning,
-        stacklevel=4,
+        f"is now called {new!r}, in the model and in the draws."
     )
+    warn([caution("variable_renamed", text)])

@@ -14,6 +14,8 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.geometry.bends import GRID, Bends
 
 ROOT = Path(__file__).resolve().parents[1]
+LAYERS = "data", "models", "custom_steps", "analysis", "api"
+SOURCES = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
 PYTHON = {"mode": "FAST_COMPILE"}  # for graphs that run too briefly to be worth compiling
 STATE = np.array([1, 1, 0, 0, 1, 1, 1, 0, 1, 1])
 TRUTH = {

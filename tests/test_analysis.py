@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from scipy.special import logsumexp, ndtr, softmax
 
 import recoverycycle as rc
-from recoverycycle.analysis.draws import hdi
+from recoverycycle.models.fitted.intervals import hdi
 
 matplotlib.use("agg")
 OLD_ARVIZ = az.__version__.startswith("0.")

@@ -4,7 +4,6 @@ import gzip
 import json
 import re
 import sys
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +15,7 @@ import support
 import recoverycycle as rc
 from recoverycycle.data import limits
 from recoverycycle.data.reading.book import read_new
+from recoverycycle.data.reading.outcomes import read_recoveries
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 CASES = Path(__file__).parent / "cases"
@@ -185,9 +185,8 @@ def test_months_are_months(name):
 def test_without_a_period_there_is_one():
     loans = read("no_period.csv", period=None)
     assert not loans.has_periods and list(loans.counts) == [60] and read("clean.csv").has_periods
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        assert read_new(CLEAN, loans, {}).positions() is None
+    new = read_new(CLEAN, loans, {})
+    assert new.positions() is None and not new.findings
 
 
 def test_polars_frames_are_read():
@@ -228,10 +227,8 @@ def training():
 
 def scored(source, training):
     """The new loans, their positions, and all that was said of them."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        new = read_new(source, training, {})
-        return new, new.positions(), " ".join(str(w.message) for w in caught)
+    new = read_new(source, training, {})
+    return new, new.positions(), " ".join(finding.text for finding in new.findings)
 
 
 @pytest.mark.parametrize(
@@ -278,15 +275,15 @@ def test_where_picks_the_outcomes_of_a_new_file_but_not_its_forecasts():
     loans = read("performing_mixed.csv", period="status_date", where='status == "Charged Off"')
     book = pd.read_csv(CASES / "performing_mixed.csv")
     new = read_new(book, loans, {})
-    assert len(new.x) == 120 and new.outcomes()[0].sum() == 40
-    assert read_new(book.drop(columns="status"), loans, {}).outcomes()[0].all()
+    assert len(new.x) == 120 and (read_recoveries(new)[1] == "tested").sum() == 40
+    assert (read_recoveries(read_new(book.drop(columns="status"), loans, {}))[1] == "tested").all()
 
 
 def test_negative_losses_are_reversed_in_a_new_file_however_short():
     loans = read("negative_losses.csv", lost="loss")
     book = pd.read_csv(CASES / "negative_losses.csv")[:2]
     for source in (book, book.assign(loss=-book["loss"])):
-        np.testing.assert_allclose(read_new(source, loans, {}).outcomes()[1], CLEAN["rr"][:2])
+        np.testing.assert_allclose(read_recoveries(read_new(source, loans, {}))[0], CLEAN["rr"][:2])
 
 
 def test_options_saved_without_the_newer_keys_still_read_new_loans(training):
@@ -296,7 +293,7 @@ def test_options_saved_without_the_newer_keys_still_read_new_loans(training):
     older = replace(training, account=replace(training.account, options=options))
     new = read_new(CASES / "predict_train.csv", older, {})
     assert new.ids() is None and (new.positions() == training.period).all()
-    np.testing.assert_allclose(new.outcomes()[1], training.recovery)
+    np.testing.assert_allclose(read_recoveries(new)[0], training.recovery)
 
 
 PUBLIC = {

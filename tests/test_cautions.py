@@ -1,7 +1,6 @@
 """Each kind of fault is found without the help of English headings, and sound books pass."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import support
 from scipy.special import ndtr
 
 import recoverycycle as rc
+from recoverycycle.data.findings import warn
 from recoverycycle.data.reading.book import read_new
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -244,10 +244,12 @@ def test_a_large_file_is_judged_on_a_sample_and_counted_in_full():
 
 def test_new_books_of_any_size_are_warned_of_only_in_other_units():
     training = rc.read_loans(book(1000), recovery="rr", period="tag")
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        for seed in range(40):
-            read_new(book(1 + seed % 12, seed), training, {})
+    for seed in range(40):
+        assert not read_new(book(1 + seed % 12, seed), training, {}).findings
     for name, factor in (("ead", 1000), ("ead", 0.001), ("ltv", 100), ("alter", 12)):
         with pytest.warns(rc.RecoveryWarning, match=f"'{name}' seems to be in another unit"):
-            read_new(BOOK[:10].assign(**{name: BOOK[name][:10] * factor}), training, {})
+            warn(
+                read_new(
+                    BOOK[:10].assign(**{name: BOOK[name][:10] * factor}), training, {}
+                ).findings
+            )

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from recoverycycle.data.economy.at_risk import read_at_risk
 from recoverycycle.data.economy.reading import Economy, read_economy
 from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.findings import warn
 from recoverycycle.data.periods import Periods
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -28,6 +29,12 @@ def table(start="2000Q1", end="2005Q4", freq="Q"):
 def economy(source=None, drivers="x + change(x) : x", **options):
     source = table() if source is None else source
     return read_economy(source, period="when", drivers=drivers, **options)
+
+
+def continued(history, future, periods):
+    scenario = history.scenario(future, periods)
+    warn(scenario.findings)
+    return scenario.path, scenario.periods.start
 
 
 @pytest.mark.parametrize(
@@ -68,7 +75,7 @@ def test_random_files_agree_with_pandas(seed):
     assert (path.first, path.stop, path.partial) == (n + m - 8 * each, 12 * each, [])
     # A file cut in two, and joined again, is the same file.
     cut = rng.integers(0.7 * len(data), len(data))
-    joined, start = economy(data[:cut], formula).scenario(data[cut:], periods)
+    joined, start = continued(economy(data[:cut], formula), data[cut:], periods)
     assert_array_equal(joined.values, path.values)
     assert str(periods.label(start)) == str(when[cut].asfreq(loans))
 
@@ -159,14 +166,14 @@ def test_a_file_is_read_and_saved_exactly(tmp_path):
 @pytest.mark.parametrize("freq", ["M", "Q", "Y"])
 def test_a_scenario_continues_the_history(freq):
     future = table("2006-01", "2007-12", freq).assign(x=90.0)
-    path, start = economy(drivers="change(x)").scenario(future, YEARS)
+    path, start = continued(economy(drivers="change(x)"), future, YEARS)
     assert (start, path.partial) == (4, [])
     assert_allclose(path.rows(3, path.stop)[:, 0], [4, 90 - 121.5, 0])
 
 
 def test_a_replay_replaces_the_history():
     with pytest.warns(RecoveryWarning, match="replaces it from 2003Q3 on"):
-        path, start = economy(drivers="x").scenario(table("2003Q3", "2003Q4").assign(x=90), YEARS)
+        path, start = continued(economy(drivers="x"), table("2003Q3", "2003Q4").assign(x=90), YEARS)
     assert (start, path.stop) == (1, 2)
     assert_allclose(path.values[-1], (112 + 113 + 90 + 90) / 4)
 
@@ -175,7 +182,7 @@ def test_a_replay_replaces_the_history():
 def test_other_units_are_warned_of(factor):
     future = table("2006Q1", "2006Q4")
     with pytest.warns(RecoveryWarning, match="column 'x'.*same units"):
-        economy().scenario(future.assign(x=factor * future["x"]), YEARS)
+        continued(economy(), future.assign(x=factor * future["x"]), YEARS)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +208,7 @@ def test_the_federal_reserves_files(name):
     fed = read_economy(history, period="Date", drivers=f"growth(`{prices}`) + `Unemployment rate`")
     assert fed.names == [f"growth({prices})", "Unemployment rate"]
     assert (fed.path(loans).first, fed.path(loans).stop) == (1977 - 2005, 21)
-    path, start = fed.scenario(future, loans)
+    path, start = continued(fed, future, loans)
     assert (start, path.partial) == (21, [24])
     both = pd.concat(map(pd.read_csv, (history, future)), ignore_index=True)
     means = both.groupby(both["Date"].str[:4])[prices].mean()
@@ -209,7 +216,7 @@ def test_the_federal_reserves_files(name):
     assert_allclose(path.values[-1, 0], 100 * both[prices].pct_change(4).iloc[-1])
     # No published column is taken for one in other units.
     every = " + ".join(f"`{column}`" for column in both.columns[2:])
-    read_economy(history, period="Date", drivers=every).scenario(future, loans)
+    assert not read_economy(history, period="Date", drivers=every).scenario(future, loans).findings
 
 
 READ = np.array([3, 0, 5])

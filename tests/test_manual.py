@@ -3,7 +3,10 @@
 import doctest
 import functools
 import inspect
+import os
 import re
+import shlex
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -17,6 +20,7 @@ from recoverycycle.api.backtesting import Backtest
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SHELL = re.compile(r"^```sh\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PUBLIC = {name: getattr(rc, name) for name in rc.__all__ if name != "priors"}
 PUBLIC |= {f"priors.{name}": getattr(rc.priors, name) for name in rc.priors.__all__}
 PUBLIC |= {
@@ -95,6 +99,45 @@ def test_a_pages_examples_run(page, names, monkeypatch):
         exec(compile(example, page.name, "exec"), names)
 
 
+def commands(page):
+    """The arguments of each of our commands in the page's shell blocks."""
+    text = "".join(SHELL.findall(page.read_text("utf-8"))).replace("\\\n", "")
+    lines = (shlex.split(line, comments=True) for line in text.splitlines())
+    return [words[1:] for words in lines if words[:1] == ["recoverycycle"]]
+
+
+def write_what_commands_read(table, fit):
+    closed = with_workouts(table)
+    closed.assign(recovery=closed["rr"]).tail(60).to_csv("outcomes.csv", index=False)
+    closed.drop(columns=["rr", "collected"]).to_csv("defaults.csv", index=False)
+    flows = {"booked_on": closed["closed_on"], "cash": closed["rr"] * closed["ead"]}
+    closed[["loan_id"]].assign(**flows).to_csv("ledger.csv", index=False)
+    shutil.copy("new_loans.csv", "book.csv")
+    os.mkdir("results")
+    fit.save("results/fit.nc")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+def test_a_pages_commands_run(page, names, table):
+    options = {"at_risk": AT_RISK} if page.name == "scenarios.md" else {}
+    write_what_commands_read(
+        table, support.fit(names["loans"], **options) if options else names["fit"]
+    )
+    for name, *arguments in commands(page):
+        for file in re.findall(r"(?:lending|sba|fdic|fed)_\w+\.csv(?:\.gz)?", " ".join(arguments)):
+            shutil.copy(support.shared(file), file)
+            if file == "sba_504_recoveries.csv":
+                book = pd.read_csv("book.csv")
+                pd.read_csv(file).head(len(book)).join(book, rsuffix="_").to_csv(
+                    "book.csv", index=False
+                )
+        short = ["--chains", "1", "--draws", "40", "--tune", "60"] * (name in ("fit", "backtest"))
+        short += ["--folds", "1"] * (name == "backtest") + ["--overwrite"] * ("--out" in arguments)
+        result = support.command(name, *arguments, *short)
+        assert result.exit_code in (0, 3), result.output
+
+
 @pytest.mark.parametrize("name", PUBLIC)
 def test_a_public_name_documents_its_arguments_with_an_example_that_runs(name, names):
     thing, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
@@ -115,8 +158,13 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_manual_lists_every_finding():
-    sources = [*(support.ROOT / "analysis").rglob("*.py"), *(support.ROOT / "api").rglob("*.py")]
-    text = "".join(path.read_text("utf-8") for path in sources)
-    codes = set(re.findall(r'(?:Finding|_found)\(\s*f?"(\w+)', text))
+    text = "".join(path.read_text("utf-8") for path in support.SOURCES)
+    codes = set(re.findall(r'(?:Finding|_found|caution|remark)\(\s*f?"(\w+)', text))
     page = "".join(path.read_text("utf-8") for path in PAGES)
-    assert len(codes) > 15 and not [code for code in codes if f"`{code}" not in page]
+    assert len(codes) > 100 and not [code for code in codes if f"`{code}" not in page]
+
+
+def test_no_two_classes_share_a_name():
+    text = "".join(path.read_text("utf-8") for path in support.SOURCES)
+    names = pd.Series(re.findall(r"^class _?(\w+)", text, re.MULTILINE))
+    assert len(names) > 100 and not names[names.duplicated()].tolist()

@@ -11,6 +11,7 @@ import pytest
 import recoverycycle as rc
 from recoverycycle.data.cautions import known_only_afterwards
 from recoverycycle.data.reading.book import read_new
+from recoverycycle.data.reading.outcomes import read_tested
 from recoverycycle.data.workouts.durations import DURATION
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -283,13 +284,14 @@ def test_new_outcomes_are_open_only_without_a_date(choice):
     rates = (1.2 * BOOK["rr"] - 0.1).to_numpy()
     book = BOOK.assign(rr=pd.Series(rates, dtype=object).mask(OPEN, "junk"))
     loans = read(book, as_of=2008, out_of_range=choice)
-    resolved, recovery, still_open = read_new(book, loans, {}).realised()
-    assert (still_open == OPEN).all() and (resolved == ~OPEN).all()
+    found = read_tested(read_new(book, loans, {}), None, None, None)
+    assert (found.rows["status"] == np.where(OPEN, "open", "tested")).all()
     expected = rates if choice == "keep" else rates.clip(0, 1)
-    np.testing.assert_allclose(recovery[resolved], expected[~OPEN], atol=1e-12)
-    assert read_new(book, loans, {}).outcomes()[1].max() == 1
-    assert read_new(BOOK.drop(columns="ended"), loans, {}).outcomes()[0].all()
-    assert read_new(book[OPEN], loans, {}).realised()[2].all()
+    np.testing.assert_allclose(found.recovery, expected[~OPEN], atol=1e-12)
+    undated = read_tested(read_new(BOOK.drop(columns="ended"), loans, {}), None, None, None)
+    assert len(undated) == len(BOOK) and undated.closed_within is None
+    with pytest.raises(rc.InputError, match="no resolved loan"):
+        read_tested(read_new(book[OPEN], loans, {}), None, None, None)
 
 
 def test_unfinished_says_how_large_the_bias_may_be():

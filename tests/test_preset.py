@@ -14,8 +14,9 @@ from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.models.distributions import cutpoints_from_shares
+from recoverycycle.models.fitted.future import usual
+from recoverycycle.models.fitted.mixture import mixture
 from recoverycycle.models.graphs import interpret
-from recoverycycle.models.predictive import mixture
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 
@@ -69,9 +70,9 @@ def test_the_presets_closed_forms_match_its_replicated_data(fits, table):
 def test_the_bad_regime_does_not_depend_on_the_last_period(fits):
     draws = fits["forecast"]._draws.by_regime.thinned(100)
     draws.state[:, -1] = 1
-    before = draws.expected_recovery(draws.loans.x[:5], 0)
+    before = usual(draws, 0).shares["effect"]
     draws.named["period_effect"][..., -1] += 2
-    np.testing.assert_array_equal(draws.expected_recovery(draws.loans.x[:5], 0), before)
+    np.testing.assert_array_equal(usual(draws, 0).shares["effect"], before)
 
 
 def test_the_preset_saves_reports_and_gives_risk_figures(fits, table, tmp_path):

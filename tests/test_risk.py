@@ -10,13 +10,15 @@ from scipy import stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.findings import history
-from recoverycycle.analysis.forecast import conditions
+from recoverycycle.analysis.forecast import outlook
 from recoverycycle.analysis.forecast import predict as forecast
+from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import downturn, losses
 from recoverycycle.analysis.risk import observed as realised
 from recoverycycle.analysis.tables import posterior as tables
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -69,7 +71,7 @@ def draws():
 
 @pytest.fixture(scope="module")
 def lgd_by_year(draws):
-    """Of each training loan under each year's conditions. A book's mean errs by under 0.0005."""
+    """Of each training loan under each year's outlook. A book's mean errs by under 0.0005."""
     rng, x = np.random.default_rng(1), np.tile(draws.loans.x[:, 0], (2000, 1))
     return np.array([1 - recoveries(rng, x, STATE[t], EFFECT[:, t]).mean(0) for t in range(YEARS)])
 
@@ -77,7 +79,7 @@ def lgd_by_year(draws):
 def test_each_lgd_averages_the_periods_that_it_should(draws, lgd_by_year):
     loans = draws.loans
     chosen = downturn.named(loans, [2001, "2007"])
-    table = downturn.by_segment(draws, loans.x, chosen, exposure=loans.exposure)
+    table = downturn.by_segment(draws, Book(loans.x), chosen, exposure=loans.exposure)
     for row, weights in zip(table.itertuples(), (None, loans.exposure)):
         by_year = np.average(lgd_by_year, 1, weights)
         expected = by_year[[1, 7]].mean(), by_year.mean(), np.average(by_year, weights=SIZES)
@@ -85,8 +87,8 @@ def test_each_lgd_averages_the_periods_that_it_should(draws, lgd_by_year):
         assert found == pytest.approx(expected, abs=0.002)
         assert row.add_on == pytest.approx(row.downturn_lgd - row.long_run_lgd)
         assert row.fallback_lgd == pytest.approx(row.default_weighted_lgd + 0.15)
-    long_run = forecast.predict(forecast.Outlook(draws, "long-run", None), loans.x, [0.5])
-    by_loan = downturn.by_loan(draws, loans.x, chosen)
+    long_run = forecast.predict(Outlook(draws, "long-run", None), Book(loans.x), [0.5])
+    by_loan = downturn.by_loan(draws, Book(loans.x), chosen)
     np.testing.assert_allclose(long_run["expected_lgd"], by_loan["long_run_lgd"])
     assert by_loan["downturn_lgd"].mean() == pytest.approx(table["downturn_lgd"][0])
 
@@ -112,7 +114,7 @@ def test_the_reference_lgd_picks_years_by_exposure_and_averages_by_count(draws):
     )
     years = past.groupby("year")
     worst = years.apply(lambda g: np.average(g["lgd"], weights=g["e"])).nlargest(2).index
-    row = downturn.by_segment(draws, loans.x[:5], downturn.named(loans, 2001)).iloc[0]
+    row = downturn.by_segment(draws, Book(loans.x[:5]), downturn.named(loans, 2001)).iloc[0]
     assert row["reference_lgd"] == pytest.approx(years["lgd"].mean()[worst].mean())
     assert row["reference_years"] == ", ".join(map(str, sorted(worst)))
 
@@ -134,20 +136,21 @@ def futures(rng, count, steps):
     return state[:, None], effect.T[..., None]
 
 
-@pytest.mark.parametrize("when", [1, 4, "long-run"])
+@pytest.mark.parametrize("when", ["next", "long-run"])
 def test_portfolio_losses_match_a_direct_simulation(draws, when):
     rng, x, count = np.random.default_rng(2), draws.loans.x[:150], 60_000
     if when == "long-run":
-        t, outlook = rng.integers(YEARS, size=(count, 1)), forecast.Outlook(draws, when, None, 2000)
+        t = rng.integers(YEARS, size=(count, 1))
         state, effect = STATE[t], EFFECT[:, t]
     else:
-        outlook = forecast.Outlook(draws, None, np.array([YEARS - 1 + when]), 2000)
-        state, effect = futures(rng, count, when)
-    book = losses.Book(x, np.exp(x[:, 0]), np.array([[0.9], [0.7]]).repeat(150, 1))
+        state, effect = futures(rng, count, 1)
+    exposure = np.exp(x[:, 0])
+    chances = np.array([[0.9], [0.7]]).repeat(150, 1)
     lgd = 1 - recoveries(rng, x[:, 0], state, effect)
-    loss = (lgd * (rng.random(lgd.shape) < book.default_chance[state[:, 0]])) @ book.exposure
+    loss = (lgd * (rng.random(lgd.shape) < chances[state[:, 0]])) @ exposure
 
-    found = losses.portfolio_loss(outlook, book, [0.9, 0.99], 20_000, 0).set_index("measure")
+    asked = losses.LossRequest("", False, 1, when, [0.9, 0.99], 20_000, 0)
+    found = losses.at_given_chances(draws, Book(x), exposure, chances, asked).set_index("measure")
     var = np.quantile(loss, [0.9, 0.99])
     expected = [
         loss.mean(),
@@ -161,11 +164,19 @@ def test_portfolio_losses_match_a_direct_simulation(draws, when):
     assert (found["simulation_error"] < 0.025 * found["loss"]).all()
 
 
+def test_a_later_periods_average_matches_a_direct_simulation(draws):
+    rng = np.random.default_rng(2)
+    x = draws.loans.x[:150]
+    direct = 1 - recoveries(rng, x[:, 0], *futures(rng, 60_000, 4)).mean(1)
+    ahead = Outlook(draws, None, np.array([YEARS + 3]), 2000)
+    assert stats.ks_2samp(losses.average_lgds(ahead, Book(x), 20_000, 0), direct).pvalue > 0.001
+
+
 def test_a_forecast_of_a_later_period_follows_the_chain_and_the_path(draws):
     rng, x = np.random.default_rng(3), draws.loans.x[:1]
     direct = recoveries(rng, x[0], *futures(rng, 200_000, 3))
-    outlook = forecast.Outlook(draws, None, np.array([YEARS + 2]), 2000)
-    row = forecast.predict(outlook, x, [0.4]).iloc[0]
+    ahead = Outlook(draws, None, np.array([YEARS + 2]), 2000)
+    row = forecast.predict(ahead, Book(x), [0.4]).iloc[0]
     found = row[["expected_recovery", "p_no_recovery", "p_full_recovery"]].tolist()
     assert found == pytest.approx(
         [direct.mean(), (direct == 0).mean(), (direct == 1).mean()], abs=0.006
@@ -175,17 +186,17 @@ def test_a_forecast_of_a_later_period_follows_the_chain_and_the_path(draws):
 
 
 def test_the_reports_next_period_is_predicts(draws):
-    x, exposure = draws.loans.x[:30], draws.loans.exposure[:30]
-    lgd = forecast.predict(forecast.Outlook(draws, "next", None), x, [])["expected_lgd"]
+    x, exposure = Book(draws.loans.x[:30]), draws.loans.exposure[:30]
+    lgd = forecast.predict(Outlook(draws, "next", None), x, [])["expected_lgd"]
     found = downturn.next_period(draws, x, exposure)["next_lgd"].tolist()
     assert found == pytest.approx([lgd.mean(), np.average(lgd, weights=exposure)])
 
 
 def test_a_stratified_sample_of_periods_gives_their_average(draws, monkeypatch):
-    some, x = draws.thinned(200), draws.loans.x[:20]
-    exact = conditions.expected_lgd(some, x, conditions.by_defaults(some)).mean()
-    monkeypatch.setattr(conditions, "MOST_CONDITIONS", 12)
-    lgd = conditions.expected_lgd(some, x, conditions.by_defaults(some)).mean(1)
+    some, x = draws.thinned(200), Book(draws.loans.x[:20])
+    exact = outlook.expected_lgd(some, x, outlook.by_defaults(some)).mean()
+    monkeypatch.setattr(outlook, "MOST_CONDITIONS", 12)
+    lgd = outlook.expected_lgd(some, x, outlook.by_defaults(some)).mean(1)
     assert 0 < lgd.std() < 0.02 and abs(lgd.mean() - exact) < 4 * lgd.std() / np.sqrt(200)
 
 

@@ -1,5 +1,7 @@
 """Economic drivers, scenarios and default counts."""
 
+from dataclasses import replace
+
 import banks
 import numpy as np
 import pandas as pd
@@ -8,10 +10,9 @@ import support
 from scipy import stats
 
 import recoverycycle as rc
-from recoverycycle.analysis.forecast import future as futures
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.models.parts.default_counts import Odds
+from recoverycycle.models.parts.default_counts import Odds, expected_log_odds
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 BANK = banks.Bank(4, years=20, at_risk=2000, driver=0.5, own=0.15, dependence=0.4)
@@ -46,8 +47,9 @@ def test_stress_weights_its_scenarios(fit):
 def test_a_scenario_gives_what_predict_does_once_its_path_is_known(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     later = rc.load(tmp_path / "fit.nc")
-    path = later._record.economy.scenario(PATHS["severe"], fit.loans.periods)[0]
-    object.__setattr__(later.loans, "drivers", path)
+    context = later._draws.context
+    path = context.economy.scenario(PATHS["severe"], fit.loans.periods).path
+    later = rc.Fit(replace(later._record, context=replace(context, drivers=path)))
     expected = later.predict(BOOK.assign(default_date=2021))["expected_lgd"].mean()
     assert fit.stress(BOOK, PATHS)["expected_lgd"][3] == pytest.approx(expected, abs=0.006)
 
@@ -87,8 +89,8 @@ def test_the_gradient_agrees_with_differences(fit):
 
 def test_forecasts_of_default_follow_the_law_that_was_fitted(fit):
     """The one is written in PyMC, and the other in plain arrays."""
-    draws, odds = fit._draws, Odds.of(fit.loans)
-    mean, variance = futures.expected_log_odds(draws)
+    draws, odds = fit._draws, Odds.of(fit._draws.context)
+    mean, variance = expected_log_odds(draws)
     sd = np.sqrt(variance + odds.variance[1:])
     expected = stats.norm.logpdf(odds.mean + odds.observed[1:], mean, sd) + np.log(2 * np.pi) / 2
     declared = np.take_along_axis(draws.named["period_loglik"], draws.state[..., None], 2)

@@ -4,7 +4,7 @@ import hashlib
 import json
 import subprocess
 import sys
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,14 @@ from typer.testing import CliRunner
 from validation import simulated_book, simulated_recoveries, with_more_loss
 
 import recoverycycle as rc
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.validation import model, outcomes, statistics, tables
+from recoverycycle.analysis.validation import model, statistics, tables
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.bins import Bins
 from recoverycycle.api.cli.validation import validate
 from recoverycycle.api.saving.writing import write_csv
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.future import future
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -166,8 +168,8 @@ def test_the_predictive_test_has_its_level_where_the_t_test_does_not(fit):
     rng, books, draws = np.random.default_rng(0), 3000, fit._draws
     x, ahead = fit.loans.x[:150], np.resize([1, 2, 4], 150)
     weights = np.column_stack([np.ones(150), rng.lognormal(size=150)])
-    totals = model.scenarios(
-        draws, x, 9 + ahead, np.zeros(len(x)), sparse.csr_array(weights), rng
+    totals = model.replicates(
+        draws, Book(x), 9 + ahead, np.zeros(len(x)), sparse.csr_array(weights), rng
     ).totals
     realised = 1 - np.array([simulated_recoveries(draws, x, ahead, rng) for _ in range(books)])
     error = np.sqrt(0.05 * 0.95 * (1 / books + 1 / len(totals)))
@@ -184,7 +186,7 @@ def test_effects_of_a_fixed_memory_run_on_as_one_path(fit):
     named = fit._draws.named | {"period_effect_sd": np.ones((60, 2))}
     draws = replace(fit._draws, structure=structure, named=named).take(np.zeros(20_000, int))
     ahead = np.array([1, 2, 4])
-    path = model._effect_paths(draws, 9 + ahead, seed=0)[:, 0]
+    path = future(draws, 9 + ahead).shares["effect"][:, 0]
     truth = 0.7 ** np.abs(ahead[:, None] - ahead) - 0.7 ** (ahead[:, None] + ahead)
     assert np.cov(path.T) == pytest.approx(truth, abs=4 * np.sqrt(2 / 10_000))
 
@@ -248,9 +250,9 @@ def test_every_row_is_accounted_for(table, book):
 
 
 def test_losses_beyond_the_boundaries_count_in_full(fit, book, monkeypatch):
-    recovery = np.linspace(-0.5, 1.2, 200)
-    monkeypatch.setattr(outcomes, "_recoveries", lambda _: (recovery, recovery < 9, recovery > 9))
-    found = fit.validate(book)
+    monkeypatch.setitem(fit.loans.account.options, "out_of_range", "keep")
+    column = fit.loans.account.options["recovery"]
+    found = fit.validate(book.assign(**{column: np.linspace(-0.5, 1.2, 200)}))
     assert found.summary["realised_lgd"] == pytest.approx(0.65)
     assert (
         found.loans["pit"].between(0, 1).all() and found.contingency.iloc[:, 1:].sum().sum() == 200
@@ -300,7 +302,7 @@ def test_bins_hold_no_value_and_no_small_count():
 
 def test_a_saved_baseline_and_a_seed_repeat_the_result(fit, book, result):
     again = rc.Fit(fit._record, draws=fit._draws)
-    again._baseline = Baseline.from_saved(json.loads(json.dumps(fit._baseline.to_saved())))
+    again._baseline = Baseline.from_saved(json.loads(json.dumps(asdict(fit._baseline))))
     assert again._baseline == fit._baseline
     assert again.validate(book, by="region", exposure="ead").summary == result.summary
 

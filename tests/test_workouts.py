@@ -10,12 +10,14 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
-from recoverycycle.analysis.parts import workouts
 from recoverycycle.custom_steps.compiled.graph import Flattened
 from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.modes.curvature import climb
 from recoverycycle.models.declaration import declare_apart
-from recoverycycle.models.predictive import Mixture, mixture
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.mixture import Mixture, mixture
+from recoverycycle.models.parts.workouts import Floor, checks
+from recoverycycle.models.parts.workouts.durations import classes_of, open_book
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 OPEN = {"resolved": "closed_on", "as_of": 2006, "id": "loan_id", "exposure": "ead"}
@@ -86,29 +88,35 @@ def test_open_workouts_correct_the_books_lgd(fit, bank):
     assert fit.downturn()["default_weighted_lgd"][0] == pytest.approx(with_open, abs=0.02)
 
 
-def test_a_forecast_is_the_average_over_durations_beyond_the_age(fit):
+@pytest.mark.parametrize(
+    "fact, time", [("age", 1.0), ("closed_within", 0.6), ("closed_within", 2.3)]
+)
+def test_a_forecast_is_the_average_over_the_durations_that_are_possible(fit, fact, time):
     draws, rng = fit._draws.thinned(4), np.random.default_rng(0)
-    p, loan = draws.named, draws.open[[len(draws.open) - 1]]
-    loan = type(loan)(loan.x, loan.classes, np.array([1.0]), loan.period)
+    loan = Book(open_book(fit.loans).x[-1:], {fact: np.array([time])})
+    own_period = draws.past.at(fit.loans.workouts.open.period[-1:])
+    locations = classes_of(draws).location(draws, loan, own_period.shares["pace"])[:, 0]
     expected = []
-    for d, (location, sd) in enumerate(zip(loan.location(p)[:, 0], p["duration_sd"])):
+    for d, (location, sd) in enumerate(zip(locations, draws.named["duration_sd"])):
         lengths = rng.lognormal(location, sd, 40_000)
-        lengths = np.minimum(lengths[lengths > 1], fit.loans.workouts.longest)
+        lengths = np.minimum(
+            lengths[(lengths > time) == (fact == "age")], fit.loans.workouts.longest
+        )
         own = {
             name: v[-1:].repeat(len(lengths))
             for name, v in fit.loans.workouts.open.determinants.items()
         }
         x = fit.loans.design.matrix(own | {"workout length": lengths}, len(lengths))[0]
         one = draws.take([d])
-        law = mixture(one.structure, one.named, x, 0, one.path[..., loan.period])
+        law = mixture(one.structure, one.named, x, 0, own_period.shares["effect"][[d]])
         expected.append(law.expected_recovery().mean())
-    found = draws.in_their_periods(loan, loan.period).expected_recovery()[:, 0]
+    found = draws.law(loan, own_period).expected_recovery()[:, 0]
     np.testing.assert_allclose(found, expected, atol=0.006)
 
 
 def test_cash_so_far_is_a_floor():
     weight, mean, sd = (np.array(v)[:, None, None] for v in ([0.4, 0.6], [-1, 0.5], [0.7, 0.4]))
-    found = Mixture(weight, mean, sd, floor=np.array([0.3])).expected_recovery()
+    found = Mixture(weight, mean, sd, (Floor(np.array([0.3])),)).expected_recovery()
 
     def integrand(y):
         return max(ndtr(y), 0.3) * (weight * stats.norm.pdf(y, mean, sd)).sum()
@@ -145,7 +153,7 @@ def test_kept_losses_count(bank):
 
 
 def test_kaplan_meier_is_scipys(fit):
-    known, curve = fit.loans.workouts, workouts.resolution(fit._draws)
+    known, curve = fit.loans.workouts, checks.resolution(fit._draws)
     watched = np.floor(known.open.age / known.step - 0.5 + 1e-9)
     reference = stats.ecdf(stats.CensoredData(known.steps, right=watched)).sf
     np.testing.assert_allclose(curve["kaplan_meier"], reference.evaluate(np.arange(len(curve))))

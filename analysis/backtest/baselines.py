@@ -11,7 +11,7 @@ from scipy.linalg import qr
 from recoverycycle.analysis.backtest.scores import Forecast
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import spaced
 
 INSTALL = (
     "Install statsmodels and scikit-learn, with "

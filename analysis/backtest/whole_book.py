@@ -3,21 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.forecast.predict import Outlook
 from recoverycycle.analysis.risk import losses
-from recoverycycle.models.predictive import Covariates
 
 LEVELS = (0.95, 0.99, 0.999)
 SCENARIOS = 20_000
-
-
-def average_lgds(draws: Draws, x: Covariates, position: int, seed: int) -> np.ndarray:
-    """Scenarios of the average LGD of these loans, if they default in that period."""
-    outlook = Outlook(draws, None, np.array([position]), losses.DRAWS)
-    book = losses.Book(x, np.full(len(x), 1 / len(x)), np.ones((2, len(x))))
-    rng = np.random.default_rng(seed)
-    return losses.simulate(outlook, book, SCENARIOS, rng, with_apart=False).shared.ravel()
 
 
 def scored(scenarios: np.ndarray, realised: float) -> dict[str, float]:

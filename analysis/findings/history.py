@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from recoverycycle.analysis.draws import Draws, chunks, hdi
 from recoverycycle.data.findings import RISK_FIGURES, Finding
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import Outline
 from recoverycycle.data.periods import PER_YEAR
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.intervals import hdi
+from recoverycycle.models.pieces import chunks, spaced
 
 LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily
 LEAST_YEARS = 8
@@ -22,7 +24,7 @@ _CHECK_DRAWS = 200
 _CHECK_LOANS = 20_000
 
 
-def year_of_period(loans: Loans) -> np.ndarray:
+def year_of_period(loans: Loans | Outline) -> np.ndarray:
     """Each period's year. Periods that are plain numbers each count as one."""
     periods = loans.periods
     return (periods.first + np.arange(periods.count)) // PER_YEAR.get(periods.freq, 1)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from recoverycycle.analysis.draws import NO_SECOND_REGIME, Draws
 from recoverycycle.analysis.findings import history
 from recoverycycle.analysis.findings.diagnostics import (
     LEAST_ESS,
@@ -11,9 +10,8 @@ from recoverycycle.analysis.findings.diagnostics import (
     MOST_RHAT,
     FoundMode,
 )
-from recoverycycle.analysis.parts import workouts
-from recoverycycle.analysis.risk import stress as scenarios
 from recoverycycle.data.findings import EVERYTHING, Finding
+from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws
 
 
 def findings_of(draws: Draws, summary: dict[str, Any], modes: list[FoundMode]) -> list[Finding]:
@@ -21,8 +19,7 @@ def findings_of(draws: Draws, summary: dict[str, Any], modes: list[FoundMode]) -
         _convergence(summary),
         *history.findings(draws, summary["seed"]),
         *history.about_the_model(draws),
-        *workouts.findings(draws),
-        *scenarios.about_the_drivers(draws),
+        *(finding for part in reversed(draws.parts) for finding in part.findings(draws)),
         *_cycle(draws, summary["p_bad_is_lower"]),
         *_modes(modes),
         *_boundaries(draws),

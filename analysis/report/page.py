@@ -8,15 +8,14 @@ import jinja2
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws, estimates
 from recoverycycle.analysis.findings.diagnostics import FoundMode
-from recoverycycle.analysis.report import part_plots, plots
+from recoverycycle.analysis.report import parts, plots
 from recoverycycle.analysis.risk import downturn
-from recoverycycle.analysis.risk import stress as scenarios
-from recoverycycle.analysis.tables import pointwise
-from recoverycycle.analysis.tables import posterior as tables
-from recoverycycle.data.findings import Finding, affecting
-from recoverycycle.models.predictive import effort, spaced
+from recoverycycle.analysis.tables import pointwise, posterior
+from recoverycycle.data.findings import Finding
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.pieces import in_proportion, spaced
 
 MOST_LOANS = 20_000  # for the risk figures
 
@@ -53,8 +52,8 @@ def _by_regime(
 
 
 def _bad_periods(draws: Draws) -> list[str]:
-    is_bad = ((draws.state == 0).mean(0) > 0.9) & (draws.loans.counts > 0) & draws.has_cycle
-    return np.array(draws.loans.periods.labels)[is_bad].astype(str).tolist()
+    is_bad = ((draws.state == 0).mean(0) > 0.9) & (draws.outline.counts > 0) & draws.has_cycle
+    return np.array(draws.outline.periods.labels)[is_bad].astype(str).tolist()
 
 
 def tone_of(findings: list[Finding]) -> str:
@@ -65,39 +64,25 @@ def tone_of(findings: list[Finding]) -> str:
 
 
 def _risk(draws: Draws) -> list[dict[str, Any]]:
-    """The rows of the downturn table for the training loans, with the next period's LGD."""
+    """The rows of the downturn table for the training loans, with the next period's LGD.
+
+    A large book is sampled, for each weighting in proportion to its weights.
+    """
     loans = draws.completed
     if not loans.has_periods:
         return []
-    x = draws.as_new_defaults(loans.x)
-    rows = spaced(len(loans), MOST_LOANS // effort(x))
-    exposure = None if loans.exposure is None else loans.exposure[rows]
-    table = downturn.by_segment(draws, x[rows], downturn.worst_seen(draws), exposure=exposure)
-    return table.assign(**downturn.next_period(draws, x[rows], exposure)).to_dict("records")
+    worst = downturn.worst_seen(draws)
 
+    def figures(rows: np.ndarray, weights: np.ndarray | None) -> list[Any]:
+        book = Book(loans.x[rows])
+        table = downturn.by_segment(draws, book, worst, exposure=weights)
+        return table.assign(**downturn.next_period(draws, book, weights)).to_dict("records")
 
-def _of_the_parts(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The values and the figures of the sections that only some fits have."""
-    loans = draws.loans
-    figures = {}
-    values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None}
-    if loans.workouts is not None:
-        figures["workouts"] = part_plots.durations(draws)
-    if loans.drivers is not None:
-        values["drivers"] = scenarios.driver_effects(draws)
-    if loans.at_risk is not None:
-        figures["defaults"] = part_plots.default_rates(loans, cycle)
-        values["defaults"] = estimates(np.exp(0.05 * draws.named["default_loading"]))
-    if "excess_share" in draws.named:
-        values["excess"] = [
-            (
-                side,
-                *(estimates(draws.named[name][:, k]) for name in ("excess_share", "excess_mean")),
-            )
-            for k, side in enumerate(("Below 0", "Above 100%"))
-            if draws.named["excess_share"][:, k].any()
-        ]
-    return values, figures
+    most = MOST_LOANS // min(draws.effort, 4)
+    if len(loans) <= most or loans.exposure is None:
+        return figures(spaced(len(loans), most), loans.exposure)
+    by_count = figures(spaced(len(loans), most // 2), None)[0]
+    return [by_count, figures(*in_proportion(loans.exposure, most // 2))[1]]
 
 
 def brief(draws: Draws, findings: list[Finding]) -> str:
@@ -105,10 +90,10 @@ def brief(draws: Draws, findings: list[Finding]) -> str:
         "report/brief.html",
         findings=findings,
         tone=tone_of(findings),
-        loans=draws.loans,
+        loans=draws.outline,
         bad_periods=_bad_periods(draws),
         regimes=draws.shown.values(),
-        signs=tables.signs(draws),
+        signs=posterior.signs(draws),
     )
 
 
@@ -120,16 +105,16 @@ def page(
     modes: list[FoundMode],
 ) -> str:
     loans = draws.loans
-    cycle = tables.cycle(draws)
-    slopes = tables.coefficients(draws)
-    effects = tables.effects(draws)
+    cycle = posterior.cycle(draws)
+    slopes = posterior.coefficients(draws)
+    effects = posterior.effects(draws)
     checks = pointwise.checks(draws, summary["seed"])
     clear = effects[effects["sign"] != ""]
-    of_parts, figures = _of_the_parts(draws, cycle)
+    of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
         "findings": findings,
         "tone": tone_of(findings),
-        "on_risk": affecting(findings, "downturn"),
+        "on_risk": [finding for finding in findings if "downturn" in finding.affects],
         "risk": _risk(draws),
         "summary": summary,
         "data": summary["data"],
@@ -145,7 +130,7 @@ def page(
             clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3),
             ["regime"],
         ),
-        "components": tables.components(draws),
+        "components": posterior.components(draws),
         "checks": checks[checks["period"] == ""],
         "periods_checked": int((checks["period"] != "").sum()),
         "misses": checks[~checks["observed"].between(checks["low"], checks["high"])],
@@ -164,9 +149,9 @@ def page(
         },
     }
     if draws.has_cycle:
-        gaps = tables.differences(draws)
+        gaps = posterior.differences(draws)
         values["differences"] = {
             (row["equation"], row["covariate"]): row for row in gaps.to_dict("records")
         }
-        values["transitions"] = tables.transitions(draws)
+        values["transitions"] = posterior.transitions(draws)
     return render("report/report.html", **values)

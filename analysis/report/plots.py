@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import spaced
 
 COLOURS = {"bad": "#c4451c", "good": "#1f6fb2", "all": "#333333"}
 GREY = "#8a8f98"

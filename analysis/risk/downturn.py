@@ -6,17 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws, chunks, hdi
 from recoverycycle.analysis.findings import history
-from recoverycycle.analysis.forecast import conditions
-from recoverycycle.analysis.forecast.predict import DRAWS, Outlook
-from recoverycycle.analysis.risk import observed as realised
+from recoverycycle.analysis.forecast import outlook
+from recoverycycle.analysis.forecast.outlook import DRAWS, Outlook
+from recoverycycle.analysis.risk import observed
 from recoverycycle.analysis.risk.observed import ALL
 from recoverycycle.analysis.threads import in_threads
-from recoverycycle.analysis.withheld import Withheld
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.predictive import Covariates, effort, spaced
+from recoverycycle.data.outline import Outline
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.intervals import hdi
+from recoverycycle.models.pieces import chunks, spaced
 
 FALLBACK_ADD_ON = 0.15
 FALLBACK_CAP = 1.05
@@ -40,16 +42,16 @@ def _alike(groups: Sequence[np.ndarray]) -> np.ndarray:
 
 def worst_seen(draws: Draws) -> Downturn:
     """The two years under whose conditions the same loans would lose most."""
-    if isinstance(draws.loans, Withheld) and (saved := draws.loans.summaries.worst):
+    if saved := draws.kept.get("worst"):
         return Downturn(np.array(saved["weights"]), saved["labels"], saved["basis"])
     loans = draws.completed
     some = draws.thinned(200)
-    x = draws.as_new_defaults(loans.x[spaced(len(loans), 100)])
+    book = Book(loans.x[spaced(len(loans), 100)])
     year = history.year_of_period(loans)
     years = history.well_filled(history.yearly(loans))
     groups = {label: (year == label) & (loans.counts > 0) for label in years.index}
     modelled = [
-        conditions.expected_lgd(some, x, conditions.in_periods(some, 1.0 * group)).mean()
+        outlook.expected_lgd(some, book, outlook.in_periods(some, 1.0 * group)).mean()
         for group in groups.values()
     ]
     # Without period effects, the years of one regime tie. What they lost then decides.
@@ -58,7 +60,7 @@ def worst_seen(draws: Draws) -> Downturn:
     return Downturn(_alike([groups[w] for w in worst]), ", ".join(map(str, worst)), WORST_SEEN)
 
 
-def named(loans: Loans, periods: Sequence[int | str] | int | str) -> Downturn:
+def named(loans: Loans | Outline, periods: Sequence[int | str] | int | str) -> Downturn:
     """`periods` are labels as in `Fit.cycle`, or whole years."""
     given = [periods] if isinstance(periods, str | int | np.integer) else periods
     wanted = list(dict.fromkeys(str(label).strip().removesuffix(".0") for label in given))
@@ -80,25 +82,25 @@ def named(loans: Loans, periods: Sequence[int | str] | int | str) -> Downturn:
 class _Figures:
     """Each modelled LGD of some loans, as (draw, loan)."""
 
-    def __init__(self, draws: Draws, downturn: Downturn, x: Covariates) -> None:
-        count = int(np.clip(_MOST_CELLS // (len(x) * effort(x) ** 2), 100, DRAWS))
+    def __init__(self, draws: Draws, downturn: Downturn, book: Book) -> None:
+        count = int(np.clip(_MOST_CELLS // (len(book) * draws.effort**2), 100, DRAWS))
         self.draws = some = (draws.by_regime if draws.has_cycle else draws).thinned(count)
         self.conditions = {
-            "long_run_lgd": conditions.long_run(some),
-            "default_weighted_lgd": conditions.by_defaults(some),
-            "downturn_lgd": conditions.in_periods(some, downturn.weights),
+            "long_run_lgd": outlook.long_run(some),
+            "default_weighted_lgd": outlook.by_defaults(some),
+            "downturn_lgd": outlook.in_periods(some, downturn.weights),
         }
-        self.bad = conditions.in_regimes(some, np.ones((1, 1)))
+        self.bad = outlook.in_regimes(some, np.ones((1, 1)))
 
-    def __call__(self, x: Covariates) -> dict[str, np.ndarray]:
+    def __call__(self, book: Book) -> dict[str, np.ndarray]:
         draws = self.draws
         found = {
-            name: conditions.expected_lgd(draws, x, under, floored=name == "default_weighted_lgd")
+            name: outlook.expected_lgd(draws, book, under, floored=name == "default_weighted_lgd")
             for name, under in self.conditions.items()
         }
         found["add_on"] = found["downturn_lgd"] - found["long_run_lgd"]
         found["bad_regime_lgd"] = (
-            conditions.expected_lgd(draws, x, self.bad)
+            outlook.expected_lgd(draws, book, self.bad)
             if draws.has_cycle
             else np.full_like(found["add_on"], np.nan)
         )
@@ -113,7 +115,7 @@ def _with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _completed(table: pd.DataFrame, downturn: Downturn) -> pd.DataFrame:
+def _with_basis(table: pd.DataFrame, downturn: Downturn) -> pd.DataFrame:
     return table.assign(
         fallback_lgd=np.minimum(table["default_weighted_lgd"] + FALLBACK_ADD_ON, FALLBACK_CAP),
         downturn_periods=downturn.labels,
@@ -122,59 +124,72 @@ def _completed(table: pd.DataFrame, downturn: Downturn) -> pd.DataFrame:
     )
 
 
-def by_loan(draws: Draws, x: Covariates, downturn: Downturn) -> pd.DataFrame:
-    figures = _Figures(draws, downturn, x)
-    parts = list(in_threads(lambda rows: _with_intervals(figures(x[rows])), chunks(len(x))))
-    table = _completed(pd.concat(parts, ignore_index=True), downturn)
-    lost = realised.by_segment(draws, None, [])[ALL]["count"]
+def by_loan(draws: Draws, book: Book, downturn: Downturn) -> pd.DataFrame:
+    figures = _Figures(draws, downturn, book)
+    parts = list(in_threads(lambda rows: _with_intervals(figures(book[rows])), chunks(len(book))))
+    table = _with_basis(pd.concat(parts, ignore_index=True), downturn)
+    lost = observed.by_segment(draws, None, [])[ALL]["count"]
     return table.assign(**{name: lost[name] for name in ("reference_lgd", "reference_years")})
 
 
 def by_segment(
     draws: Draws,
-    x: Covariates,
+    book: Book,
     downturn: Downturn,
     segment: np.ndarray | None = None,
     exposure: np.ndarray | None = None,
     by: str | None = None,
 ) -> pd.DataFrame:
     """If `by` names a determinant, each segment has the figures of its own training loans."""
-    figures = _Figures(draws, downturn, x)
+    figures = _Figures(draws, downturn, book)
     names = [] if segment is None else sorted(set(segment))
-    codes = np.zeros(len(x), int) if segment is None else pd.Index(names).get_indexer(segment) + 1
-    weightings = {"count": np.ones(len(x))} | ({} if exposure is None else {"exposure": exposure})
+    codes = (
+        np.zeros(len(book), int) if segment is None else pd.Index(names).get_indexer(segment) + 1
+    )
+    weightings = {"count": np.ones(len(book))} | (
+        {} if exposure is None else {"exposure": exposure}
+    )
     groups = np.arange(len(names) + 1)  # the whole book, then each segment
 
     def sums(rows: slice) -> dict[str, np.ndarray]:
         member = (codes[rows, None] == groups) | (groups == 0)
         weights = np.hstack([member * w[rows, None] for w in weightings.values()])
-        found = {name: values @ weights for name, values in figures(x[rows]).items()}
+        found = {name: values @ weights for name, values in figures(book[rows]).items()}
         return found | {"sizes": weights.sum(0)}
 
     totals: dict[str, np.ndarray] = {}
-    for found in in_threads(sums, chunks(len(x), 200 // effort(x))):
+    for found in in_threads(sums, chunks(len(book), 200 // draws.effort)):
         totals = {name: totals.get(name, 0) + values for name, values in found.items()}
     sizes = totals.pop("sizes")
     sizes[sizes == 0] = np.nan
     modelled = _with_intervals({name: total / sizes for name, total in totals.items()})
 
     keys = []
-    observed = []
-    lost = realised.by_segment(draws, by, names)
+    seen = []
+    lost = observed.by_segment(draws, by, names)
     for weighting in weightings:
         for group, name in enumerate([ALL, *names]):
-            count = int((codes == group).sum()) if group else len(x)
+            count = int((codes == group).sum()) if group else len(book)
             keys.append({"segment": name, "weighting": weighting, "loans": count})
-            observed.append(lost[name][weighting])
-    table = pd.concat([pd.DataFrame(keys), modelled, pd.DataFrame(observed)], axis=1)
+            seen.append(lost[name][weighting])
+    table = pd.concat([pd.DataFrame(keys), modelled, pd.DataFrame(seen)], axis=1)
     # The bad regime's columns follow those that came before it, which keep their places.
     later = [name for name in table if name.startswith(("bad_regime", "reference"))]
-    return _completed(table[[*table.columns.drop(later), *later]], downturn)
+    return _with_basis(table[[*table.columns.drop(later), *later]], downturn)
 
 
-def next_period(draws: Draws, x: Covariates, exposure: np.ndarray | None) -> pd.DataFrame:
+def next_period(draws: Draws, book: Book, exposure: np.ndarray | None) -> pd.DataFrame:
     """The book's expected LGD in the period after the sample, by count and by any exposure."""
-    outlook = Outlook(draws, "next", None)
-    lgd = conditions.expected_lgd(outlook.draws, x, outlook.conditions(slice(None)))
+    ahead = Outlook(draws, "next", None)
+    lgd = outlook.expected_lgd(ahead.draws, book, ahead.conditions())
     weightings = [None] if exposure is None else [None, exposure]
     return _with_intervals({"next_lgd": np.array([np.average(lgd, 1, w) for w in weightings]).T})
+
+
+def chosen(draws: Draws, periods: Sequence[int | str] | None) -> Downturn:
+    if not draws.outline.has_periods:
+        raise InputError(
+            "There is no downturn LGD: these loans have no periods. Read them with period "
+            "(--period), and fit again."
+        )
+    return worst_seen(draws) if periods is None else named(draws.outline, periods)

@@ -1,126 +1,177 @@
-"""The loss on a portfolio over one period, by simulation."""
+"""The loss on a book over one period, by simulation.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+In a scenario all loans share a draw and the period's conditions. Scenario i is of draw i % draws.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
-from recoverycycle.analysis.draws import Draws, chunks
-from recoverycycle.analysis.forecast.predict import Outlook
+from recoverycycle.analysis.forecast.outlook import Outlook, Regime
 from recoverycycle.data.errors import InputError
-from recoverycycle.models.predictive import Covariates, Mixture, effort, mixture
+from recoverycycle.models.fitted.conditions import Book, Conditions
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts import default_counts
+from recoverycycle.models.pieces import chunks
 
 DRAWS = 2000
+_MOST_CELLS = 2_000_000  # scenarios × loans in memory at once
+# Given some scenarios and their conditions: each loan's chance of default, as (variant, scenario,
+# loan). The variants share their random numbers.
+Chance = Callable[[np.ndarray, Conditions], np.ndarray]
 
 
-@dataclass
-class Book:
-    x: Covariates
-    exposure: np.ndarray
-    default_chance: np.ndarray  # (regime, loan)
+@dataclass(frozen=True)
+class LossRequest:
+    """The arguments of `Fit.portfolio_loss`."""
+
+    exposure: str
+    performing: bool
+    default_probability: float | str | Mapping[str, float | str]
+    regime: Regime
+    levels: Sequence[float]
+    scenarios: int
+    seed: int
+
+    def __post_init__(self) -> None:
+        if not all(0 < level < 1 and self.scenarios * (1 - level) >= 9.99 for level in self.levels):
+            raise InputError(
+                "Each level must lie between 0 and 1 and leave at least 10 scenarios beyond it. "
+                "Ask for more."
+            )
 
 
-@dataclass
-class Losses:
-    """Within a scenario all loans share a draw, a regime and any period effects."""
+def _options(outlook: Outlook, count: int, rng: np.random.Generator) -> list[Conditions]:
+    """The outlook's conditions, with scenarios on the first axis. Each has shocks of its own."""
+    draws = len(outlook.draws)
+    rounds = [outlook.conditions(seed) for seed in rng.integers(2**31, size=-(-count // draws))]
 
-    expected: float
-    shared: np.ndarray  # (draw, scenario)
-    apart: np.ndarray | None  # the same, but with a regime of its own for each loan
+    def joined(arrays: Iterable[Any]) -> np.ndarray:
+        return np.concatenate([np.broadcast_to(a, (draws, *np.shape(a)[1:-1], 1)) for a in arrays])
+
+    return [
+        Conditions(
+            joined(one.regime for one in option),
+            {name: joined(one.shares[name] for one in option) for name in option[0].shares},
+            joined(one.weight for one in option),
+        )
+        for option in zip(*rounds)
+    ]
 
 
-@dataclass
-class _Scenarios:
-    """Those of one draw. The first axis runs over them, or has length 1 if all are alike."""
-
-    p_bad: np.ndarray
-    mixtures: list[Mixture]  # by regime
-    p_bad_apart: float
-
-
-def _for_loans(values: np.ndarray, scenario: np.ndarray, loan: np.ndarray) -> np.ndarray:
-    """From (label, scenario or 1, loan or 1) to (label, 1, default)."""
-    _, scenarios, loans = values.shape
-    return values[:, np.minimum(scenario, scenarios - 1), np.minimum(loan, loans - 1)][:, None]
+def _picked(options: list[Conditions], uniform: np.ndarray) -> Conditions:
+    """One of the options, by their weights, for each of `uniform[scenario, loan or 1]`."""
+    picked, *others = options
+    passed = picked.weight
+    for option in others:
+        takes = uniform >= passed
+        shares = {
+            name: np.where(
+                takes if values.ndim == 2 else takes[:, None], values, picked.shares[name]
+            )
+            for name, values in option.shares.items()
+        }
+        picked = Conditions(np.where(takes, option.regime, picked.regime), shares)
+        passed = passed + option.weight
+    return replace(picked, weight=np.ones((len(uniform), 1)))
 
 
 def _totals(
-    mixtures: list[Mixture], regime: np.ndarray, book: Book, rng: np.random.Generator
+    draws: Draws,
+    book: Book,
+    exposure: np.ndarray,
+    options: list[Conditions],
+    chance: Chance,
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """The total loss in each scenario, for `regime[scenario, loan]`."""
-    total = np.zeros(len(regime))
-    for s, (law, chance) in enumerate(zip(mixtures, book.default_chance)):
-        defaults = regime == s
-        if (chance < 1).any():
-            defaults &= rng.random(regime.shape) < chance
-        scenario, loan = np.nonzero(defaults)
-        if len(loan):
-            weight, mean, sd = (
-                _for_loans(a, scenario, loan) for a in (law.weight, law.mean, law.sd)
-            )
-            lgd = 1 - Mixture(weight, mean, sd, law.excess).sample_recovery(rng)[0]
-            total += np.bincount(scenario, book.exposure[loan] * lgd, len(total))
-    return total
+    """The loss as (variant, draw, scenario). Of several `options`, each loan picks its own."""
+    scenario = np.arange(len(options[0].weight)).reshape(-1, len(draws)).T
+    pieces = chunks(scenario.shape[1], max(1, _MOST_CELLS // (len(book) * draws.effort)))
+    totals = []
+    for d, piece in itertools.product(range(len(draws)), pieces):
+        rows = scenario[d, piece]
+        shape = len(rows), len(book)
+        under, *others = (option.mapped(itemgetter(rows)) for option in options)
+        if others:
+            under = _picked([under, *others], rng.random(shape))
+        chances = chance(rows, under)
+        defaults = (rng.random(shape) if (chances < 1).any() else np.zeros(shape)) < chances
+        hit = np.flatnonzero(defaults.any((0, 1)))
+        law = draws.take(slice(d, d + 1)).law(book[hit], under.at(hit) if others else under)
+        totals.append(((1 - law.sample_recovery(rng)) * defaults[..., hit]) @ exposure[hit])
+    return np.concatenate(totals, axis=1).reshape(-1, *scenario.shape)
 
 
-class _Future:
-    """What the period may hold, under each draw of an outlook."""
-
-    def __init__(self, outlook: Outlook, x: Covariates, rng: np.random.Generator) -> None:
-        self.outlook = outlook
-        self.x = x
-        self.rng = rng
-        self.draws = outlook.draws
-        self.p_bad = np.broadcast_to(outlook.weights(slice(None)), (len(self.draws), 1))[:, 0]
-        self.regimes = range(self.draws.structure.regimes)
-        seed = int(rng.integers(2**31))
-        self.effects = [self._effect(self.draws, s, seed) for s in self.regimes]
-
-    def _effect(self, draws: Draws, regime: int, seed: int) -> np.ndarray | None:
-        if self.outlook.dated:
-            return draws.effects(self.outlook.periods(slice(None)), seed)
-        return draws.usual_effects(regime, seed)
-
-    def scenarios(self, d: int, count: int) -> _Scenarios:
-        one = self.draws.take(slice(d, d + 1))
-        p_bad = self.p_bad[d : d + 1]
-        effects = [effect if effect is None else effect[d : d + 1] for effect in self.effects]
-        if self.outlook.over_the_sample:
-            periods = self.rng.choice(np.flatnonzero(one.loans.defaults), count)
-            p_bad = 1.0 * (one.state[0, periods] == 0)
-            effects = [one.path[0].T[periods, :, None]] * len(self.regimes)
-        elif one.structure.period_shock_nu:  # heavy tails need a fresh shock for each scenario
-            copies = one.take(np.zeros(count, dtype=int))
-            seed = int(self.rng.integers(2**31))
-            effects = [self._effect(copies, s, seed) for s in self.regimes]
-        laws = [mixture(one.structure, one.named, self.x, s, effects[s]) for s in self.regimes]
-        return _Scenarios(p_bad[:, None], laws, float(self.p_bad[d]))
+def scenarios(
+    outlook: Outlook, count: int, rng: np.random.Generator
+) -> tuple[Conditions, list[Conditions]]:
+    """The conditions of each scenario, and those of each regime in it."""
+    options = _options(outlook, count, rng)
+    shared = _picked(options, rng.random(options[0].weight.shape))
+    if outlook.over_the_sample:  # the options are periods
+        bad = np.resize(np.asarray(outlook.fixed), shared.weight.shape)
+        options = [Conditions(s, shared.shares, weight) for s, weight in enumerate((bad, 1 - bad))]
+    return shared, options
 
 
-def simulate(
-    outlook: Outlook, book: Book, scenarios: int, rng: np.random.Generator, with_apart: bool
-) -> Losses:
-    draws = outlook.draws
-    loans = len(book.x)
-    future = _Future(outlook, book.x, rng)
-    each = -(-scenarios // len(draws))
+def average_lgds(outlook: Outlook, book: Book, count: int, seed: int) -> np.ndarray:
+    """Scenarios of the average LGD of loans that all default."""
+    rng = np.random.default_rng(seed)
+    shared, _ = scenarios(outlook, count, rng)
+    alike = np.full(len(book), 1 / len(book))
+    return _totals(outlook.draws, book, alike, [shared], lambda *_: np.ones((1, 1, 1)), rng).ravel()
+
+
+def at_given_chances(
+    draws: Draws, book: Book, exposure: np.ndarray, chances: np.ndarray, asked: LossRequest
+) -> pd.DataFrame:
+    """`chances` of default are by regime and loan."""
+
+    def chance(_: Any, under: Conditions) -> np.ndarray:
+        return np.where(np.atleast_2d(under.regime) == 0, *chances)[None]
+
+    outlook = Outlook(draws, asked.regime, None, DRAWS)
+    rng = np.random.default_rng(asked.seed)
+    some = outlook.draws
+    shared, by_regime = scenarios(outlook, asked.scenarios, rng)
+    totals = _totals(some, book, exposure, [shared], chance, rng)[0]
+    apart = _totals(some, book, exposure, by_regime, chance, rng)[0] if some.has_cycle else None
+
+    # The expected loss is summed, not simulated. Few draws take several rounds of shocks.
+    rounds = [outlook.conditions(seed) for seed in range(-(-DRAWS // len(some)))]
     expected = 0.0
-    shared, apart = np.empty((2, len(draws), each))
-    for d in range(len(draws)):
-        for part in chunks(each, max(1, 2_000_000 // (loans * effort(book.x)))):
-            count = len(range(each)[part])
-            some = future.scenarios(d, count)
-            weights = some.p_bad, 1 - some.p_bad
-            for weight, law, chance in zip(weights, some.mixtures, book.default_chance):
-                lgd = (weight * (1 - law.expected_recovery())).mean(0)
-                expected += (book.exposure * chance) @ lgd * count / shared.size
-            regime = np.broadcast_to(rng.random((count, 1)) >= some.p_bad, (count, loans))
-            shared[d, part] = _totals(some.mixtures, regime, book, rng)
-            if with_apart:
-                regime = rng.random((count, loans)) >= some.p_bad_apart
-                apart[d, part] = _totals(some.mixtures, regime, book, rng)
-    return Losses(expected, shared, apart if with_apart else None)
+    for under, rows in itertools.product(itertools.chain(*rounds), chunks(len(book), 20)):
+        lgd = 1 - some.law(book[rows], under).expected_recovery()
+        defaulted = np.where(np.atleast_2d(under.regime) == 0, *chances[:, rows])
+        expected += (under.weight * defaulted * lgd).mean(0) @ exposure[rows] / len(rounds)
+    return tabulate(expected, totals, apart, asked.levels, rng)
+
+
+def of_performing(
+    draws: Draws, book: Book, exposure: np.ndarray, long_run: np.ndarray | None, asked: LossRequest
+) -> pd.DataFrame:
+    """Defaults and recoveries together. Loans may have their own `long_run` chances of default."""
+    counts = default_counts.required(draws.context)
+    usual_rate = (counts.defaults / np.maximum(counts.trials, 1)).mean()
+    offset = 0.0 if long_run is None else logit(long_run) - logit(usual_rate)
+    outlook = Outlook(draws, "next", None, DRAWS)
+    rng = np.random.default_rng(asked.seed)
+    shared, _ = scenarios(outlook, asked.scenarios, rng)
+    # Shuffled rates keep their own law, and lose their tie to the recoveries.
+    odds = shared.shares["default_odds"]
+    both = np.stack([odds, rng.permutation(odds)])
+    joint, apart = _totals(
+        outlook.draws, book, exposure, [shared], lambda rows, _: expit(both[:, rows] + offset), rng
+    )
+    table = tabulate(joint.mean(), joint, None, asked.levels, rng)
+    table["independent"] = [apart.mean(), *tail(apart, asked.levels)]
+    return table.assign(from_dependence=1 - table["independent"] / table["loss"])
 
 
 def value_at_risk(losses: np.ndarray, level: float) -> float:
@@ -136,55 +187,23 @@ def tail(losses: np.ndarray, levels: Sequence[float]) -> list[float]:
     return figures
 
 
-def check_levels(levels: Sequence[float], scenarios: int) -> None:
-    if not all(0 < level < 1 and scenarios * (1 - level) >= 9.99 for level in levels):
-        raise InputError(
-            "Each level must lie between 0 and 1 and leave at least 10 scenarios beyond it. Ask "
-            "for more."
-        )
-
-
-def portfolio_loss(
-    outlook: Outlook, book: Book, levels: Sequence[float], scenarios: int, seed: int
+def tabulate(
+    expected: float,
+    totals: np.ndarray,
+    apart: np.ndarray | None,
+    levels: Sequence[float],
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
-    check_levels(levels, scenarios)
-    rng = np.random.default_rng(seed)
-    found = simulate(outlook, book, scenarios, rng, with_apart=outlook.draws.has_cycle)
-    return tabulate(found, levels, rng)
-
-
-def of_open_workouts(
-    draws: Draws, exposure: np.ndarray, levels: Sequence[float], scenarios: int, seed: int
-) -> pd.DataFrame:
-    """What the open workouts will have lost in the end, each in the conditions of its period."""
-    check_levels(levels, scenarios)
-    some = draws.informed.thinned(DRAWS)
-    still = draws.open
-    rng = np.random.default_rng(seed)
-    assert still.period is not None
-    expected = 0.0
-    totals = np.zeros((len(some), -(-scenarios // len(some))))
-    for rows in chunks(len(still), 10):
-        law = some.in_their_periods(still[rows], still.period[rows])
-        expected += (1 - law.expected_recovery().mean(0)) @ exposure[rows]
-        for total in totals.T:
-            total += (1 - law.sample_recovery(rng)) @ exposure[rows]
-    return tabulate(Losses(expected, totals, None), levels, rng)
-
-
-def tabulate(found: Losses, levels: Sequence[float], rng: np.random.Generator) -> pd.DataFrame:
+    """`totals` are (draw, scenario). `apart` is the same with a regime of its own for each loan."""
     tails = [f"{name} {100 * level:g}%" for level in levels for name in ("VaR", "ES")]
     # Resampling whole draws counts the error from using few of them, and that of the scenarios.
-    draws = len(found.shared)
-    resampled = [found.shared[rng.integers(draws, size=draws)] for _ in range(50)]
+    resampled = [totals[rng.integers(len(totals), size=len(totals))] for _ in range(50)]
     table = pd.DataFrame(
         {
             "measure": ["expected loss", "sd", *tails],
-            "loss": [found.expected, *tail(found.shared, levels)],
+            "loss": [expected, *tail(totals, levels)],
             "simulation_error": np.std([[r.mean(), *tail(r, levels)] for r in resampled], axis=0),
-            "ignoring_cycle": np.nan,
+            "ignoring_cycle": np.nan if apart is None else [expected, *tail(apart, levels)],
         }
     )
-    if found.apart is not None:
-        table["ignoring_cycle"] = [found.expected, *tail(found.apart, levels)]
     return table.assign(understated_by=1 - table["ignoring_cycle"] / table["loss"])

@@ -1,18 +1,19 @@
 """What the training loans lost in their worst years, to set beside the downturn LGD."""
 
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.findings import history
-from recoverycycle.analysis.withheld import Figures, Withheld
 from recoverycycle.data.formulas.design import MISSING_LEVEL
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import fold, tidy
+from recoverycycle.models.fitted.draws import Draws
 
 ALL = "(all)"
+Figures = dict[str, Any]
 WEIGHTINGS = "count", "exposure"
 _FLAGS = {"true": "1", "yes": "1", "y": "1", "false": "0", "no": "0", "n": "0"}
 
@@ -59,12 +60,11 @@ def of_members(loans: Loans, members: np.ndarray, least: int = 1) -> dict[str, F
 
 def by_segment(draws: Draws, by: str | None, names: list[str]) -> dict[str, dict[str, Figures]]:
     """For the whole book and each segment named, by weighting. An unknown segment's are blank."""
-    kinds = {fold(name): kind for name, kind in draws.loans.design.kinds.items()}
+    kinds = {fold(name): kind for name, kind in draws.outline.design.kinds.items()}
     as_trained = {name: name for name in [ALL, *names]}
     if kinds.get(fold(by or "")) == "flag":  # the fit holds 0 and 1, however a book writes them
         as_trained |= {name: _FLAGS.get(name.casefold(), name) for name in names}
-    if isinstance(draws.loans, Withheld):
-        kept = draws.loans.summaries.lost
+    if kept := draws.kept.get("lost"):
         found = kept.get(fold(by or ""), {}) | kept[""]
         blank = asdict(Lost(worst_years=found[ALL]["count"]["worst_years"]))
         return {

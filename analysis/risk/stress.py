@@ -1,91 +1,32 @@
-"""What the economy's drivers do to LGD, and a book's LGD under named paths of them."""
+"""A book's LGD in each period of named paths of the economy."""
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from recoverycycle.analysis.draws import Draws, chunks, estimates, hdi
-from recoverycycle.analysis.forecast import conditions
-from recoverycycle.analysis.forecast import future as futures
-from recoverycycle.analysis.tables.posterior import with_sign
-from recoverycycle.data.context import DriverPath
+from recoverycycle.analysis.forecast.outlook import expected_lgd
+from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
-from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import listed
-from recoverycycle.models.predictive import Covariates, effort, spaced
+from recoverycycle.models.fitted.conditions import Book, Conditions
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.future import future
+from recoverycycle.models.fitted.intervals import hdi
+from recoverycycle.models.parts import drivers
+from recoverycycle.models.pieces import chunks
 
 WEIGHTED = "weighted"
+ByDraw = dict[str, np.ndarray]  # each figure, with a value for each draw's path
+LEAST_DRAWS = 400
+MOST_DRAWS = 4000
 _MOST_CELLS = 10_000_000  # draws × loans; a larger book takes fewer draws
 _MARGIN = 0.1  # sds by which a driver may pass its history unremarked
 _BASELINE = re.compile("base|central", re.IGNORECASE)
 _SEVERE = re.compile("severe|adverse|stress|down|worst|pessimist|recession|crisis", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Scenario:
-    path: DriverPath
-    start: int  # the position of its first period
-
-
-def required(loans: Loans) -> DriverPath:
-    if loans.drivers is None:
-        raise InputError(
-            "This fit has no economic drivers. Fit with economy=rc.read_economy(...) (--economy)."
-        )
-    return loans.drivers
-
-
-def driver_effects(draws: Draws) -> pd.DataFrame:
-    """The points of LGD that one sd of each driver adds, over the sample's loans and periods."""
-    path = required(draws.loans)
-    some = draws.thinned(500)
-    every = draws.completed
-    rows = spaced(len(every), 300)
-    x = draws.as_new_defaults(every.x[rows])
-    period = every.period[rows]
-
-    def lgd(k: int, sds: float) -> np.ndarray:
-        effect = some.named["period_effect"] + sds * some.named["driver_slopes"][..., [k]]
-        moved = replace(some, named=some.named | {"period_effect": effect})
-        return 1 - moved.in_their_periods(x, period).expected_recovery().mean(1)
-
-    points = 100 * np.array([lgd(k, 0.5) - lgd(k, -0.5) for k in range(len(path.names))]).T
-    past = path.rows(0, every.periods.count)
-    history = {"one_sd": past.std(0, ddof=1), "lowest": past.min(0), "highest": past.max(0)}
-    table = pd.DataFrame({"driver": path.names, **estimates(points)})
-    return with_sign(table).assign(p_raises_lgd=(points > 0).mean(0), **history)
-
-
-def about_the_drivers(draws: Draws) -> Iterator[Finding]:
-    loans = draws.loans
-    if loans.drivers is None:
-        return
-    table = driver_effects(draws)
-    if unclear := table["driver"][table["sign"] == ""].tolist():
-        yield Finding(
-            "driver_unclear",
-            "warning",
-            f"{(loans.counts > 0).sum()} periods cannot tell the effect of {listed(unclear)} from "
-            "nothing. It is shrunk towards 0, so scenarios may differ too little. Use fewer "
-            "drivers or shorter periods, or set the prior of driver_slopes from outside evidence.",
-            ("drivers", "stress"),
-        )
-    yield from _partial(loans, "the economy file", loans.drivers, 0, loans.periods.count)
-
-
-def _partial(loans: Loans, what: str, path: DriverPath, start: int, stop: int) -> Iterator[Finding]:
-    if labels := [loans.periods.label(t) for t in path.partial if start <= t < stop]:
-        yield Finding(
-            "partial_period",
-            "warning",
-            f"In {what}, the drivers of {listed(labels)} rest on only a part of the period.",
-            ("stress",),
-        )
 
 
 def check_weights(names: list[str], weights: Mapping[str, float]) -> None:
@@ -105,23 +46,16 @@ def check_weights(names: list[str], weights: Mapping[str, float]) -> None:
 
 
 def _by_draw(
-    draws: Draws,
-    x: Covariates,
-    exposure: np.ndarray | None,
-    performing: bool,
-    future: futures.Future,
-    k: int,
-) -> dict[str, np.ndarray]:
-    """The book's figures in the future's period `k`, for each draw's path."""
-    under = [conditions.Condition(np.ones((1, 1)), future.state[:, [k]], future.effect[..., [k]])]
-    weights = np.ones(len(x)) if exposure is None else exposure
-    parts = (
-        conditions.expected_lgd(draws, x[rows], under) @ weights[rows] for rows in chunks(len(x))
-    )
-    loss = sum(parts, np.zeros(len(draws)))
+    draws: Draws, book: Book, conditions: Conditions, exposure: np.ndarray | None, performing: bool
+) -> ByDraw:
+    """The book's figures under one period's conditions."""
+    weights = np.ones(len(book)) if exposure is None else exposure
+    loss = np.zeros(len(draws))
+    for rows in chunks(len(book)):
+        loss += expected_lgd(draws, book[rows], [conditions]) @ weights[rows]
     found = {"expected_lgd": loss / weights.sum()}
-    if performing and future.log_odds is not None:
-        found["default_rate"] = expit(future.log_odds[:, k])
+    if performing:
+        found["default_rate"] = expit(conditions.shares["default_odds"][:, 0])
     if exposure is not None:
         found["expected_loss"] = loss * found.get("default_rate", 1.0)
     return found
@@ -129,7 +63,7 @@ def _by_draw(
 
 def stress(
     draws: Draws,
-    x: Covariates,
+    book: Book,
     scenarios: Mapping[str, Scenario],
     weights: Mapping[str, float] | None,
     exposure: np.ndarray | None,
@@ -137,38 +71,56 @@ def stress(
     seed: int,
 ) -> pd.DataFrame:
     """In each period the same book defaults, or if `performing`, is at risk of it."""
-    some = draws.informed.thinned(int(np.clip(_MOST_CELLS // (len(x) * effort(x)), 400, 4000)))
-    first = max(min(scenario.start for scenario in scenarios.values()), 0)
-    found: dict[tuple[str, int], dict[str, np.ndarray]] = {}
+    count = np.clip(_MOST_CELLS // (len(book) * draws.effort), LEAST_DRAWS, MOST_DRAWS)
+    some = draws.informed.thinned(int(count))
+    found: dict[tuple[str, int], ByDraw] = {}
     for name, scenario in scenarios.items():
-        future = futures.simulate(some, first, scenario.path.stop, seed, scenario.path)
-        for t in range(max(scenario.start, 0), scenario.path.stop):
-            found[name, t] = _by_draw(some, x, exposure, performing, future, t - first)
-    for (name, t), figures in list(found.items()) if weights else ():
-        assert weights is not None
-        if all((other, t) in found for other in scenarios):
-            total = found.setdefault((WEIGHTED, t), {})
-            total |= {key: total.get(key, 0) + weights[name] * v for key, v in figures.items()}
+        periods = np.array(scenario.periods)
+        path = future(some, periods, seed, scenario.path)
+        for k, t in enumerate(periods):
+            found[name, t] = _by_draw(some, book, path.at([k]), exposure, performing)
+    if weights:
+        found |= _weighted(found, weights)
 
     rows = []
     for (name, t), figures in found.items():
-        row: dict[str, object] = {"scenario": name, "period": draws.loans.periods.label(t)}
+        row: dict[str, object] = {"scenario": name, "period": draws.outline.periods.label(t)}
         for key, values in figures.items():
-            row |= dict(zip((key, f"{key}_low", f"{key}_high"), (values.mean(), *hdi(values))))
+            low, high = hdi(values)
+            row |= {key: values.mean(), f"{key}_low": float(low), f"{key}_high": float(high)}
         paths = [s.path for n, s in scenarios.items() if name in (n, WEIGHTED)]
         rows.append(row | {"partial": any(t in path.partial for path in paths)})
-    return pd.DataFrame(rows).astype({c: float for c in rows[0] if c.startswith(("exp", "def"))})
+    return pd.DataFrame(rows)
+
+
+def _weighted(
+    found: Mapping[tuple[str, int], ByDraw], weights: Mapping[str, float]
+) -> dict[tuple[str, int], ByDraw]:
+    """The average of the scenarios within each draw, in the periods that all of them cover."""
+    first = next(iter(found))[0]
+    shared = [
+        t for name, t in found if name == first and all((other, t) in found for other in weights)
+    ]
+    return {
+        (WEIGHTED, t): {
+            key: np.sum([weight * found[name, t][key] for name, weight in weights.items()], axis=0)
+            for key in found[first, t]
+        }
+        for t in shared
+    }
 
 
 def about_the_scenarios(
-    loans: Loans, scenarios: Mapping[str, Scenario], table: pd.DataFrame
+    draws: Draws, scenarios: Mapping[str, Scenario], table: pd.DataFrame
 ) -> Iterator[Finding]:
-    count = loans.periods.count
-    past = required(loans).rows(0, loans.periods.count)
+    periods = draws.outline.periods
+    count = periods.count
+    past = drivers.required(draws.context).rows(0, count)
     margin = _MARGIN * past.std(0)
     for name, scenario in scenarios.items():
+        yield from scenario.findings
         path = scenario.path
-        values = path.rows(max(scenario.start, 0), path.stop)
+        values = path.rows(scenario.periods.start, path.stop)
         outside = ((values < past.min(0) - margin) | (values > past.max(0) + margin)).any(0)
         if outside.any():
             yield Finding(
@@ -178,17 +130,17 @@ def about_the_scenarios(
                 "loans' periods, so its effect is extrapolated in a straight line.",
                 ("stress",),
             )
-        yield from _partial(loans, repr(name), path, scenario.start, path.stop)
-    if (start := min(scenario.start for scenario in scenarios.values())) > count:
+        yield from path.about_parts(repr(name), periods, scenario.periods)
+    if (start := min(scenario.periods.start for scenario in scenarios.values())) > count:
         yield Finding(
             "periods_bridged",
             "warning",
-            f"The last loan is from {loans.periods.label(count - 1)}. The {start - count} "
+            f"The last loan is from {periods.label(count - 1)}. The {start - count} "
             "period(s) up to the scenarios are bridged from the economy file, and widen the "
             "intervals.",
             ("stress",),
         )
-    if len({(s.start, s.path.stop) for s in scenarios.values()}) > 1:
+    if len({s.periods for s in scenarios.values()}) > 1:
         text = "The scenarios cover different periods. Only those that all share are compared."
         yield Finding("scenarios_differ_in_length", "warning", text, ("stress",))
     yield from _out_of_order(table)

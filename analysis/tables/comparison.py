@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp, ndtri
 
-from recoverycycle.analysis.draws import Draws, chunks
-from recoverycycle.analysis.tables import pointwise
-from recoverycycle.analysis.tables import posterior as tables
+from recoverycycle.analysis.tables import pointwise, posterior
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.scale import MARGIN
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.pieces import chunks, spaced
 
 # No recovery, ten bins of partial recovery, and full recovery, on the probit scale.
 EDGES = np.r_[-1e3, ndtri(np.r_[MARGIN, np.arange(1, 10) / 10, 1 - MARGIN]), 1e3]
@@ -21,23 +21,24 @@ HIGH_K = 0.7
 
 @dataclass
 class Comparison:
-    """`loo` ranks the fits by the binned score, which does not depend on how the boundaries are
-    modelled.
-    """
+    """`loo` ranks fits by the binned score, which is blind to how boundaries are modelled."""
 
     loo: pd.DataFrame
     coefficients: pd.DataFrame
     cycles: pd.DataFrame
-    warnings: list[str]
+    findings: list[Finding]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The texts of `findings`."""
+        return [finding.text for finding in self.findings]
 
     def __repr__(self) -> str:
         return "\n".join([self.loo.round(1).to_string(), *self.warnings])
 
 
 def _smoothed_weights(loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed log weights for leaving each loan out, as (loan, draw), and each loan's
-    Pareto k.
-    """
+    """Log weights for leaving each loan out, as (loan, draw), and each loan's Pareto k."""
     import arviz as az
 
     if hasattr(az, "psislw"):
@@ -50,9 +51,7 @@ def _smoothed_weights(loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
-    """For each loan, the log density of its y and the log probability of its bin, given all other
-    loans.
-    """
+    """Given all other loans: the log density of each one's y, and the log chance of its bin."""
     parts = []
     for part in chunks(len(rows), 250):
         some = rows[part]
@@ -89,7 +88,10 @@ def compare(fits: dict[str, Draws]) -> Comparison:
     scale = len(reference.loans) / len(rows)
     scores = {name: leave_one_out(draws, rows) for name, draws in fits.items()}
     ranked = sorted(scores, key=lambda name: -scores[name]["binned"].sum())
-    notes = [f"Scores are scaled up from {len(rows):,} evenly spaced loans."] if scale > 1 else []
+    scaled = remark(
+        "scores_sampled", f"Scores are scaled up from {len(rows):,} evenly spaced loans."
+    )
+    notes = [scaled] if scale > 1 else []
 
     table = {}
     for name in ranked:
@@ -97,10 +99,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
         gap = scores[name] - scores[ranked[0]]
         if fits[name].structure.masses != fits[ranked[0]].structure.masses:
             gap["density"] = np.nan
-            notes.append(
-                f"{name} and {ranked[0]} treat the boundaries differently, so only their binned "
-                "scores compare."
-            )
+            text = "treat the boundaries differently, so only their binned scores compare."
+            notes.append(caution("boundaries_differ", f"{name} and {ranked[0]} {text}"))
         row = {}
         for label, values in (
             ("elpd_binned", own["binned"]),
@@ -116,18 +116,16 @@ def compare(fits: dict[str, Draws]) -> Comparison:
             "high_pareto_k": high,
         }
         if high:
-            notes.append(
-                f"{name}: {high} loan(s) have Pareto k above {HIGH_K}, so their part of the score "
-                "is unreliable."
-            )
+            text = f"have Pareto k above {HIGH_K}, so their part of the score is unreliable."
+            notes.append(caution("high_pareto_k", f"{name}: {high} loan(s) {text}"))
 
     keys = ["equation", "covariate", "regime"]
     slopes = {
-        name: tables.coefficients(draws).set_index(keys)["mean"] for name, draws in fits.items()
+        name: posterior.coefficients(draws).set_index(keys)["mean"] for name, draws in fits.items()
     }
     side_by_side = pd.concat(slopes, names=["fit"]).unstack(["fit", "regime"], sort=False)
     cycles = {
-        name: tables.cycle(draws).set_index("period")["p_bad"]
+        name: posterior.cycle(draws).set_index("period")["p_bad"]
         for name, draws in fits.items()
         if draws.has_cycle
     }

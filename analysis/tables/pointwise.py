@@ -5,10 +5,10 @@ built on them.
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws, chunks
 from recoverycycle.data.scale import to_recovery
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.kernel.summed import given_states
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import chunks, spaced
 
 
 def log_likelihood(draws: Draws, rows: np.ndarray) -> np.ndarray:

@@ -3,19 +3,16 @@
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws, estimates, hdi
-from recoverycycle.analysis.forecast import future as futures
+from recoverycycle.analysis.forecast.outlook import expected_lgd
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.models.chain import long_run_bad
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.future import usual
+from recoverycycle.models.fitted.intervals import estimates, hdi, with_sign
 from recoverycycle.models.kernel.special import cdf
 from recoverycycle.models.kernel.summed import given_states
-from recoverycycle.models.predictive import spaced
-
-
-def with_sign(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(
-        sign=np.select([table["hdi_low"] > 0, table["hdi_high"] < 0], ["+", "-"], "")
-    )
+from recoverycycle.models.pieces import spaced
 
 
 def _equations(draws: Draws) -> dict[str, tuple[str, str]]:
@@ -30,7 +27,7 @@ def coefficients(draws: Draws) -> pd.DataFrame:
     for equation, (constant, slopes) in _equations(draws).items():
         for s, regime in draws.shown.items():
             values = np.column_stack([named[constant][:, s], named[slopes][:, s]])
-            names = ["(intercept)", *draws.loans.covariates]
+            names = ["(intercept)", *draws.outline.covariates]
             parts.append(
                 pd.DataFrame(
                     {
@@ -51,7 +48,7 @@ def signs(draws: Draws) -> pd.DataFrame:
         regime if equation == "score" else f"{regime} (shift)": list(part["sign"])
         for (equation, regime), part in table.groupby(["equation", "regime"], sort=False)
     }
-    return pd.DataFrame(columns, index=pd.Index(draws.loans.covariates, name="covariate"))
+    return pd.DataFrame(columns, index=pd.Index(draws.outline.covariates, name="covariate"))
 
 
 def differences(draws: Draws) -> pd.DataFrame:
@@ -60,11 +57,14 @@ def differences(draws: Draws) -> pd.DataFrame:
     for equation, (_, slopes) in _equations(draws).items():
         gap = np.diff(draws.by_regime.named[slopes], axis=1)[:, 0]
         table = pd.DataFrame(
-            {"covariate": draws.loans.covariates, **estimates(gap), "p_positive": (gap > 0).mean(0)}
+            {
+                "covariate": draws.outline.covariates,
+                **estimates(gap),
+                "p_positive": (gap > 0).mean(0),
+            }
         )
-        parts.append(
-            with_sign(table).assign(equation=equation)[gap.any(0)]
-        )  # some slopes are shared by design
+        differs = gap.any(0)  # some slopes are shared by design
+        parts.append(with_sign(table).assign(equation=equation)[differs])
     return pd.concat(parts, ignore_index=True)
 
 
@@ -141,15 +141,8 @@ def cycle(draws: Draws) -> pd.DataFrame:
             "share_full": mean(loans.recovery >= 1 - EPSILON),
         }
     )
-    if loans.workouts is not None:
-        every = draws.completed
-        table["open"] = loans.defaults - loans.counts
-        means = pd.Series(every.realised).groupby(every.period).mean()
-        table["final_recovery"] = means.reindex(table.index)
-    if loans.at_risk is not None:
-        table["at_risk"] = loans.at_risk.loans
-        table["defaults"] = loans.at_risk.defaults
-        table["default_rate"] = futures.fitted_default_rate(draws)
+    for part in reversed(draws.parts):
+        table = table.assign(**part.by_period(draws))
     return table
 
 
@@ -158,22 +151,25 @@ def _is_size(column: np.ndarray) -> bool:
     return bool(np.nanmin(column) > 0 and np.nanstd(column) > 3 * np.nanmedian(column))
 
 
+def _in_usual_period(draws: Draws, x: np.ndarray, regime: int) -> np.ndarray:
+    """Expected recovery as (draw, loan), of loans with every covariate known."""
+    return 1 - expected_lgd(draws, Book(x, resolved=True), [usual(draws, regime)])
+
+
 def effects(draws: Draws) -> pd.DataFrame:
-    """Each determinant is changed in the data, so that its squares, splines and interactions move
-    with it.
-    """
+    """Each determinant is changed in the data, so that its splines and interactions move too."""
     loans = draws.loans
     design = draws.loans.design
     some = draws.by_regime.thinned(400)
     rows = spaced(len(loans), 300)
     data = {name: column[rows] for name, column in loans.determinants.items()}
-    unchanged = {s: some.expected_recovery(loans.x[rows], s) for s in draws.shown}
+    unchanged = {s: _in_usual_period(some, loans.x[rows], s) for s in draws.shown}
 
     def expected(name: str, values: np.ndarray) -> tuple[dict[int, np.ndarray], set[int]]:
         if values is data[name]:
             return unchanged, set()
         x, problems = design.matrix(data | {name: values}, len(rows))
-        return {s: some.expected_recovery(x, s) for s in draws.shown}, set(problems)
+        return {s: _in_usual_period(some, x, s) for s in draws.shown}, set(problems)
 
     found = []
     for name, column in loans.determinants.items():

@@ -1,15 +1,15 @@
 """All that a validation needs of the training loans, in a form that holds none of them."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.validation import model, statistics
 from recoverycycle.analysis.validation.bins import Bins
-from recoverycycle.data.workouts.durations import DURATION
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
 
 # A larger book is sampled. Downturn estimates cost some ten times as much as expected ones.
 MOST_LOANS = {"expected": 20_000, "downturn": 3_000}
@@ -56,13 +56,13 @@ class Baseline:
         for kind in MOST_LOANS if loans.has_periods else ["expected"]:
             rows = sample(len(loans), kind)
             chosen = model.downturn_of(draws, kind, None)
-            estimated = model.undated_lgd(draws, loans.x[rows], chosen)
+            estimated = model.undated_lgd(draws, Book(loans.x[rows]), chosen)
             labels = chosen.labels if chosen else None
             estimates[kind] = AtFitting.of(estimated, 1 - loans.realised[rows], labels)
         determinants = {
             name: Bins.of_categories(values) if values.dtype == object else Bins.of_numbers(values)
             for name, values in loans.determinants.items()
-            if name != DURATION
+            if name not in loans.design.later
         }
         return cls(estimates, determinants)
 
@@ -71,9 +71,6 @@ class Baseline:
         found = self.estimates[estimate]
         ours, wanted = (set(str(labels).split(", ")) for labels in (found.periods, periods))
         return found if ours == wanted else None
-
-    def to_saved(self) -> dict[str, Any]:
-        return asdict(self)
 
     @classmethod
     def from_saved(cls, saved: Mapping[str, Any]) -> "Baseline":

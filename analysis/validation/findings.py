@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.validation.outcomes import OPEN, UNSCORABLE, Outcomes
 from recoverycycle.analysis.validation.tables import ESTIMATE, LEVEL, TIE, Tables
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import Outline
+from recoverycycle.data.reading.outcomes import OPEN, UNSCORABLE, NewOutcomes
 from recoverycycle.data.table import listed
 
 LEAST_LOANS = 50
@@ -31,7 +32,9 @@ def _p(p: float) -> str:
     return f"p = {p_text(p)}" if 0.001 <= p <= 0.999 else f"p {p_text(p)}"
 
 
-def findings_of(tables: Tables, outcomes: Outcomes, loans: Loans, estimate: str) -> list[Finding]:
+def findings_of(
+    tables: Tables, outcomes: NewOutcomes, loans: Loans | Outline, estimate: str
+) -> list[Finding]:
     return [
         _t_test(tables.book.iloc[0], estimate),
         *_predictive(tables.book),
@@ -79,7 +82,7 @@ def _predictive(book: pd.DataFrame) -> Iterator[Finding]:
             yield _found("within_predictive", text, "info")
 
 
-def _sample(outcomes: Outcomes, loans: Loans) -> Iterator[Finding]:
+def _sample(outcomes: NewOutcomes, loans: Loans | Outline) -> Iterator[Finding]:
     position = outcomes.position
     if seen := int(np.isin(position, np.flatnonzero(loans.counts)).sum()):
         yield _found(
@@ -103,7 +106,19 @@ def _sample(outcomes: Outcomes, loans: Loans) -> Iterator[Finding]:
             f"Only {len(outcomes)} loan(s) were tested. With fewer than {LEAST_LOANS} the p-values "
             "are rough, and a large error can go unseen. Pool several periods.",
         )
-    if still_open := outcomes.count(OPEN):
+    still_open = outcomes.count(OPEN)
+    if outcomes.as_of is not None:
+        yield _found(
+            "closed_by_as_of",
+            f"The estimates are for loans known to have closed by {outcomes.as_of} (as_of). Quick "
+            "workouts may lose less than slow ones, so both they and the outcomes can lie below "
+            "the LGD of all defaults.",
+            "info",
+        )
+    if still_open and outcomes.as_of is not None:
+        text = f"{still_open:,} workout(s) are open or have a blank outcome, and were left out."
+        yield _found("open_outcomes", text, "info")
+    elif still_open:
         yield _found(
             "open_outcomes",
             f"{still_open:,} workout(s) are open or have a blank outcome, and were left out. "

@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.risk.downturn import ALL, Downturn
+from recoverycycle.analysis.risk.downturn import Downturn
+from recoverycycle.analysis.risk.observed import ALL
 from recoverycycle.analysis.validation import model, statistics
 from recoverycycle.analysis.validation.baseline import AtFitting, Baseline, sample
 from recoverycycle.analysis.validation.bins import Bins
-from recoverycycle.analysis.validation.outcomes import TESTED, Outcomes
+from recoverycycle.data.reading.outcomes import TESTED, NewOutcomes
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
 
 LEVEL = 0.05  # of each one-sided test
 INTERVALS = (0.5, 0.8, 0.9, 0.95)
@@ -53,14 +55,14 @@ class _Group:
     weight: np.ndarray
 
 
-def _groups(draws: Draws, outcomes: Outcomes, estimated: np.ndarray) -> list[_Group]:
+def _groups(draws: Draws, outcomes: NewOutcomes, estimated: np.ndarray) -> list[_Group]:
     splits: dict[str, tuple[list, np.ndarray]] = {
         "book": ([ALL], np.zeros(len(outcomes))),
         "class": (list(statistics.CLASSES), statistics.lgd_class(estimated)),
     }
-    if draws.loans.has_periods:
+    if draws.outline.has_periods:
         periods, codes = np.unique(outcomes.position, return_inverse=True)
-        splits["period"] = [draws.loans.periods.label(t) for t in periods], codes
+        splits["period"] = [draws.outline.periods.label(t) for t in periods], codes
     if outcomes.segment is not None:
         codes, names = pd.factorize(outcomes.segment, sort=True)
         splits["segment"] = list(names), codes
@@ -116,9 +118,9 @@ def _calibration(
 
 
 def _discrimination(
-    estimated: np.ndarray, outcomes: Outcomes, before: AtFitting | None, simulated: np.ndarray
+    estimated: np.ndarray, outcomes: NewOutcomes, before: AtFitting | None, simulated: np.ndarray
 ) -> pd.DataFrame:
-    gauc, error = statistics.gauc(statistics.contingency(estimated, outcomes.realised))
+    gauc, error = statistics.gauc(statistics.contingency(estimated, outcomes.lgd))
     expected = np.array([statistics.gauc(table)[0] for table in simulated])
     known = (before.gauc, before.gauc_se) if before else (None, None)
     initial, initial_error = np.array(known, dtype=float)
@@ -132,10 +134,10 @@ def _discrimination(
             initial - gauc, np.hypot(error, initial_error)
         ),
         "gauc_predictive_p_value": np.nan if np.isnan(gauc) else (expected <= gauc + TIE).mean(),
-        "spearman": statistics.spearman(estimated, outcomes.realised),
+        "spearman": statistics.spearman(estimated, outcomes.lgd),
     }
     for weighting, weight in outcomes.weightings.items():
-        ratio = statistics.capture_ratio(estimated, outcomes.realised, weight)
+        ratio = statistics.capture_ratio(estimated, outcomes.lgd, weight)
         row[f"capture_ratio_by_{weighting}"] = ratio
     return pd.DataFrame([row])
 
@@ -146,9 +148,9 @@ def _contingency(estimated: np.ndarray, realised: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(counts, classes, list(classes)).reset_index()
 
 
-def _capture(estimated: np.ndarray, outcomes: Outcomes) -> pd.DataFrame:
+def _capture(estimated: np.ndarray, outcomes: NewOutcomes) -> pd.DataFrame:
     shares = np.arange(101) / 100
-    realised = outcomes.realised
+    realised = outcomes.lgd
     parts = []
     for weighting, weight in outcomes.weightings.items():
         curves = {
@@ -174,7 +176,9 @@ def _coverage(pit: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _masses(recovery: np.ndarray, forecast: model.Forecasts, shares: np.ndarray) -> pd.DataFrame:
+def _masses(
+    recovery: np.ndarray, forecast: model.LoanForecasts, shares: np.ndarray
+) -> pd.DataFrame:
     low, high = np.quantile(shares, MASS_BAND, axis=0, method="inverted_cdf")
     return pd.DataFrame(
         {
@@ -205,46 +209,50 @@ def _stability(compared: list[tuple[str, Bins | None, np.ndarray]]) -> dict[str,
 
 
 def _loans(
-    draws: Draws, outcomes: Outcomes, estimated: np.ndarray, pit: np.ndarray
+    draws: Draws, outcomes: NewOutcomes, estimated: np.ndarray, pit: np.ndarray
 ) -> pd.DataFrame:
     figures = pd.DataFrame(
-        {"estimated_lgd": estimated, "realised_lgd": outcomes.realised, "pit": pit},
+        {"estimated_lgd": estimated, "realised_lgd": outcomes.lgd, "pit": pit},
         index=np.flatnonzero(outcomes.rows["status"] == TESTED),
     )
-    if draws.loans.has_periods:
-        labels = [draws.loans.periods.label(t) for t in outcomes.position]
+    if draws.outline.has_periods:
+        labels = [draws.outline.periods.label(t) for t in outcomes.position]
         figures.insert(0, "period", np.array(labels, dtype=object))
     return outcomes.rows.join(figures)
 
 
 def compute(
-    draws: Draws, baseline: Baseline, outcomes: Outcomes, chosen: Downturn | None, seed: int
+    draws: Draws, baseline: Baseline, outcomes: NewOutcomes, chosen: Downturn | None, seed: int
 ) -> tuple[dict[str, pd.DataFrame], int]:
     """Each of `Tables` by name, and the number of scenarios behind them."""
     rng = np.random.default_rng(seed)
-    x = outcomes.x
+    known = {} if outcomes.closed_within is None else {"closed_within": outcomes.closed_within}
+    book = Book(outcomes.x, known)
     position = outcomes.position
-    forecast = model.forecasts(draws, x, position, outcomes.recovery, rng)
+    forecast = model.forecasts(draws, book, outcomes, rng)
     if chosen is None:
         before = baseline.at_fitting("expected", None)
         estimated = forecast.expected_lgd
     else:
         before = baseline.at_fitting("downturn", chosen.labels)
-        estimated = model.undated_lgd(draws, x, chosen)
+        estimated = model.undated_lgd(draws, book, chosen)
     # The PSI is about the loans, so both sets are scored under the same conditions.
     like_baseline = estimated
-    if chosen is None and (position != draws.loans.periods.count).any():
-        like_baseline = model.undated_lgd(draws, x[sample(len(x), "expected")], None)
+    if known or (chosen is None and (position != draws.outline.periods.count).any()):
+        rows = sample(len(book), "downturn" if chosen else "expected")
+        like_baseline = model.undated_lgd(draws, Book(book.x[rows]), chosen)
     compared = [(ESTIMATE, before.classes if before else None, statistics.exact(like_baseline))]
     compared += [(n, bins, outcomes.determinants[n]) for n, bins in baseline.determinants.items()]
 
     groups = _groups(draws, outcomes, estimated)
-    realised = outcomes.realised
-    scenarios = model.scenarios(draws, x, position, estimated, _membership(groups, len(x)), rng)
-    rows = [_calibration(g, estimated, realised, t) for g, t in zip(groups, scenarios.totals.T)]
+    realised = outcomes.lgd
+    scenarios = model.replicates(
+        draws, book, position, estimated, _membership(groups, len(book)), rng
+    )
+    tests = [_calibration(g, estimated, realised, t) for g, t in zip(groups, scenarios.totals.T)]
     keys = {"book": "book", "classes": "class", "periods": "period", "segments": "segment"}
     tables = {
-        name: pd.DataFrame([row for row in rows if key in row], columns=[key, *_CALIBRATION])
+        name: pd.DataFrame([row for row in tests if key in row], columns=[key, *_CALIBRATION])
         for name, key in keys.items()
     }
     tables |= {

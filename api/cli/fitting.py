@@ -24,8 +24,10 @@ from recoverycycle.api.cli.options import (
     Weight,
     with_options,
 )
+from recoverycycle.api.results.scenarios import read_scenarios
 from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
 from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.findings import remark
 
 FIT_FILES = (
     "fit.nc",
@@ -75,7 +77,7 @@ def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = F
     write_csv(portfolio.data, out / "simulated.csv", overwrite)
     loans = rc.read_loans(portfolio.data, recovery="recovery", period="year")
     truth = portfolio.truth
-    loans.account.file_notes.append(_SIMULATED)
+    loans.account.findings.append(remark("simulated", _SIMULATED))
     say(f"Simulated {len(loans):,} defaulted loans over {loans.periods.count} years.")
     fitted = _fit_into(out, overwrite, loans, random_seed=seed)
 
@@ -155,11 +157,9 @@ def fit(
     options = model_options(model)
     files, weights = scenario_options(scenario, weight)
     if files or weights:  # a fault in them should show before the wait
-        from recoverycycle.api.results.scenarios import read_scenarios
-
         if "economy" not in options:
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
-        read_scenarios(options["economy"], loans, files, weights)
+        read_scenarios(options["economy"], loans.periods, files, weights)
     names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
     check_writable([out / name for name in names], overwrite)
     regimes = 1 if static else None

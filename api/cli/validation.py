@@ -37,6 +37,10 @@ def validate(
     ] = None,
     by: Annotated[str | None, typer.Option(help="A column to segment by.")] = None,
     exposure: Annotated[str | None, typer.Option(help="A column to weight by.")] = None,
+    as_of: Annotated[
+        str | None,
+        typer.Option(help="The date by which the loans had closed. By default, the latest."),
+    ] = None,
     seed: Seed = 0,
     overwrite: Overwrite = False,
 ) -> None:
@@ -50,6 +54,7 @@ def validate(
         warnings.simplefilter("ignore", RecoveryWarning)  # the notes and the verdict say it all
         result = fitted.validate(
             file,
+            as_of=as_of,
             estimate=estimate,
             periods=listed(periods),
             by=by,

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.tables import pointwise as by_loan
-from recoverycycle.api.results.forecasts import Forecasts
-from recoverycycle.api.results.scenarios import Scenarios
-from recoverycycle.api.results.tables import Tables
+from recoverycycle.api.results.forecasts import Forecasting
+from recoverycycle.api.results.scenarios import Stressing
+from recoverycycle.api.results.tables import Describing
 from recoverycycle.api.results.validation import Validating
 from recoverycycle.api.saving import record as records
 from recoverycycle.api.saving.record import Record
 from recoverycycle.api.saving.sharing import without_loans
 from recoverycycle.api.saving.writing import write_text
 from recoverycycle.api.versions import inference_data
+from recoverycycle.models.fitted.draws import Draws
 
 # Up to this many draws × loans, ArviZ gets its pointwise groups unasked.
 POINTWISE_CELLS = 25_000_000
@@ -48,7 +48,7 @@ def load(path: str | os.PathLike[str]) -> "Fit":
     return Fit(records.read(path))
 
 
-class Fit(Tables, Forecasts, Scenarios, Validating):
+class Fit(Describing, Forecasting, Stressing, Validating):
     """A fitted model, from `fit` or `load`.
 
     Tables are DataFrames, and intervals are 95% highest-density intervals. A table gains a
@@ -102,7 +102,7 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
 
     def _for_arviz(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
         rows = np.arange(len(self.loans))
-        groups = {"observed_data": xr.Dataset({"y": ("loan", self.loans.y)}, {"loan": rows})}
+        groups = {"observed_data": xr.Dataset({"y": ("loan", self._draws.loans.y)}, {"loan": rows})}
         if log_likelihood:
             values = by_loan.log_likelihood(self._draws, rows)
             groups["log_likelihood"] = self._by_draw_and_loan(values)
@@ -110,7 +110,7 @@ class Fit(Tables, Forecasts, Scenarios, Validating):
 
     def _constant_data(self, own: xr.Dataset) -> xr.Dataset:
         """The user's `pm.Data`, and our covariates under the name that they have in the model."""
-        loans = self.loans
+        loans = self._draws.loans
         taken = {*own, *self._record.groups["posterior"].variables}
         ours = {
             "x": (("loan", "covariate"), loans.x.copy()),

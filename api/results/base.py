@@ -1,31 +1,36 @@
 """What every method of a `Fit` starts from: the record, the draws and the findings."""
 
 import copy
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 
-from recoverycycle.analysis.draws import Draws
 from recoverycycle.analysis.findings.verdict import findings_of
-from recoverycycle.analysis.withheld import Withheld
 from recoverycycle.api.saving.record import Record
-from recoverycycle.data.errors import RecoveryWarning
-from recoverycycle.data.findings import NOT_CONVERGED, Finding, affecting
+from recoverycycle.data.files.frames import Source
+from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, caution, warn
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import Outline
+from recoverycycle.data.reading.book import NewLoans, read_new
+from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws
 
 
-class Judged:
+class Fitted:
     def __init__(self, record: Record, draws: Draws | None = None) -> None:
         self._record = record
-        self._draws = draws or Draws.of(record.structure, record.loans, record.groups["posterior"])
+        self._draws = draws or Draws.of(
+            record.structure, record.loans, record.groups["posterior"], record.context
+        )
 
     @property
     def loans(self) -> Loans:
-        """The training loans, with any terms that the preset added to their design."""
-        return self._record.loans
+        """The training loans, with any terms that the preset added to their design.
+
+        A fit saved without them has only their periods, design and summary here.
+        """
+        return cast(Loans, self._record.loans)
 
     @property
     def converged(self) -> bool:
@@ -34,7 +39,7 @@ class Judged:
 
     @property
     def _has_loans(self) -> bool:
-        return not isinstance(self.loans, Withheld)
+        return not isinstance(self._record.loans, Outline)
 
     @cached_property
     def _findings(self) -> tuple[Finding, ...]:
@@ -65,15 +70,36 @@ class Judged:
         }
         return copy.deepcopy(self._record.summary | more)
 
+    def _read(
+        self, book: Source | None, read: dict[str, Any], columns: Sequence[str | None] = ()
+    ) -> NewLoans | None:
+        """The book, if one is given. `columns` are those wanted beside the determinants."""
+        if book is None:
+            return None
+        draws = self._draws
+        new = read_new(book, draws.outline, read, [name for name in columns if name])
+        if draws.structure.regimes == 2 and not draws.keeps_both_regimes:
+            text = f"{NO_SECOND_REGIME}, so these figures use the one regime that the data show."
+            new.findings.append(caution("no_second_regime", text))
+        return new
+
     def _result(
-        self, table: pd.DataFrame, method: str, own: Iterable[Finding] = ()
+        self,
+        table: pd.DataFrame,
+        method: str,
+        new: NewLoans | None = None,
+        own: Iterable[Finding] = (),
     ) -> pd.DataFrame:
-        """The table with the findings that affect it, as warnings and in columns of their own."""
-        if affected := affecting([*self._findings, *own], method):
-            table = table.assign(findings=" ".join(dict.fromkeys(f.code for f in affected)))
-        for finding in affected:
-            warnings.warn(finding.text, RecoveryWarning, stacklevel=3)
+        """The table with the findings that affect it, as warnings and in columns of their own.
+
+        Those are the fit's that name the `method`, the table's `own`, and those of the `new` book.
+        """
+        of_fit = [finding for finding in self._findings if method in finding.affects]
+        affected = list(dict.fromkeys([*of_fit, *own, *(new.findings if new else ())]))
+        if codes := [finding.code for finding in affected if finding.severity != "info"]:
+            table = table.assign(findings=" ".join(dict.fromkeys(codes)))
+        warn(affected)
         if not self.converged:
             table = table.assign(warning=NOT_CONVERGED)
-            warnings.warn(NOT_CONVERGED, RecoveryWarning, stacklevel=3)
+            warn([UNCONVERGED])
         return table

@@ -5,29 +5,31 @@ from typing import Any
 
 import pandas as pd
 
-from recoverycycle.analysis.forecast.predict import Regime
-from recoverycycle.analysis.parts import workouts
+from recoverycycle.analysis.forecast.outlook import Regime
+from recoverycycle.analysis.risk import downturn, open_workouts
+from recoverycycle.analysis.risk.losses import LossRequest
 from recoverycycle.api import scoring
-from recoverycycle.api.results.base import Judged
+from recoverycycle.api.results.base import Fitted
 from recoverycycle.data.files import Source
 from recoverycycle.models.seeds import Seed, as_integer
 
 
-class Forecasts(Judged):
+class Forecasting(Fitted):
     def predict(
         self,
-        loans: Source,
+        book: Source | None = None,
         *,
         regime: Regime = None,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         keep: Sequence[str] = (),
+        loans: Source | None = None,
         **read: Any,
     ) -> pd.DataFrame:
         """Forecast the recovery of each loan.
 
         Parameters
         ----------
-        loans : path, DataFrame, dict or list of dict
+        book : path, DataFrame, dict or list of dict
             Loans with the determinants of this fit.
         regime : str, float or dict, optional
             "bad", "good", "next", "long-run", a probability of bad, or
@@ -37,6 +39,8 @@ class Forecasts(Judged):
             Levels at which to give quantiles of the recovery.
         keep : sequence of str
             Columns to copy to the result. The identifier, if the fit has one, is always copied.
+        loans : path or DataFrame, optional
+            Another name for `book`.
         **read
             ``sheet``, ``encoding``, ``decimal``, ``na_values``, ``date_order`` and ``day_numbers``,
             as in `read_loans`.
@@ -53,8 +57,11 @@ class Forecasts(Judged):
         >>> bool(forecast["expected_lgd"].between(0, 1).all())
         True
         """
-        table = scoring.predict(self._draws, loans, regime, quantiles, keep, read)
-        return self._result(table, "predict")
+        new = self._read(_either(book, loans, needed=True), read)
+        assert new is not None
+        return self._result(
+            scoring.by_loan(self._draws, new, regime, quantiles, keep), "predict", new
+        )
 
     def open_workouts(self, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """Forecast the final recovery of each training loan whose workout is still open.
@@ -84,17 +91,21 @@ class Forecasts(Judged):
         >>> bool((table["recovery_q95"] >= table["recovered_so_far"]).all())
         True
         """
-        return self._result(workouts.open_forecasts(self._draws, quantiles), "open_workouts")
+        return self._result(open_workouts.by_loan(self._draws, quantiles), "open_workouts")
 
-    def update(self, loans: Source, **read: Any) -> pd.DataFrame:
+    def update(
+        self, book: Source | None = None, *, loans: Source | None = None, **read: Any
+    ) -> pd.DataFrame:
         """The probability of the bad regime, given newly resolved loans too.
 
         The draws are reweighted, and the fit is not changed.
 
         Parameters
         ----------
-        loans : path or DataFrame
+        book : path or DataFrame
             Resolved loans that the fit has not seen, with their periods and outcomes.
+        loans : path or DataFrame, optional
+            Another name for `book`.
         **read
             Options for reading the file, as in `predict`.
 
@@ -108,23 +119,26 @@ class Forecasts(Judged):
         >>> fit.update("new_loans.csv")["period"].tolist()[-2:]
         [2010, 2011]
         """
-        return self._result(scoring.update(self._draws, loans, read), "update")
+        new = self._read(_either(book, loans, needed=True), read)
+        assert new is not None
+        return self._result(scoring.update(self._draws, new), "update", new)
 
     def downturn(
         self,
-        loans: Source | None = None,
+        book: Source | None = None,
         *,
         periods: Sequence[int | str] | None = None,
         by: str | None = None,
         exposure: str | None = None,
         per_loan: bool = False,
+        loans: Source | None = None,
         **read: Any,
     ) -> pd.DataFrame:
         """Downturn LGD: what a book would lose had it defaulted under the conditions of `periods`.
 
         Parameters
         ----------
-        loans : path or DataFrame, optional
+        book : path or DataFrame, optional
             The book. By default, the training loans.
         periods : sequence of int or str, optional
             Periods of the fit, or whole years. Each counts alike. By default, the two years of
@@ -136,6 +150,8 @@ class Forecasts(Judged):
             A column to weight by, in rows beside those weighted by count.
         per_loan : bool
             Give a row for each loan instead.
+        loans : path or DataFrame, optional
+            Another name for `book`.
         **read
             Options for reading the file, as in `predict`.
 
@@ -152,12 +168,19 @@ class Forecasts(Judged):
         >>> table["downturn_periods"][0], bool(table["add_on"][0] > 0)
         ('2002, 2003', True)
         """
-        table = scoring.downturn(self._draws, loans, by, exposure, per_loan, periods, read)
-        return self._result(table, "downturn")
+        chosen = downturn.chosen(self._draws, periods)
+        new = self._read(_either(book, loans), read, [by, exposure])
+        if per_loan:
+            table = scoring.downturn_by_loan(
+                self._draws, new, chosen, [n for n in (by, exposure) if n]
+            )
+        else:
+            table = scoring.downturn_of_book(self._draws, new, chosen, by, exposure)
+        return self._result(table, "downturn", new)
 
     def portfolio_loss(
         self,
-        loans: Source | None = None,
+        book: Source | None = None,
         *,
         exposure: str,
         performing: bool = False,
@@ -166,13 +189,14 @@ class Forecasts(Judged):
         levels: Sequence[float] = (0.95, 0.99, 0.999),
         scenarios: int = 20_000,
         random_seed: Seed = 0,
+        loans: Source | None = None,
         **read: Any,
     ) -> pd.DataFrame:
         """A book's expected loss, VaR and expected shortfall over one period.
 
         Parameters
         ----------
-        loans : path or DataFrame, optional
+        book : path or DataFrame, optional
             The book. Every row must be scorable, or the total would be too low. By default, the
             fit's open workouts, whose loss is then that at their end.
         exposure : str
@@ -191,6 +215,8 @@ class Forecasts(Judged):
             How many to simulate.
         random_seed : int or numpy.random.Generator, optional
             Seeds the scenarios.
+        loans : path or DataFrame, optional
+            Another name for `book`.
         **read
             Options for reading the file, as in `predict`.
 
@@ -206,7 +232,7 @@ class Forecasts(Judged):
         >>> fit.portfolio_loss("new_loans.csv", exposure="ead", levels=[0.99])["measure"].tolist()
         ['expected loss', 'sd', 'VaR 99%', 'ES 99%']
         """
-        request = scoring.LossRequest(
+        request = LossRequest(
             exposure,
             performing,
             default_probability,
@@ -215,5 +241,14 @@ class Forecasts(Judged):
             scenarios,
             as_integer(random_seed),
         )
-        table = scoring.portfolio_loss(self._draws, loans, request, read)
-        return self._result(table, "portfolio_loss")
+        new = self._read(_either(book, loans), read, [exposure])
+        table = scoring.portfolio_loss(self._draws, new, request)
+        of_open_loans = [f for f in self._findings if new is None and "open_workouts" in f.affects]
+        return self._result(table, "portfolio_loss", new, of_open_loans)
+
+
+def _either(book: Source | None, loans: Source | None, needed: bool = False) -> Source | None:
+    given = [source for source in (book, loans) if source is not None]
+    if len(given) > 1 or (needed and not given):
+        raise TypeError("Give the book once: as the first argument, as book, or as loans.")
+    return given[0] if given else None

@@ -5,18 +5,19 @@ from typing import Any
 
 import pandas as pd
 
-from recoverycycle.analysis.risk import performing as defaults
-from recoverycycle.analysis.risk import stress as analysis
+from recoverycycle.analysis.risk.stress import about_the_scenarios, check_weights, stress
 from recoverycycle.api import scoring
-from recoverycycle.api.results.base import Judged
+from recoverycycle.api.results.base import Fitted
 from recoverycycle.data.economy.reading import Economy
+from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
-from recoverycycle.data.loans import Loans
+from recoverycycle.data.periods import Periods
+from recoverycycle.models.parts import default_counts, drivers
 from recoverycycle.models.seeds import Seed, as_integer
 
 
-class Scenarios(Judged):
+class Stressing(Fitted):
     def drivers(self) -> pd.DataFrame:
         """What one standard deviation of each economic driver adds, in points of LGD.
 
@@ -31,7 +32,7 @@ class Scenarios(Judged):
         >>> linked.drivers()["driver"].tolist()
         ['unemployment']
         """
-        return self._result(analysis.driver_effects(self._draws), "drivers")
+        return self._result(drivers.driver_effects(self._draws), "drivers")
 
     def stress(
         self,
@@ -77,31 +78,28 @@ class Scenarios(Judged):
         >>> table["scenario"].unique().tolist()
         ['baseline', 'severe', 'weighted']
         """
-        loans = self.loans
-        economy = self._record.economy
-        analysis.required(loans)
-        assert economy is not None
+        draws = self._draws
+        drivers.required(draws.context)
+        assert draws.context.economy is not None
+        paths = read_scenarios(draws.context.economy, self.loans.periods, scenarios, weights)
         if performing:
-            defaults.require_counts(loans)
-        paths = read_scenarios(economy, loans, scenarios, weights)
-        x, amounts = scoring.whole_book(self._draws, book, exposure, read)
-        seed = as_integer(random_seed)
-        table = analysis.stress(self._draws, x, paths, weights, amounts, performing, seed)
-        return self._result(table, "stress", analysis.about_the_scenarios(loans, paths, table))
+            default_counts.required(draws.context)
+        new = self._read(book, read, [exposure])
+        loans, amounts = scoring.whole_book(draws, new, exposure)
+        table = stress(draws, loans, paths, weights, amounts, performing, as_integer(random_seed))
+        return self._result(table, "stress", new, about_the_scenarios(draws, paths, table))
 
 
 def read_scenarios(
     economy: Economy,
-    loans: Loans,
-    scenarios: Mapping[str, Source],
+    periods: Periods,
+    sources: Mapping[str, Source],
     weights: Mapping[str, float] | None,
-) -> dict[str, analysis.Scenario]:
-    is_named = isinstance(scenarios, Mapping) and all(isinstance(name, str) for name in scenarios)
-    if not (is_named and scenarios):
+) -> dict[str, Scenario]:
+    """Each file, joined to the economy's history."""
+    is_named = isinstance(sources, Mapping) and all(isinstance(name, str) for name in sources)
+    if not (is_named and sources):
         raise InputError('scenarios maps names to files, such as {"baseline": "baseline.csv"}.')
     if weights is not None:
-        analysis.check_weights(list(scenarios), weights)
-    return {
-        name: analysis.Scenario(*economy.scenario(source, loans.periods))
-        for name, source in scenarios.items()
-    }
+        check_weights(list(sources), weights)
+    return {name: economy.scenario(source, periods) for name, source in sources.items()}

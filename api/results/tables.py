@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from recoverycycle.analysis.tables import pointwise
-from recoverycycle.analysis.tables import posterior as tables
-from recoverycycle.api.results.base import Judged
+from recoverycycle.analysis.tables import pointwise, posterior
+from recoverycycle.api.results.base import Fitted
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import NOT_CONVERGED
 
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Tables(Judged):
+class Describing(Fitted):
     def coefficients(self) -> pd.DataFrame:
         """Intercepts, and slopes on standardised covariates, in each regime.
 
@@ -30,7 +29,7 @@ class Tables(Judged):
         >>> fit.coefficients()["regime"].unique().tolist()
         ['bad', 'good']
         """
-        return self._result(tables.coefficients(self._draws), "coefficients")
+        return self._result(posterior.coefficients(self._draws), "coefficients")
 
     def signs(self, *, baselines: bool = False) -> pd.DataFrame:
         """The sign of each slope whose interval leaves out 0.
@@ -50,11 +49,11 @@ class Tables(Judged):
         >>> fit.signs().loc["secured", "good"]
         '+'
         """
-        table = tables.signs(self._draws)
+        table = posterior.signs(self._draws)
         if baselines:
             from recoverycycle.analysis.backtest.baselines import significant_signs
 
-            table = table.assign(**significant_signs(self.loans))
+            table = table.assign(**significant_signs(self._draws.loans))
         return self._result(table, "signs")
 
     def differences(self) -> pd.DataFrame:
@@ -70,7 +69,7 @@ class Tables(Judged):
         >>> fit.differences()["covariate"].tolist()
         ['ltv', 'secured']
         """
-        return self._result(tables.differences(self._draws), "differences")
+        return self._result(posterior.differences(self._draws), "differences")
 
     def effects(self) -> pd.DataFrame:
         """Each determinant's average effect, in percentage points of recovery.
@@ -86,7 +85,7 @@ class Tables(Judged):
         >>> fit.effects()["change"].tolist()[-1]
         '0 to 1'
         """
-        return self._result(tables.effects(self._draws), "effects")
+        return self._result(posterior.effects(self._draws), "effects")
 
     def components(self) -> pd.DataFrame:
         """Each mixture component's mean, variance and weight, and its mean and median recovery.
@@ -101,7 +100,7 @@ class Tables(Judged):
         >>> fit.components()["kind"].tolist()
         ['none', 'partial', 'partial', 'full']
         """
-        return self._result(tables.components(self._draws), "components")
+        return self._result(posterior.components(self._draws), "components")
 
     def transitions(self) -> pd.DataFrame:
         """The regimes' transition probabilities, long-run shares and expected durations.
@@ -116,7 +115,7 @@ class Tables(Judged):
         >>> fit.transitions()["quantity"][0]
         'bad to bad'
         """
-        return self._result(tables.transitions(self._draws), "transitions")
+        return self._result(posterior.transitions(self._draws), "transitions")
 
     def cycle(self) -> pd.DataFrame:
         """The probability that each period was bad, beside what was observed in it.
@@ -133,7 +132,7 @@ class Tables(Judged):
         >>> fit.cycle().query("p_bad > 0.5")["period"].tolist()
         [2002, 2003, 2007]
         """
-        return self._result(tables.cycle(self._draws), "cycle")
+        return self._result(posterior.cycle(self._draws), "cycle")
 
     def checks(self) -> pd.DataFrame:
         """Posterior predictive checks of the shares at 0 and 1, and of the mean by period.
@@ -199,20 +198,21 @@ class Tables(Judged):
         --------
         >>> fit.plot("cycle").savefig("cycle.png")
         """
-        from recoverycycle.analysis.report import part_plots, plots
+        from recoverycycle.analysis.report import parts, plots
 
         draws = self._draws
-        loans = self.loans
         seed = self._record.summary["seed"]
         makers = {
-            "cycle": lambda: plots.credit_cycle(loans, tables.cycle(draws), draws.has_cycle),
-            "coefficients": lambda: plots.coefficients(tables.coefficients(draws)),
-            "histograms": lambda: plots.histograms(loans),
-            "periods": lambda: plots.periods(loans, tables.cycle(draws)),
-            "checks": lambda: plots.checks(loans, pointwise.checks(draws, seed)),
-            "workouts": lambda: part_plots.durations(draws),
-            "defaults": lambda: part_plots.default_rates(loans, tables.cycle(draws)),
-            "stress": lambda: part_plots.stress(table),
+            "cycle": lambda: plots.credit_cycle(
+                draws.loans, posterior.cycle(draws), draws.has_cycle
+            ),
+            "coefficients": lambda: plots.coefficients(posterior.coefficients(draws)),
+            "histograms": lambda: plots.histograms(draws.loans),
+            "periods": lambda: plots.periods(draws.loans, posterior.cycle(draws)),
+            "checks": lambda: plots.checks(draws.loans, pointwise.checks(draws, seed)),
+            "workouts": lambda: parts.durations(draws),
+            "defaults": lambda: parts.default_rates(draws, posterior.cycle(draws)),
+            "stress": lambda: parts.stress(table),
         }
         if kind not in makers:
             raise InputError(f"There is no plot {kind!r}. Choose from {', '.join(makers)}.")

@@ -1,10 +1,10 @@
 """`Fit.validate`, and its result."""
 
 import copy
+import datetime
 import hashlib
 import os
 import platform
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,16 +16,13 @@ import numpy as np
 
 import recoverycycle as rc
 from recoverycycle.analysis.validation import model, tables
-from recoverycycle.analysis.validation import outcomes as reading
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.findings import findings_of
-from recoverycycle.analysis.withheld import Withheld
-from recoverycycle.api import scoring
-from recoverycycle.api.results.base import Judged
+from recoverycycle.api.results.base import Fitted
 from recoverycycle.api.saving.writing import write_text
-from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.data.files import Source
-from recoverycycle.data.findings import NOT_CONVERGED, Finding
+from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, warn
+from recoverycycle.data.reading.outcomes import STATUSES, read_tested
 from recoverycycle.data.table import Table
 from recoverycycle.models.seeds import Seed, as_integer
 
@@ -140,17 +137,18 @@ def _versions() -> dict[str, str]:
     return ours | {name: version(name) for name in ("numpy", "scipy", "pandas")}
 
 
-class Validating(Judged):
+class Validating(Fitted):
     @cached_property
     def _baseline(self) -> Baseline:
-        if isinstance(self.loans, Withheld):
-            return Baseline.from_saved(self.loans.summaries.baseline)
+        if saved := self._draws.kept.get("baseline"):
+            return Baseline.from_saved(saved)
         return Baseline.of(self._draws)
 
     def validate(
         self,
         outcomes: Source,
         *,
+        as_of: str | int | datetime.date | None = None,
         estimate: str = "expected",
         periods: Sequence[int | str] | None = None,
         by: str | None = None,
@@ -165,6 +163,9 @@ class Validating(Judged):
         outcomes : path or DataFrame
             Loans that the fit has not seen, with the columns of the training file. Open workouts
             and rows that cannot be scored are counted, and left out.
+        as_of : str, int or date, optional
+            For a fit with open workouts: the date by which the tested loans had closed. The
+            estimates allow for that. By default, the file's latest date of default or resolution.
         estimate : {"expected", "downturn"}
             The LGD under test: ``expected_lgd`` of `predict`, or ``downturn_lgd`` of `downturn`.
         periods : sequence of int or str, optional
@@ -192,12 +193,10 @@ class Validating(Judged):
         draws = self._draws
         seed = as_integer(random_seed)
         chosen = model.downturn_of(draws, estimate, periods)
-        with warnings.catch_warnings(record=True) as caught:  # the report must hold them too
-            warnings.simplefilter("always", RecoveryWarning)
-            new = scoring.read_book(draws, outcomes, read, [by, exposure])
-            tested = reading.read(new, by, exposure)
-        for warning in caught:
-            warnings.warn(warning.message, stacklevel=2)
+        new = self._read(outcomes, read, [by, exposure])
+        assert new is not None
+        tested = read_tested(new, by, exposure, as_of)
+        warn(new.findings)
 
         named, scenarios = tables.compute(draws, self._baseline, tested, chosen, seed)
         found = tables.Tables(**named)
@@ -207,7 +206,6 @@ class Validating(Judged):
             *findings_of(found, tested, self.loans, estimate),
             *(f for f in self._findings if f.severity != "error" and method in f.affects),
         ]
-        statuses = reading.TESTED, reading.OPEN, reading.UNSCORABLE, reading.EXCLUDED
         summary = {
             "verdict": "\n".join(finding.text for finding in findings),
             "findings": [finding.code for finding in findings],
@@ -216,8 +214,9 @@ class Validating(Judged):
             "loans": len(tested),
             **_figures(found),
             "periods": found.periods["period"].unique().tolist(),
-            "rows": {status: tested.count(status) for status in statuses},
-            "notes": [str(w.message) for w in caught if w.category is RecoveryWarning],
+            "rows": {status: tested.count(status) for status in STATUSES},
+            "notes": [finding.text for finding in new.findings],
+            "as_of": tested.as_of,
             "source": new.table.source,
             "by": by,
             "exposure": exposure,
@@ -230,7 +229,7 @@ class Validating(Judged):
             "fit": self._about(),
         }
         if not self.converged:
-            warnings.warn(NOT_CONVERGED, RecoveryWarning, stacklevel=2)
+            warn([UNCONVERGED])
             named = {name: table.assign(warning=NOT_CONVERGED) for name, table in named.items()}
         return Validation(**named, summary=summary, findings=findings)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.graph.traversal import ancestors as ancestors
 from threadpoolctl import threadpool_limits
 
 from recoverycycle.analysis.findings.diagnostics import Convergence, FoundMode, diagnose
@@ -21,7 +22,6 @@ from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.custom_steps.modes.search import RIVAL
 from recoverycycle.data.findings import Finding
-from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.parts.period_effects.paths import LEARNT
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length

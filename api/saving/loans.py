@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from recoverycycle.analysis.withheld import Summaries, Withheld
-from recoverycycle.data.context import AtRisk, DriverPath
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import Design, Determinants
 from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.outline import Outline
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.workouts.durations import Workouts
 from recoverycycle.data.workouts.timeline import Timeline
@@ -52,16 +52,15 @@ def _decoded(about: About, group: xr.Dataset) -> Determinants:
     return data
 
 
-def to_saved(loans: Loans) -> tuple[About, Groups]:
+def to_saved(loans: Loans | Outline) -> tuple[About, Groups]:
     about: About = {
         "periods": asdict(loans.periods),
         "design": asdict(loans.design),
         "account": asdict(loans.account),
-        "drivers": loans.drivers and asdict(loans.drivers),
-        "at_risk": loans.at_risk and asdict(loans.at_risk),
     }
-    if isinstance(loans, Withheld):
-        return about | {"withheld": asdict(loans.summaries)}, {}
+    if isinstance(loans, Outline):
+        rest = {name: value for name, value in vars(loans).items() if name not in about}
+        return about | {"outline": rest}, {}
     described, columns = _coded(loans.determinants, loans.ids)
     about |= described | {"dropped": loans.dropped.to_dict("list")}
     groups = {
@@ -80,7 +79,6 @@ def to_saved(loans: Loans) -> tuple[About, Groups]:
 
 
 def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
-    assert workouts.timeline is not None
     still = workouts.open
     dates = asdict(workouts.timeline)
     about, columns = _coded(still.determinants, still.ids)
@@ -90,21 +88,21 @@ def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
             period_index=still.period, exposure=still.exposure, recovered=still.recovered, **columns
         ),
     }
-    return about | {"timeline": dates, "max_workout": workouts.max_workout}, groups
+    return about | {
+        "timeline": dates,
+        "max_workout": workouts.max_workout,
+        "dropped": workouts.dropped,
+    }, groups
 
 
-def from_saved(about: About, groups: Groups) -> Loans:
+def from_saved(about: About, groups: Groups) -> Loans | Outline:
     periods = Periods(**about["periods"])
     design = Design(**about["design"])
-    account = Account(**about["account"])
-    drivers = None
-    at_risk = None
-    if saved := about.get("drivers"):
-        drivers = DriverPath(**saved | {"values": np.array(saved["values"])})
-    if saved := about.get("at_risk"):
-        at_risk = AtRisk(np.array(saved["loans"]), np.array(saved["defaults"]))
-    if "withheld" in about:
-        return Withheld(periods, design, account, drivers, at_risk, Summaries(**about["withheld"]))
+    findings = [Finding(**finding) for finding in about["account"]["findings"]]
+    account = Account(**about["account"] | {"findings": findings})
+    if outline := about.get("outline"):
+        arrays = {name: np.array(outline[name]) for name in ("counts", "defaults", "ranges")}
+        return Outline(periods, design, account, **outline | arrays)
     columns = groups[RESOLVED]
     data = _decoded(about, columns)
     return Loans(
@@ -120,8 +118,6 @@ def from_saved(about: About, groups: Groups) -> Loans:
         ids=_labels(about["ids"]),
         excess=_column(columns, "excess"),
         workouts=_workouts(about["workouts"], groups, periods) if "workouts" in about else None,
-        drivers=drivers,
-        at_risk=at_risk,
     )
 
 
@@ -138,4 +134,6 @@ def _workouts(about: About, groups: Groups, periods: Periods) -> Workouts:
         recovered=_column(still, "recovered"),
         ids=_labels(about["ids"]),
     )
-    return replace(workouts, max_workout=about["max_workout"])
+    return replace(
+        workouts, max_workout=about["max_workout"], dropped=list(map(tuple, about["dropped"]))
+    )

@@ -1,6 +1,4 @@
-"""All that a fit consists of, and its form on disk: NetCDF for ArviZ, with JSON for what is not an
-array.
-"""
+"""All that a fit consists of, and its form on disk: NetCDF for ArviZ, and JSON for the rest."""
 
 import hashlib
 import json
@@ -15,14 +13,16 @@ import xarray as xr
 
 from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.api.saving import loans as saved_loans
+from recoverycycle.api.saving.migrations import MIGRATIONS
 from recoverycycle.api.saving.writing import replacing
-from recoverycycle.data.economy.reading import Economy
+from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import Outline
 from recoverycycle.models.parameters import Structure
 
-FORMAT = 2
+FORMAT = 3
 _OURS = "recoverycycle"
 _DERIVED = "log_likelihood", "observed_data"  # for ArviZ, and worked out afresh after loading
 
@@ -30,14 +30,14 @@ _DERIVED = "log_likelihood", "observed_data"  # for ArviZ, and worked out afresh
 @dataclass
 class Record:
     structure: Structure
-    loans: Loans
+    loans: Loans | Outline
     groups: dict[str, xr.Dataset]
     summary: dict[str, Any]
     priors: dict[str, str]
     modes: list[FoundMode]
     diagnostics: pd.DataFrame
     findings: list[Finding]  # those made while sampling, or all if the loans are withheld
-    economy: Economy | None = None
+    context: Context = NO_CONTEXT
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:
@@ -58,7 +58,7 @@ def write(record: Record, path: Path, derived: dict[str, xr.Dataset], overwrite:
     about, of_loans = saved_loans.to_saved(record.loans)
     about |= {
         "structure": asdict(record.structure),
-        "economy": record.economy and record.economy.to_saved(),
+        **record.context.to_saved(),
         "summary": record.summary,
         "priors": record.priors,
         "modes": [asdict(mode) for mode in record.modes],
@@ -101,8 +101,8 @@ def read(path: str | os.PathLike[str]) -> Record:
         if _checksum(groups) != stamp["sha256"]:
             raise ValueError("its checksum does not match")
         about = json.loads(groups.pop(_OURS)["json"].values.tobytes())
-        if int(stamp["format_version"]) == 1:
-            about = _from_format_1(about)
+        for migrate in MIGRATIONS[int(stamp["format_version"]) - 1 :]:
+            migrate(about, groups)
         return _record(about, groups)
     except InputError:
         raise
@@ -111,12 +111,6 @@ def read(path: str | os.PathLike[str]) -> Record:
             f"{file} is damaged or is not a saved fit ({error}). Restore it from a copy, or fit "
             "again."
         ) from None
-
-
-def _from_format_1(about: dict[str, Any]) -> dict[str, Any]:
-    """It had no identifiers, and its notes were plain text. Other new fields have defaults."""
-    notes = [Finding("sampling_note", "warning", text) for text in about["summary"]["notes"]]
-    return about | {"ids": None, "findings": [asdict(note) for note in notes]}
 
 
 def _record(about: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
@@ -128,6 +122,6 @@ def _record(about: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
         priors=about["priors"],
         modes=[FoundMode(**mode) for mode in about["modes"]],
         diagnostics=pd.DataFrame(about["diagnostics"]).set_index("parameter"),
-        findings=[Finding(**f | {"affects": tuple(f["affects"])}) for f in about["findings"]],
-        economy=Economy.from_saved(about["economy"]) if about.get("economy") else None,
+        findings=[Finding(**f) for f in about["findings"]],
+        context=Context.from_saved(about),
     )

@@ -1,6 +1,6 @@
 """A fit without its loans: what is kept of them, and what is left out."""
 
-import warnings
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,18 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.risk import downturn
-from recoverycycle.analysis.risk import observed as realised
+from recoverycycle.analysis.risk import downturn, observed
 from recoverycycle.analysis.validation.baseline import Baseline
-from recoverycycle.analysis.withheld import LEAST_LOANS, Summaries, Withheld
 from recoverycycle.api.saving.record import Record
 from recoverycycle.data import limits
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import Finding
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.formulas.terms import Factor
 from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.outline import LEAST_KEPT, Outline
 from recoverycycle.data.table import fold, listed
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import DIMS
 
 _MOST_GROUPS = 50
@@ -29,13 +28,11 @@ def without_loans(
     record: Record, draws: Draws, findings: list[Finding], baseline: Baseline
 ) -> Record:
     loans = record.loans
-    if isinstance(loans, Withheld):
+    if isinstance(loans, Outline):
         return record
-    if len(loans) < LEAST_LOANS:
-        raise InputError(f"A fit of fewer than {LEAST_LOANS} loans cannot be saved without them.")
-    _warn_of_traces(loans)
-    account = Account(loans.account.options, loans.account.rows_read)
-    summaries = _summaries(draws, baseline)
+    if len(loans) < LEAST_KEPT:
+        raise InputError(f"A fit of fewer than {LEAST_KEPT} loans cannot be saved without them.")
+    warn(_traces(loans))
     posterior = record.groups["posterior"]
     dropped = [str(name) for name in posterior if _runs_over_loans(posterior[name], len(loans))]
     is_dropped = record.diagnostics.index.str.split("[").str[0].isin(dropped)
@@ -43,9 +40,7 @@ def without_loans(
     unused = set(posterior.coords) - {dim for name in posterior for dim in posterior[name].dims}
     return replace(
         record,
-        loans=Withheld(
-            loans.periods, loans.design, account, loans.drivers, loans.at_risk, summaries
-        ),
+        loans=_outline(draws, baseline),
         groups={
             "posterior": posterior.drop_vars(unused),
             "sample_stats": record.groups["sample_stats"],
@@ -61,27 +56,29 @@ def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
     return any(size == loans and dim not in ours for dim, size in variable.sizes.items())
 
 
-def _summaries(draws: Draws, baseline: Baseline) -> Summaries:
+def _outline(draws: Draws, baseline: Baseline) -> Outline:
     loans = draws.loans
-    ordered = np.sort(draws.loans.x, axis=0)
-    summary: dict[str, Any] = loans.summary() | {
-        "warnings": [],
-        "left_out": {},
-    }  # these quote cells
-    return Summaries(
-        counts=loans.counts.tolist(),
-        defaults=loans.defaults.tolist(),
+    ordered = np.sort(loans.x, axis=0)
+    quoting_cells: dict[str, Any] = {"warnings": [], "left_out": {}}
+    for_risk_figures = {
+        "worst": asdict(downturn.worst_seen(draws)) if loans.has_periods else None,
+        "lost": _lost(draws.completed),
+        "baseline": asdict(baseline),
+    }
+    return Outline(
+        periods=loans.periods,
+        design=loans.design,
+        account=Account(loans.account.options, loans.account.rows_read),
+        has_periods=loans.has_periods,
+        counts=loans.counts,
+        defaults=loans.defaults,
         has_none=loans.has_none,
         has_full=loans.has_full,
-        has_excess=loans.has_excess,
         mean_lgd=loans.mean_lgd,
-        ranges=[ordered[:LEAST_LOANS].mean(0).tolist(), ordered[-LEAST_LOANS:].mean(0).tolist()],
-        typical={name: _typical(values) for name, values in loans.determinants.items()},
-        summary=summary,
-        classes=None if loans.workouts is None else asdict(draws.classes),
-        worst=asdict(downturn.worst_seen(draws)) if loans.has_periods else None,
-        lost=_lost(draws.completed),
-        baseline=baseline.to_saved(),
+        ranges=np.array([ordered[:LEAST_KEPT].mean(0), ordered[-LEAST_KEPT:].mean(0)]),
+        typical_values={name: _typical(values) for name, values in loans.determinants.items()},
+        described=loans.summary() | quoting_cells,
+        kept={**draws.kept, **for_risk_figures},
     )
 
 
@@ -90,44 +87,42 @@ def _typical(values: np.ndarray) -> list[Any]:
     known = values[~pd.isna(values)]
     if values.dtype == object:
         return sorted(set(known))
-    groups = min(len(known) // LEAST_LOANS, _MOST_GROUPS)
+    groups = min(len(known) // LEAST_KEPT, _MOST_GROUPS)
     return [group.mean() for group in np.array_split(np.sort(known), groups)] if groups else []
 
 
 def _lost(loans: Loans) -> dict[str, Any]:
     everyone = np.ones(len(loans), dtype=bool)
-    lost = {"": {realised.ALL: realised.of_members(loans, everyone, LEAST_LOANS)}}
+    lost = {"": {observed.ALL: observed.of_members(loans, everyone, LEAST_KEPT)}}
     for name, values in loans.determinants.items():
         if len(pd.unique(values)) <= limits.LEVELS:
-            segment = realised.labels(values)
+            segment = observed.labels(values)
             sizes = pd.Series(segment).value_counts()
             lost[fold(name)] = {
-                label: realised.of_members(loans, segment == label, LEAST_LOANS)
-                for label in sizes.index[sizes >= LEAST_LOANS]
+                label: observed.of_members(loans, segment == label, LEAST_KEPT)
+                for label in sizes.index[sizes >= LEAST_KEPT]
             }
     return lost
 
 
-def _warn_of_traces(loans: Loans) -> None:
+def _traces(loans: Loans) -> Iterator[Finding]:
     """Forecasts need the design as it is, and some designs tell of a few loans."""
     design = loans.design
     holders = len(loans) * np.minimum(design.means, 1 - np.array(design.means))
-    is_rare = np.array(design.binary, dtype=bool) & (holders.round() < LEAST_LOANS)
+    is_rare = np.array(design.binary, dtype=bool) & (holders.round() < LEAST_KEPT)
     rare = np.array(design.names)[is_rare].tolist()
     for name, values in loans.determinants.items():
         if values.dtype == object:
             sizes = pd.Series(values).value_counts()
-            unlisted = (
-                v for v in sizes.index[sizes < LEAST_LOANS] if not any(v in r for r in rare)
-            )
+            unlisted = (v for v in sizes.index[sizes < LEAST_KEPT] if not any(v in r for r in rare))
             rare += [f"{name}[{level}]" for level in unlisted]
     if rare:
         message = (
-            f"Fewer than {LEAST_LOANS} loans have {listed(rare)}. The file keeps each such name "
+            f"Fewer than {LEAST_KEPT} loans have {listed(rare)}. The file keeps each such name "
             "and coefficient, which forecasts need. To leave them out, merge rare categories and "
             "fit again."
         )
-        warnings.warn(message, RecoveryWarning, stacklevel=4)
+        yield caution("rare_categories_kept", message)
     if splines := [
         text for text in design.states if Factor(text).expansion in ("bs", "cr", "poly")
     ]:
@@ -135,4 +130,4 @@ def _warn_of_traces(loans: Loans) -> None:
             f"The file keeps the knots of {listed(splines)}, and the outer two are the smallest "
             "and largest values among the loans. To leave them out, fit without those terms."
         )
-        warnings.warn(message, RecoveryWarning, stacklevel=4)
+        yield caution("knots_kept", message)

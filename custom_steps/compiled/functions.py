@@ -8,6 +8,7 @@ import cloudpickle
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
+from pytensor.graph.replace import clone_replace as clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled import tape
@@ -16,7 +17,6 @@ from recoverycycle.custom_steps.compiled.tracing import trace
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import compile_graphs
 from recoverycycle.models.dependencies.pytensor import (
-    clone_replace,
     exact_arithmetic,
     numba_function,
     shared_inputs,

@@ -62,7 +62,7 @@ def fit_bends(
         density = BentDensity(posterior.target, bends)
         if _oddness(density, centre, lines[d]) < (ODD_RIDGE if d in ridges else ODD_TAIL):
             continue
-        if (table := _Walk(density, bends, covariance, d, d in ridges).table()) is None:
+        if (table := _RidgeWalk(density, bends, covariance, d, d in ridges).table()) is None:
             continue
         more = bends._replace(
             drivers=np.append(bends.drivers, d),
@@ -128,7 +128,7 @@ class _Station:
     height: float  # the driver's log marginal density, by Laplace's approximation
 
 
-class _Walk:
+class _RidgeWalk:
     """Along the crest of the density, as one coordinate is driven outwards from the centre."""
 
     def __init__(

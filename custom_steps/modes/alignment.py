@@ -3,8 +3,9 @@
 import numpy as np
 
 from recoverycycle.models.chain import uses_both
+from recoverycycle.models.fitted.mixture import regime_recoveries
 from recoverycycle.models.parameters import Structure
-from recoverycycle.models.predictive import regime_recoveries, spaced
+from recoverycycle.models.pieces import spaced
 
 
 def disagreeing(state: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from scipy.cluster.vq import kmeans2
 from recoverycycle.custom_steps.geometry.adaptation import refined_root
 from recoverycycle.custom_steps.modes.curvature import Density
 from recoverycycle.custom_steps.modes.jumps import Jumps
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import spaced
 
 LAG, SLOW = 2, 0.7  # a direction is slow if draws this far apart correlate this much along it
 MOST_DIRECTIONS = 3

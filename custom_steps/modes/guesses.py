@@ -6,7 +6,7 @@ from scipy.special import ndtri
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.parameters import Structure
-from recoverycycle.models.predictive import spaced
+from recoverycycle.models.pieces import spaced
 
 
 class Guesses:

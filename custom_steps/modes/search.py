@@ -20,8 +20,8 @@ from recoverycycle.custom_steps.modes.declared import (
 from recoverycycle.custom_steps.modes.guesses import Guesses
 from recoverycycle.custom_steps.modes.survey import Mode, Survey
 from recoverycycle.data.errors import InputError
+from recoverycycle.models.fitted.mixture import regime_recoveries
 from recoverycycle.models.kernel.blocks import holding
-from recoverycycle.models.predictive import regime_recoveries
 
 RIVAL = 10.0  # log units of mass within which a mode gets chains of its own
 LEAST_STARTS, MOST_STARTS = 20, 300

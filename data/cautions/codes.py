@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from recoverycycle.data.cautions.evidence import Evidence, Suspect, correlation
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.terms import Factor
 from recoverycycle.data.reading.selection import IDENTIFIER
 from recoverycycle.data.table import Table, fold, listed, words
@@ -40,7 +41,9 @@ def identifiers(evidence: Evidence) -> list[Suspect]:
                 f"{name!r} looks like an identifier or a code, such as {known[0]:.0f}, and not a "
                 "quantity. If it is one, leave it out (--covariates or --formula)."
             )
-            found.append(Suspect(name, warning, IDENTIFIER if sure else None))
+            found.append(
+                Suspect(name, "covariate_is_identifier", warning, IDENTIFIER if sure else None)
+            )
     return found
 
 
@@ -83,7 +86,7 @@ def _arbitrary(evidence: Evidence, name: str) -> bool:
     return bool(even or np.diff(middle).max() > 0.25 or (width >= 8 and (widths == width).all()))
 
 
-def placeholders(table: Table, columns: dict[str, np.ndarray]) -> list[str]:
+def placeholders(table: Table, columns: dict[str, np.ndarray]) -> list[Finding]:
     """A warning for each value that stands apart from the rest of its column, like 9999999."""
     found = []
     for name, column in columns.items():
@@ -93,15 +96,21 @@ def placeholders(table: Table, columns: dict[str, np.ndarray]) -> list[str]:
         if meanings:
             described = listed(f"{code:.15g} is {text!r}" for code, text in meanings.items())
             found.append(
-                f"{name!r} was read as a number, though some of its values have labels: "
-                f"{described}. If one means missing, say so, as in --na={min(meanings):.15g}."
+                caution(
+                    "placeholder",
+                    f"{name!r} was read as a number, though some of its values have labels: "
+                    f"{described}. If one means missing, say so, as in --na={min(meanings):.15g}.",
+                )
             )
         for code in _placeholders(column[~np.isnan(column)]):
             if code not in meanings:
                 found.append(
-                    f"{name!r} holds {code:.15g} in {(column == code).sum():,} row(s), apart from "
-                    "its other values, which looks like a placeholder. If it means missing, use "
-                    f"--na={code:.15g}."
+                    caution(
+                        "placeholder",
+                        f"{name!r} holds {code:.15g} in {(column == code).sum():,} row(s), apart "
+                        "from its other values, which looks like a placeholder. If it means "
+                        f"missing, use --na={code:.15g}.",
+                    )
                 )
     return found
 

@@ -5,6 +5,7 @@ import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence
 from recoverycycle.data.cautions.target import odd_periods
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import listed
 from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
@@ -12,7 +13,7 @@ from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 _REMEDY = "Leave the column out (--covariates or --formula), or fill it (--missing fill)."
 
 
-def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> list[str]:
+def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> list[Finding]:
     """A warning for each column whose blanks cost whole periods, or shift the mean recovery."""
     outcomes = evidence.outcomes
     found = []
@@ -33,7 +34,7 @@ def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> list[str]:
 
 def _lost_periods(
     name: str, blank: np.ndarray, ordinals: np.ndarray, freq: str, remedy: str
-) -> list[str]:
+) -> list[Finding]:
     used, period = np.unique(ordinals, return_inverse=True)
     odd = odd_periods(period, blank, 1, share=0.9)
     lost = np.isin(period, odd)
@@ -45,12 +46,15 @@ def _lost_periods(
     )
     every, all_but = ("every", "") if blank[lost].all() else ("nearly every", "all but ")
     return [
-        f"{name!r} is blank for {every} loan in {periods}, so those periods are {all_but}lost "
-        f"({blank[lost].sum():,} loans). {remedy}"
+        caution(
+            "periods_lost",
+            f"{name!r} is blank for {every} loan in {periods}, so those periods are {all_but}lost "
+            f"({blank[lost].sum():,} loans). {remedy}",
+        )
     ]
 
 
-def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> list[str]:
+def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> list[Finding]:
     if blank.all():
         return []
     before = recovery.mean()
@@ -59,6 +63,9 @@ def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> list[st
     if abs(after - before) <= max(0.02, 4 * error):
         return []
     return [
-        f"{name!r} is not blank at random: dropping those {blank.sum():,} loans moves the mean "
-        f"recovery from {before:.3f} to {after:.3f}. {_REMEDY}"
+        caution(
+            "blanks_not_random",
+            f"{name!r} is not blank at random: dropping those {blank.sum():,} loans moves the mean "
+            f"recovery from {before:.3f} to {after:.3f}. {_REMEDY}",
+        )
     ]

@@ -37,7 +37,12 @@ def _lacking(name: str, resolved: np.ndarray, still_open: np.ndarray) -> Suspect
         seen = "has other values for the open workouts than for any resolved one"
     else:
         return None
-    return Suspect(name, f"{name!r} {seen}, so it seems to be {_REASON}. {_ADVICE}", _REASON)
+    return Suspect(
+        name,
+        "covariate_is_outcome",
+        f"{name!r} {seen}, so it seems to be {_REASON}. {_ADVICE}",
+        _REASON,
+    )
 
 
 def _duration(name: str, values: np.ndarray, steps: np.ndarray) -> Suspect | None:
@@ -49,4 +54,4 @@ def _duration(name: str, values: np.ndarray, steps: np.ndarray) -> Suspect | Non
         f"{name!r} looks like the duration of the workout (correlation {r:.2f}), which the model "
         f"takes from resolved, and which is {_REASON}. {_ADVICE}"
     )
-    return Suspect(name, warning, _REASON if r > 0.97 else None)
+    return Suspect(name, "covariate_is_outcome", warning, _REASON if r > 0.97 else None)

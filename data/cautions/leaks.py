@@ -7,7 +7,6 @@ import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence, Suspect, correlation
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts.durations import DURATION
 
 AFTERWARDS = re.compile(
     "emerg|resol|workout|settle|recover|closed|closing|charge_?off|chgoff|write_?off|restype"
@@ -21,8 +20,7 @@ _ADVICE = "If it is known only after the workout, leave it out (--covariates or 
 
 def known_only_afterwards(loans: Loans) -> list[str]:
     """Determinants whose names suggest that they are known only once a workout ends."""
-    modelled = None if loans.workouts is None else DURATION
-    return [name for name in loans.determinants if name != modelled and AFTERWARDS.search(name)]
+    return [name for name in loans.design.at_default if AFTERWARDS.search(name)]
 
 
 def leaks(evidence: Evidence) -> list[Suspect]:
@@ -70,7 +68,7 @@ def _amount(
     alone = correlation(values, recovery, ranks=True)
     if _beyond(alone, count, 0.95):
         text = f"{name!r} all but ranks the loans by recovery (correlation {alone:.2f})."
-        return Suspect(name, f"{text} It looks like an outcome. {_ADVICE}")
+        return Suspect(name, "covariate_is_outcome", f"{text} It looks like an outcome. {_ADVICE}")
     threshold = 0.5 if _WORKOUT_AMOUNT.search(name) else 0.85
     for base, sizes in bases.items():
         with np.errstate(all="ignore"):
@@ -81,7 +79,9 @@ def _amount(
                 f"{name!r}, as a share of {base!r}, follows the recovery (correlation {r:.2f}), so "
                 f"it looks like an outcome. {_ADVICE}"
             )
-            return Suspect(name, warning, OUTCOME if _beyond(r, count, 0.97) else None)
+            return Suspect(
+                name, "covariate_is_outcome", warning, OUTCOME if _beyond(r, count, 0.97) else None
+            )
     return None
 
 
@@ -93,4 +93,4 @@ def _bands(name: str, values: np.ndarray, recovery: np.ndarray) -> Suspect | Non
     if not apart or ((ranges["size"] >= 10) & (ranges["min"] < ranges["max"])).sum() < 2:
         return None
     text = f"Each value of {name!r} has its own range of recoveries, so it looks like an outcome."
-    return Suspect(name, f"{text} {_ADVICE}")
+    return Suspect(name, "covariate_is_outcome", f"{text} {_ADVICE}")

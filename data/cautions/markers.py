@@ -40,7 +40,7 @@ class _Groups:
 
 
 @dataclass(frozen=True)
-class _Marker:
+class _Status:
     name: str
     labels: list[str]
     by_label: bool
@@ -90,7 +90,7 @@ def _log_choose(n: float, k: float) -> float:
 
 def _marker(
     name: str, groups: _Groups, edge: int, recovery: np.ndarray, usable: np.ndarray
-) -> _Marker | None:
+) -> _Status | None:
     """The groups whose rows are all at this edge or have no outcome, if that is no accident."""
     at_edge = usable & (np.abs(recovery - edge) <= EPSILON)
     size = len(groups.labels)
@@ -117,10 +117,10 @@ def _marker(
     if log_chance > math.log(_CHANCE) or mere_gaps:
         return None
     shares = inside / len(recovery), inside_hits / hits.sum()
-    return _Marker(name, labels, groups.by_label, edge, *shares)
+    return _Status(name, labels, groups.by_label, edge, *shares)
 
 
-def _worth_saying(marker: _Marker, evidence: Evidence) -> bool:
+def _worth_saying(marker: _Status, evidence: Evidence) -> bool:
     """Loans secured on cash may all recover in full, but they are a small part of those that do."""
     if marker.reads_as_performing:
         return True
@@ -152,7 +152,7 @@ def _shown(labels: list[str]) -> str:
     return " or ".join(x if x in (_BLANK, _ZERO, _OTHER) else repr(x) for x in labels)
 
 
-def _suspect(marker: _Marker, evidence: Evidence) -> Suspect:
+def _suspect(marker: _Status, evidence: Evidence) -> Suspect:
     name = marker.name
     groups = _groups(evidence, evidence.table, name, np.arange(len(evidence.table)))
     chosen = np.array([label in marker.labels for label in groups.labels])
@@ -170,9 +170,11 @@ def _suspect(marker: _Marker, evidence: Evidence) -> Suspect:
         f"where ({_without(name, marker.labels)})."
     )
     if name not in evidence.selection.data or not exact:
-        return Suspect(name, warning)
+        return Suspect(name, "not_all_defaulted", warning)
     warning += " If it records how the workout ended, it is an outcome and must not be a covariate."
-    return Suspect(name, warning, OUTCOME if marker.share_of_edge >= 0.95 else None)
+    return Suspect(
+        name, "covariate_is_outcome", warning, OUTCOME if marker.share_of_edge >= 0.95 else None
+    )
 
 
 def _by_words(name: str, groups: _Groups) -> list[Suspect]:
@@ -184,7 +186,7 @@ def _by_words(name: str, groups: _Groups) -> list[Suspect]:
         f"{name!r} is {_shown(performing)} in some rows. If those are loans that have not "
         f"defaulted, leave them out with where ({_without(name, performing)})."
     )
-    return [Suspect(name, warning)]
+    return [Suspect(name, "not_all_defaulted", warning)]
 
 
 def _unmarked(evidence: Evidence) -> list[Suspect]:
@@ -198,5 +200,5 @@ def _unmarked(evidence: Evidence) -> list[Suspect]:
                 f"{name!r} gives a recovery of exactly {edge} in {share:.0%} of rows. If the file "
                 "holds loans that have not defaulted, leave them out with where (--where)."
             )
-            return [Suspect(name, warning)]
+            return [Suspect(name, "not_all_defaulted", warning)]
     return []

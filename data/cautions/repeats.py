@@ -11,6 +11,7 @@ import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence
 from recoverycycle.data.cells.columns import factorize, is_missing, kind_of, plain_numbers
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import some_rows, words
 
 _LOAN = {"loan", "account", "acct", "facility", "contract", "deal", "agreement", "case", "credit"}
@@ -36,7 +37,7 @@ class _Agreement:
         return self.within >= _USUALLY and self.by_chance < 0.5
 
 
-def repeats(evidence: Evidence) -> list[str]:
+def repeats(evidence: Evidence) -> list[Finding]:
     """A warning, if the same loan seems to have several rows."""
     if evidence.options.id is not None:
         return []  # its repeats have been refused
@@ -50,7 +51,7 @@ def repeats(evidence: Evidence) -> list[str]:
     for name in sorted(repeating, key=lambda name: (not _names_a_loan(name), keys[name].size)):
         pairs = repeating[name]
         if len(copies) >= 0.9 * pairs.shape[1] or _one_loan(evidence, name, pairs, bool(unique)):
-            return [_about_key(evidence, name, pairs, len(copies))]
+            return [caution("repeated_rows", _about_key(evidence, name, pairs, len(copies)))]
     return _about_copies(evidence, rows, copies) or _about_exposures(evidence, rows)
 
 
@@ -191,7 +192,7 @@ def _beyond_chance(evidence: Evidence, count: int, rows: np.ndarray, names: list
     return count >= 3 + 5 * expected
 
 
-def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> list[str]:
+def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> list[Finding]:
     # Loans that recover all or nothing are alike by nature, so only the others are evidence.
     partial = (evidence.outcomes.rates > 0) & (evidence.outcomes.rates < 1)
     rows = rows[partial[rows]]
@@ -202,12 +203,16 @@ def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> l
     if not _beyond_chance(evidence, count, rows, names):
         return []
     return [
-        f"{len(copies):,} rows, first row {evidence.table.cells.index[copies[0]]}, are identical "
-        "to an earlier one. Each counts as another loan, so remove them if they are copies."
+        caution(
+            "repeated_rows",
+            f"{len(copies):,} rows, first row {evidence.table.cells.index[copies[0]]}, are "
+            "identical to an earlier one. Each counts as another loan, so remove them if they "
+            "are copies.",
+        )
     ]
 
 
-def _about_exposures(evidence: Evidence, rows: np.ndarray) -> list[str]:
+def _about_exposures(evidence: Evidence, rows: np.ndarray) -> list[Finding]:
     """A ledger with no identifier repeats each loan's exposure and date."""
     names = [evidence.outcomes.exposure_name or "", evidence.period or ""]
     if not set(names) <= set(evidence.table.distinct_names):
@@ -217,6 +222,9 @@ def _about_exposures(evidence: Evidence, rows: np.ndarray) -> list[str]:
     if count < 0.3 * len(rows) or not _beyond_chance(evidence, count, rows, names):
         return []
     return [
-        f"{count:,} rows repeat the {names[0]!r} and {names[1]!r} of an earlier one, so a row may "
-        f"be a cash flow or one month of a loan. {_REMEDY}"
+        caution(
+            "repeated_rows",
+            f"{count:,} rows repeat the {names[0]!r} and {names[1]!r} of an earlier one, so a row "
+            f"may be a cash flow or one month of a loan. {_REMEDY}",
+        )
     ]

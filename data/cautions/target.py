@@ -3,6 +3,7 @@
 import numpy as np
 
 from recoverycycle.data.cautions.evidence import Evidence
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.data.table import listed
@@ -10,7 +11,7 @@ from recoverycycle.data.table import listed
 _TINY = 0.0105  # a share that has been divided by 100 or more, with room for rounding
 
 
-def target(loans: Loans, evidence: Evidence) -> list[str]:
+def target(loans: Loans, evidence: Evidence) -> list[Finding]:
     """Warnings about the recoveries."""
     partial = loans.recovery[(loans.recovery > EPSILON) & (loans.recovery < 1 - EPSILON)]
     units = _units(loans, evidence) or _small_percentages(evidence)
@@ -29,19 +30,23 @@ def odd_periods(period: np.ndarray, hit: np.ndarray, least: int, share: float = 
     return np.flatnonzero(uniform & (elsewhere**hits < 0.05 / max(int((counts > 0).sum()), 1)))
 
 
-def _uniform_periods(loans: Loans) -> list[str]:
+def _uniform_periods(loans: Loans) -> list[Finding]:
     found = []
     for value, at_edge in ((0, loans.recovery <= EPSILON), (1, loans.recovery >= 1 - EPSILON)):
         if len(odd := odd_periods(loans.period, at_edge, 2)):
             periods = ", ".join(str(loans.periods.label(t)) for t in odd)
             found.append(
-                f"Every loan shows a recovery of exactly {value} in {periods}. If amounts were not "
-                "recorded then, remove those rows (--where): the model will take them for a regime."
+                caution(
+                    "period_at_boundary",
+                    f"Every loan shows a recovery of exactly {value} in {periods}. If amounts "
+                    "were not recorded then, remove those rows (--where): the model will take "
+                    "them for a regime.",
+                )
             )
     return found
 
 
-def _units(loans: Loans, evidence: Evidence) -> list[str]:
+def _units(loans: Loans, evidence: Evidence) -> list[Finding]:
     """Shares a hundred times too small or more, in all loans, in whole periods or in some."""
     options = evidence.options
     outcomes = evidence.outcomes
@@ -56,16 +61,30 @@ def _units(loans: Loans, evidence: Evidence) -> list[str]:
         cause = f"{name} seems to have been divided by 100 once too often"
     if tiny.mean() >= 0.95:
         typical = f"The typical share is {np.median(shares):.2g}"
-        return [f"{cause}. {typical}, and few or none exceed 1%. Check the units."]
+        return [
+            caution(
+                "other_unit", f"{cause}. {typical}, and few or none exceed 1%. Check the units."
+            )
+        ]
     odd = odd_periods(period, tiny, 5)
     # Real books have bad years too, but not a hundred times worse than the others.
     limit = np.median(shares[~np.isin(period, odd)]) / 30
     odd = np.array([t for t in odd if np.median(shares[period == t]) < limit])
     if len(odd):
         periods = listed(loans.periods.label(t) for t in odd)
-        return [f"{cause} in {periods}, where no share exceeds 1%. Use one unit throughout."]
+        return [
+            caution(
+                "other_unit",
+                f"{cause} in {periods}, where no share exceeds 1%. Use one unit throughout.",
+            )
+        ]
     if options.in_amounts and (count := _thousandths(shares)):
-        return [f"{cause} in {count:,} rows, where the share is under 0.1%. Use one unit."]
+        return [
+            caution(
+                "other_unit",
+                f"{cause} in {count:,} rows, where the share is under 0.1%. Use one unit.",
+            )
+        ]
     return []
 
 
@@ -79,7 +98,7 @@ def _thousandths(shares: np.ndarray) -> int:
     return len(small) if spread else 0
 
 
-def _small_percentages(evidence: Evidence) -> list[str]:
+def _small_percentages(evidence: Evidence) -> list[Finding]:
     """Shares stop at 1, or heap there and run a little over. Percentages run straight through."""
     options = evidence.options
     outcomes = evidence.outcomes
@@ -92,12 +111,16 @@ def _small_percentages(evidence: Evidence) -> list[str]:
     if not (well_over or far_over) or (values == 1).mean() > 0.05:
         return []
     return [
-        f"{outcomes.name!r} runs past 1, up to {values.max():g}, and was read as fractions. It may "
-        "be in per cent: if so, give scale (--scale percent). If not, --scale fraction says so."
+        caution(
+            "other_unit",
+            f"{outcomes.name!r} runs past 1, up to {values.max():g}, and was read as fractions. "
+            "It may be in per cent: if so, give scale (--scale percent). If not, --scale "
+            "fraction says so.",
+        )
     ]
 
 
-def _bounds(loans: Loans, evidence: Evidence, partial: np.ndarray) -> list[str]:
+def _bounds(loans: Loans, evidence: Evidence, partial: np.ndarray) -> list[Finding]:
     """A heap at the very end of the partial recoveries, short of 0 or 1."""
     values, counts = np.unique(partial.round(4), return_counts=True)
     found = []
@@ -115,18 +138,24 @@ def _bounds(loans: Loans, evidence: Evidence, partial: np.ndarray) -> list[str]:
         verb, side = ("floored", "lower") if bool(edge) == is_loss else ("capped", "higher")
         but = f" but those at {edge ^ is_loss}" if some_beyond else ""
         found.append(
-            f"{evidence.outcomes.name!r} looks {verb}: {count:,} loans are at "
-            f"{1 - value if is_loss else value:.4g}, and none is {side}{but}. The model needs "
-            "realised values, before any floor or cap."
+            caution(
+                "target_bounded",
+                f"{evidence.outcomes.name!r} looks {verb}: {count:,} loans are at "
+                f"{1 - value if is_loss else value:.4g}, and none is {side}{but}. The model needs "
+                "realised values, before any floor or cap.",
+            )
         )
     return found
 
 
-def _heap(partial: np.ndarray) -> list[str]:
+def _heap(partial: np.ndarray) -> list[Finding]:
     values, counts = np.unique(partial.round(10), return_counts=True)
     if counts.max() < max(20, 0.2 * len(partial)):
         return []
     return [
-        f"{counts.max():,} loans share the recovery {values[counts.argmax()]:g}. "
-        "If that is an assumed rate and not an outcome, remove them."
+        caution(
+            "target_heaped",
+            f"{counts.max():,} loans share the recovery {values[counts.argmax()]:g}. "
+            "If that is an assumed rate and not an outcome, remove them.",
+        )
     ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from recoverycycle.data.cells.columns import Column
+from recoverycycle.data.findings import Finding, caution
 
 _FACTOR = 8  # low enough to catch months for years
 
@@ -11,7 +12,7 @@ def _sizes(values: np.ndarray) -> np.ndarray:
     return np.abs(values[np.isfinite(values) & (values != 0)])
 
 
-def other_unit(name: str, column: Column, training: np.ndarray) -> list[str]:
+def other_unit(name: str, column: Column, training: np.ndarray) -> list[Finding]:
     """A warning, if the column as a whole is many times larger or smaller than in training."""
     new = _sizes(column.values)
     past = _sizes(training)
@@ -31,8 +32,11 @@ def other_unit(name: str, column: Column, training: np.ndarray) -> list[str]:
         return []
     signs = ", once its per cent signs are read as hundredths" if column.percent else ""
     return [
-        f"{name!r} seems to be in another unit than in training. Here it runs from "
-        f"{np.nanmin(column.values):.4g} to {np.nanmax(column.values):.4g}{signs}, and there from "
-        f"{np.nanmin(training):.4g} to {np.nanmax(training):.4g}. If so these results are wrong: "
-        "write it as the training file did."
+        caution(
+            "other_unit",
+            f"{name!r} seems to be in another unit than in training. Here it runs from "
+            f"{np.nanmin(column.values):.4g} to {np.nanmax(column.values):.4g}{signs}, and there "
+            f"from {np.nanmin(training):.4g} to {np.nanmax(training):.4g}. If so these results "
+            "are wrong: write it as the training file did.",
+        )
     ]

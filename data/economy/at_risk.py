@@ -1,8 +1,8 @@
 """Reading how many loans were performing in each of the loans' periods."""
 
 import numbers
-import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,34 @@ import pandas as pd
 
 from recoverycycle.data.cells.columns import as_numbers
 from recoverycycle.data.cells.ordinals import read_periods
-from recoverycycle.data.context import AtRisk
 from recoverycycle.data.economy.series import label, refuse_blank_periods, refuse_repeats
-from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.files.frames import NAME
+from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import Table, fold, listed
+
+
+@dataclass(frozen=True, eq=False)
+class AtRisk:
+    """Arrays have one entry for each of the loans' periods."""
+
+    loans: np.ndarray  # performing as the period began
+    defaults: np.ndarray
+    covered: np.ndarray  # the share of the period over which the defaults were counted
+
+    @property
+    def trials(self) -> np.ndarray:
+        """The loans that, watched for a whole period, would give as many defaults."""
+        return np.maximum(self.loans * self.covered, self.defaults)
 
 
 def read_at_risk(
     source: Source | Mapping[Any, float],
     periods: Periods,
     defaults: np.ndarray,
+    covered: np.ndarray | float = 1.0,
     *,
     date_order: str | None = None,
 ) -> AtRisk:
@@ -30,9 +45,10 @@ def read_at_risk(
 
     `source` maps periods to performing loans, or is a table with the columns `period` and
     `at_risk`. A third, `defaults`, replaces the given counts of the defaults that were read.
+    `covered` is the share of each period that the loans' file covers.
     """
     table = _open(source)
-    notes = [f"{table.source}: {note}" for note in table.notes]
+    notes = table.named_notes
     table, left_out = _in_periods(table, periods, date_order)
     notes += left_out
     heading = table.find("at_risk", "the performing loans")
@@ -44,9 +60,12 @@ def read_at_risk(
         if len(fewer := np.flatnonzero(counted < defaults)):
             pairs = (f"{periods.label(i)} ({counted[i]:.0f} against {defaults[i]})" for i in fewer)
             notes.append(
-                f"{table.source}, column {own!r}: it has fewer defaults than were read in "
-                f"{len(fewer)} period(s): {listed(pairs, 5)}. Its own counts are used. Check that "
-                "both cover the same book."
+                caution(
+                    "fewer_defaults",
+                    f"{table.source}, column {own!r}: it has fewer defaults than were read in "
+                    f"{len(fewer)} period(s): {listed(pairs, 5)}. Its own counts are used. Check "
+                    "that both cover the same book.",
+                )
             )
     for i in np.flatnonzero(loans < counted).tolist():
         problem = (
@@ -55,9 +74,11 @@ def read_at_risk(
             "defaulted."
         )
         raise table.error(heading, problem, i)
-    for message in notes:
-        warnings.warn(message, RecoveryWarning, stacklevel=2)
-    return AtRisk(loans, counted.astype(np.int64))
+    warn(notes)
+    # Counts of the user's own may be for the whole period. They then outrun those that were read.
+    outrun = counted / np.maximum(defaults, 1) * np.sum(defaults) / max(counted.sum(), 1)
+    is_whole = outrun * np.sqrt(covered) > 1
+    return AtRisk(loans, counted.astype(np.int64), np.where(is_whole, 1.0, covered))
 
 
 def _open(source: Any) -> Table:
@@ -82,7 +103,9 @@ def _open(source: Any) -> Table:
     return table
 
 
-def _in_periods(table: Table, periods: Periods, date_order: str | None) -> tuple[Table, list[str]]:
+def _in_periods(
+    table: Table, periods: Periods, date_order: str | None
+) -> tuple[Table, list[Finding]]:
     """One row for each of the loans' periods, in order, and a note of any other rows."""
     name = table.find("period", "the period")
     column, _ = read_periods(table, name, periods.freq, date_order, None)
@@ -102,7 +125,12 @@ def _in_periods(table: Table, periods: Periods, date_order: str | None) -> tuple
         return kept, []
     others = listed((label(ordinal, periods.freq) for ordinal in np.unique(ordinals[~inside])), 5)
     count = (~inside).sum()
-    return kept, [f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}."]
+    return kept, [
+        caution(
+            "rows_left_out",
+            f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}.",
+        )
+    ]
 
 
 def _counts(table: Table, name: str, periods: Periods, whole: bool) -> np.ndarray:

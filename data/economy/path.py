@@ -1,12 +1,39 @@
 """From an economy's columns to its drivers in the loans' periods."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
-from recoverycycle.data.context import DriverPath
 from recoverycycle.data.economy.drivers import Driver
 from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, per_year
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.periods import Periods
+from recoverycycle.data.table import listed
+
+
+@dataclass(frozen=True, eq=False)
+class DriverPath:
+    """Drivers in their own units, at the loans' frequency, for consecutive periods with no gap."""
+
+    names: list[str]
+    first: int  # the position of the first row among the loans' periods; 0 or less
+    values: np.ndarray  # (period, driver)
+    partial: list[int]  # positions whose values rest on only a part of the period
+
+    @property
+    def stop(self) -> int:
+        """The position after the last row."""
+        return self.first + len(self.values)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        return self.values[start - self.first : stop - self.first]
+
+    def about_parts(self, what: str, periods: Periods, used: range) -> Iterator[Finding]:
+        if labels := [periods.label(t) for t in self.partial if t in used]:
+            text = f"In {what}, the drivers of {listed(labels)} rest on only a part of the period."
+            yield caution("partial_period", text, ("stress",))
 
 
 def check_frequency(series: TimeSeries, periods: Periods) -> None:

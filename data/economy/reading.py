@@ -1,6 +1,5 @@
 """From a file of economic series to `Economy`, which gives drivers for the loans' periods."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.context import DriverPath
 from recoverycycle.data.economy.drivers import parse_drivers
-from recoverycycle.data.economy.path import check_frequency, driver_path, position
-from recoverycycle.data.economy.scenario import join
+from recoverycycle.data.economy.path import DriverPath, check_frequency, driver_path, position
+from recoverycycle.data.economy.scenario import Scenario, join
 from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, read_series
-from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.files.frames import NAME
+from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.periods import Periods
 
@@ -75,8 +74,8 @@ class Economy:
                 )
         return path
 
-    def scenario(self, source: Source, periods: Periods, **read: Any) -> tuple[DriverPath, int]:
-        """The drivers through a scenario's end, and the position of its first period.
+    def scenario(self, source: Source, periods: Periods, **read: Any) -> Scenario:
+        """The drivers through a scenario's end.
 
         `read` takes the options of `read_economy`, apart from `drivers`. The path ends where the
         scenario does, which for a replay may be before the last loan.
@@ -89,10 +88,13 @@ class Economy:
         joined, cautions = join(self.history.without_days(), scenario)
         start = position(scenario.first, scenario, periods)
         needed = range(min(start, 0), position(scenario.last, scenario, periods) + 1)
+        if needed.stop <= 0:
+            raise InputError(
+                f"{scenario.source} ends before the loans' first period, {periods.label(0)}. To "
+                "replay it, date its rows from the end of the economy file on."
+            )
         path = driver_path(joined, parse_drivers(self.drivers), periods, needed)
-        for message in notes + cautions:
-            warnings.warn(message, RecoveryWarning, stacklevel=2)
-        return path, start
+        return Scenario(path, range(max(start, 0), path.stop), notes + cautions)
 
     def to_saved(self) -> dict[str, Any]:
         """Everything, exactly, in the types of JSON."""
@@ -198,8 +200,7 @@ def read_economy(
         date_order=date_order,
         day_numbers=day_numbers,
     )
-    for message in notes + _blank_days(history):
-        warnings.warn(message, RecoveryWarning, stacklevel=2)
+    warn(notes + _blank_days(history))
     return Economy(drivers, str(period), history, date_order, as_texts(na_values))
 
 
@@ -212,7 +213,7 @@ def _read(
     date_order: str | None = None,
     day_numbers: str | None = None,
     **of_file: Any,
-) -> tuple[TimeSeries, list[str]]:
+) -> tuple[TimeSeries, list[Finding]]:
     """The columns that the formula reads, and notes on how the file was decoded."""
     ReadOptions(date_order=date_order, day_numbers=day_numbers)  # refuses unknown choices
     reads = [read for driver in parse_drivers(formula) for read in driver.reads]
@@ -222,10 +223,10 @@ def _read(
     if table.source == NAME:
         table = replace(table, source=f"The {'scenario' if continues else 'economy'} table")
     series = read_series(table, str(period), names, date_order, day_numbers, continues)
-    return series, [f"{table.source}: {note}" for note in table.notes]
+    return series, table.named_notes
 
 
-def _blank_days(series: TimeSeries) -> list[str]:
+def _blank_days(series: TimeSeries) -> list[Finding]:
     """Other blanks show later, as partial periods or as errors."""
     if series.freq != "day":
         return []
@@ -234,7 +235,10 @@ def _blank_days(series: TimeSeries) -> list[str]:
         blank = column.loc[column.first_valid_index() : column.last_valid_index()].isna()
         if blank.any():
             notes.append(
-                f"{series.source}, column {name!r}: averages leave out {blank.sum()} blank "
-                f"day(s), from {label(blank.idxmax(), 'day')}."
+                caution(
+                    "blank_days",
+                    f"{series.source}, column {name!r}: averages leave out {blank.sum()} blank "
+                    f"day(s), from {label(blank.idxmax(), 'day')}.",
+                )
             )
     return notes

@@ -1,16 +1,27 @@
 """Joining a scenario to the history that it continues."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.economy.series import TimeSeries, label
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 
 _NEARBY = 12  # rows of the history that show a column's size as the scenario starts
 _OTHER_UNITS = 20  # a ratio of sizes: more than a crisis brings, and less than per cent does
 
 
-def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[str]]:
+@dataclass(frozen=True)
+class Scenario:
+    path: DriverPath  # the history, and then the scenario
+    periods: range  # the scenario's own, as positions among the loans'
+    findings: list[Finding]  # of its reading
+
+
+def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[Finding]]:
     """The history up to the scenario's start and then the scenario, with what to warn of."""
     history, scenario = history.as_fine_as(scenario), scenario.as_fine_as(history)
     start = label(scenario.first, scenario.freq)
@@ -25,8 +36,11 @@ def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[st
     cautions = _other_units(history, scenario)
     if history.frame.loc[scenario.first :].notna().to_numpy().any():
         cautions.append(
-            f"{scenario.source} overlaps {history.source}, which runs to "
-            f"{label(history.last, history.freq)}. The scenario replaces it from {start} on."
+            caution(
+                "scenario_overlaps",
+                f"{scenario.source} overlaps {history.source}, which runs to "
+                f"{label(history.last, history.freq)}. The scenario replaces it from {start} on.",
+            )
         )
     frame = pd.concat([history.frame.loc[: scenario.first - 1], scenario.frame])
     short = {(name, month) for name, month in history.short if month < scenario.first}
@@ -34,7 +48,7 @@ def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[st
     return TimeSeries(source, history.freq, frame, scenario.short | short), cautions
 
 
-def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[str]:
+def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[Finding]:
     cautions = []
     for name, column in history.frame.items():
         past = column.dropna().abs()
@@ -46,8 +60,11 @@ def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[str]:
         larger = future.mean() > usual * _OTHER_UNITS > 0 and future.max() > past.max()
         if smaller or larger:
             cautions.append(
-                f"{scenario.source}, column {name!r}: its values are about {future.mean():.3g} in "
-                f"size, against {usual:.3g} in {history.source}. Check that both use the same "
-                "units, such as 5 or 0.05 for five per cent."
+                caution(
+                    "other_unit",
+                    f"{scenario.source}, column {name!r}: its values are about "
+                    f"{future.mean():.3g} in size, against {usual:.3g} in {history.source}. Check "
+                    "that both use the same units, such as 5 or 0.05 for five per cent.",
+                )
             )
     return cautions

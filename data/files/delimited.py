@@ -13,6 +13,7 @@ import pandas as pd
 from recoverycycle.data import limits
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.encodings import decode
+from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import Table, find_header
 
 HEAD = 100  # lines in which the header must come
@@ -39,7 +40,7 @@ def _layout(lines: list[str], wanted: Sequence[str]) -> tuple[str, int]:
 
 def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str | None) -> Table:
     """Every cell as text, indexed by the line on which its row starts."""
-    notes: list[str] = []
+    notes: list[Finding] = []
     raw = decode(raw, source, wanted, encoding, notes)
     lines = list(itertools.islice(_lines(raw), HEAD))
     if not "".join(lines).strip():
@@ -67,7 +68,7 @@ def read_delimited(raw: bytes, source: str, wanted: Sequence[str], encoding: str
         limits.check_size(source, _CHUNK * (len(frames) - 1), len(names))
     frame = pd.concat(frames) if frames else pd.DataFrame(columns=range(len(names)))
     if header:
-        notes.append(f"Skipped {header} line(s) above the column names.")
+        notes.append(remark("lines_skipped", f"Skipped {header} line(s) above the column names."))
     return Table(source, frame.set_axis(names, axis=1), notes, delimiter)
 
 
@@ -148,7 +149,9 @@ class _Rows:
             ) from None
 
 
-def _records(rows: _Rows, names: list[str], notes: list[str]) -> Iterator[tuple[int, list[str]]]:
+def _records(
+    rows: _Rows, names: list[str], notes: list[Finding]
+) -> Iterator[tuple[int, list[str]]]:
     """The rows, each with one cell for each name."""
     width = len(names)
     short = []
@@ -175,6 +178,9 @@ def _records(rows: _Rows, names: list[str], notes: list[str]) -> Iterator[tuple[
         yield start, row
     if short:
         notes.append(
-            f"{len(short)} row(s), first row {short[0]}, end early; their last cells were read as "
-            "missing."
+            remark(
+                "short_rows",
+                f"{len(short)} row(s), first row {short[0]}, end early; their last cells were "
+                "read as missing.",
+            )
         )

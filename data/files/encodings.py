@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import fold
 
 _MARKS = (
@@ -94,7 +95,7 @@ def _refuse_damaged_utf8(raw: bytes, source: str) -> None:
         )
 
 
-def guess_encoding(raw: bytes, source: str, wanted: Sequence[str], notes: list[str]) -> str:
+def guess_encoding(raw: bytes, source: str, wanted: Sequence[str], notes: list[Finding]) -> str:
     """The likeliest encoding. A guess at a code page is recorded in `notes`."""
     if found := _unicode(raw, source):
         return found
@@ -106,14 +107,17 @@ def guess_encoding(raw: bytes, source: str, wanted: Sequence[str], notes: list[s
     if not named or _by_names(sample.decode(errors="ignore").encode(), wanted, ["utf-8"]):
         _refuse_damaged_utf8(raw, source)
     notes.append(
-        f"The file is not UTF-8 and was read as {named or guess}. If names look wrong, give "
-        "encoding (--encoding)."
+        remark(
+            "encoding_guessed",
+            f"The file is not UTF-8 and was read as {named or guess}. If names look wrong, give "
+            "encoding (--encoding).",
+        )
     )
     return named or guess
 
 
 def decode(
-    raw: bytes, source: str, wanted: Sequence[str], encoding: str | None, notes: list[str]
+    raw: bytes, source: str, wanted: Sequence[str], encoding: str | None, notes: list[Finding]
 ) -> bytes:
     """The same text in UTF-8, without a byte-order mark."""
     encoding = encoding or guess_encoding(raw, source, wanted, notes)

@@ -13,6 +13,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.delimited import HEAD
 from recoverycycle.data.files.encodings import decode
 from recoverycycle.data.files.formats import SIGNATURE, Request, optional
+from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import Table, find_header
 
 Grid = list[list[Any]]
@@ -60,7 +61,7 @@ def _table(grids: Mapping[str, Grid], request: Request, several: bool) -> Table:
     limits.check_size(request.name, len(grid), width)
     names, *rows = (row + [""] * (width - len(row)) for row in grid[header:])
     cells = pd.DataFrame(rows, index=range(header + 2, len(grid) + 1), columns=names, dtype=object)
-    notes = [f"Read the sheet {title!r}."] if several else []
+    notes = [remark("sheet_chosen", f"Read the sheet {title!r}.")] if several else []
     return Table(f"{request.name}, sheet {title!r}", cells, notes)
 
 
@@ -153,7 +154,7 @@ def read_markup(path: Path, request: Request) -> Table:
     """The tables of an HTML page, or the sheets of Excel's 2003 XML."""
     etree = optional("lxml.etree", "html", request.name, "an HTML or XML table")
     raw = path.read_bytes()
-    notes = list[str]()
+    notes = list[Finding]()
     if b"<Workbook" in raw[:SIGNATURE] or b":Workbook" in raw[:SIGNATURE]:
         root = etree.fromstring(raw, etree.XMLParser(resolve_entities=False))
         sheets = root.iter(f"{_EXCEL_XML}Worksheet")

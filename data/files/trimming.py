@@ -7,6 +7,7 @@ import pandas as pd
 
 from recoverycycle.data.cells.numbers import looks_numeric
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import remark
 from recoverycycle.data.table import Table, tidy
 
 _FOOTER = re.compile(
@@ -58,8 +59,11 @@ def trim(table: Table, from_file: bool, keep_rows: bool) -> None:
     if remarks:
         keep[remarks] = False
         table.notes.append(
-            f"Skipped {len(remarks)} repeated heading(s), total(s) or footnote(s), from row "
-            f"{cells.index[min(remarks)]}."
+            remark(
+                "lines_skipped",
+                f"Skipped {len(remarks)} repeated heading(s), total(s) or footnote(s), from row "
+                f"{cells.index[min(remarks)]}.",
+            )
         )
     columns = [k for k, name in enumerate(names) if name or not blank[:, k].all()]
     if not keep.all() or len(columns) < len(names):

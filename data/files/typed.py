@@ -12,6 +12,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.encodings import guess_encoding
 from recoverycycle.data.files.formats import Request, optional
 from recoverycycle.data.files.sheets import best_sheet, named_sheets
+from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import Table, tidy
 
 
@@ -47,7 +48,7 @@ def read_statistical(path: Path, kind: str, request: Request) -> Table:
     # Latin-1 accepts any byte, so the text can be decoded properly afterwards.
     about = read(str(path), metadataonly=True, encoding="ISO-8859-1")[1]
     limits.check_size(request.name, about.number_rows or 0, about.number_columns)
-    notes: list[str] = []
+    notes: list[Finding] = []
     try:
         if request.encoding and kind != "dta":
             raise UnicodeError
@@ -84,7 +85,7 @@ def _stata(path: Path, read: Any) -> tuple[pd.DataFrame, Labels]:
 
 
 def _recoded(
-    frame: pd.DataFrame, labels: Labels, request: Request, notes: list[str]
+    frame: pd.DataFrame, labels: Labels, request: Request, notes: list[Finding]
 ) -> tuple[pd.DataFrame, Labels]:
     """Text that was read as Latin-1, in its true encoding."""
     columns = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
@@ -145,7 +146,7 @@ def read_r(path: Path, kind: str, request: Request) -> Table:
     limits.check_size(request.name, *frames[title].shape)
     table = _numbered(frames[title], request.name)
     if len(frames) > 1:
-        table.notes.append(f"Read the data frame {title!r}.")
+        table.notes.append(remark("sheet_chosen", f"Read the data frame {title!r}."))
     return table
 
 

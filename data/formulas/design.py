@@ -35,11 +35,24 @@ class Design:
     sds: list[float] = field(default_factory=list)
     binary: list[bool] = field(default_factory=list)
     constant: list[str] = field(default_factory=list)  # columns left out because they do not vary
-    # Determinants to fill although no training loan lacks them, since open workouts do.
+    # Determinants to fill although no resolved loan lacks them, since unresolved ones do.
     also_filled: list[str] = field(default_factory=list)
+    # Determinants known only once a loan is resolved, and the covariates that are made from them.
+    later: list[str] = field(default_factory=list)
+    later_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._factors = {text: Factor(text) for term in self.terms for text in term}
+
+    @property
+    def at_default(self) -> dict[str, str]:
+        """The kind of each determinant that a new loan has."""
+        return {name: kind for name, kind in self.kinds.items() if name not in self.later}
+
+    @property
+    def is_later(self) -> np.ndarray:
+        """Which covariates a new loan lacks."""
+        return np.array([name in self.later_names for name in self.names], dtype=bool)
 
     def _values(self, data: Determinants, rows: int) -> Determinants:
         """Each factor before it is expanded."""
@@ -84,7 +97,8 @@ class Design:
 
     def _columns(
         self, data: Determinants, values: Determinants
-    ) -> Iterator[tuple[str, np.ndarray]]:
+    ) -> Iterator[tuple[str, np.ndarray, bool]]:
+        """Each covariate's name and values, and whether it is known only later."""
         present = {frozenset(term) for term in [*self.terms, []]}
         for term in self.terms:
             # A category keeps a reference level only if the term without it is there to absorb that
@@ -93,18 +107,19 @@ class Design:
                 self._expand(text, values[text], frozenset(term) - {text} not in present)
                 for text in term
             ]
+            made_from = {self.aliases[c] for text in term for c in self._factors[text].columns}
             for combination in itertools.product(*parts):
                 names, columns = zip(*combination)
                 with np.errstate(all="ignore"):
                     product = np.prod(columns, axis=0, dtype=float)
-                yield ":".join(names), product
+                yield ":".join(names), product, not made_from.isdisjoint(self.later)
         for name in self.fills:
             if self.kinds[name] != "category" and name not in self.also_filled:
-                yield f"{name}[missing]", pd.isna(data[name]).astype(float)
+                yield f"{name}[missing]", pd.isna(data[name]).astype(float), False
 
     def learn(self, data: Determinants, rows: int) -> "Design":
         """The same terms, with fills, levels, knots, means and sds taken from these loans alone."""
-        new = Design(self.terms, self.kinds, self.aliases, self.fill)
+        new = Design(self.terms, self.kinds, self.aliases, self.fill, later=self.later)
         for name, column in data.items() if self.fill else ():
             if pd.isna(column).any():
                 is_text = self.kinds[name] == "category"
@@ -124,7 +139,7 @@ class Design:
         )
         if width > 2 * limits.COVARIATES or width * rows > limits.CELLS:
             raise _too_wide(int(width))
-        for name, column in new._columns(data, values):
+        for name, column, is_later in new._columns(data, values):
             column = column[np.isfinite(column)]
             if len(column) < 2 or np.ptp(column) <= 1e-12 * np.abs(column).max():
                 new.constant.append(name)
@@ -133,6 +148,7 @@ class Design:
                 problem = "appears twice" if name in new.names else "is too large to standardise"
                 raise InputError(f"The covariate {name!r} {problem}. Remove, rename or rescale it.")
             new.names.append(name)
+            new.later_names += [name] * is_later
             new.means.append(float(column.mean()))
             new.sds.append(float(column.std(ddof=1)))
             new.binary.append(bool(((column == 0) | (column == 1)).all()))
@@ -143,8 +159,9 @@ class Design:
     def matrix(self, data: Determinants, rows: int) -> tuple[np.ndarray, dict[int, str]]:
         """Standardised covariates, and the reason for each row that has none.
 
-        Those rows hold zeros.
+        Those rows hold zeros. Determinants known only later take a stand-in, if they are not given.
         """
+        data = dict.fromkeys(self.later, np.ones(rows)) | data
         problems: dict[int, str] = {}
 
         def note(rows: np.ndarray, reason: str, cells: np.ndarray | None = None) -> None:
@@ -164,7 +181,7 @@ class Design:
                 note(_codes(values[text], state["levels"]) < 0, reason, values[text])
         x = np.zeros((rows, len(self.names)), order="F")  # it is filled a column at a time
         place = {name: k for k, name in enumerate(self.names)}
-        for name, column in self._columns(data, values):
+        for name, column, _ in self._columns(data, values):
             note(~np.isfinite(column), f"{name} is not a finite number")
             if name in place:
                 x[:, place[name]] = (column - self.means[place[name]]) / self.sds[place[name]]

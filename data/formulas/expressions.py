@@ -12,6 +12,7 @@ from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, 
 from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.cells.ordinals import ordinal, read_periods
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.terms import (
     NOT_ALLOWED,
     called,
@@ -113,7 +114,7 @@ class Condition:
                 "equality, and put `backticks` round names with spaces."
             ) from None
 
-    def test(self, table: Table, options: ReadOptions, warnings: list[str]) -> np.ndarray:
+    def test(self, table: Table, options: ReadOptions, warnings: list[Finding]) -> np.ndarray:
         """1 for each row that passes, 0 for one that fails, and NaN where a value is missing."""
         return _Test(self, table, options, warnings).truth(self.tree)
 
@@ -123,7 +124,7 @@ class _Test:
     condition: Condition
     table: Table
     options: ReadOptions
-    warnings: list[str]
+    warnings: list[Finding]
 
     def truth(self, node: ast.expr) -> np.ndarray:
         if isinstance(node, ast.BoolOp):
@@ -196,7 +197,10 @@ class _Test:
         same = [label.casefold() == text.casefold() for label in labels]
         if not any(same):
             self.warnings.append(
-                f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. Check "
-                f"the spelling in {self.condition.option}."
+                caution(
+                    "label_absent",
+                    f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. "
+                    f"Check the spelling in {self.condition.option}.",
+                )
             )
         return np.array([*same, False])[codes]

@@ -10,20 +10,21 @@ from recoverycycle.data.cautions import (
     codes,
     covariates,
     gaps,
-    hindsight,
     leaks,
     markers,
     repeats,
     target,
 )
 from recoverycycle.data.cautions.evidence import Evidence, Suspect
-from recoverycycle.data.cells.days import shown_order
+from recoverycycle.data.cells.days import read_days
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
+from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.formulas.design import Design, Determinants
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.periods import Periods, span
+from recoverycycle.data.reading.coverage import covered_shares
 from recoverycycle.data.reading.rows import Sieve, read_ids, select_rows
 from recoverycycle.data.reading.selection import (
     IDENTIFIER,
@@ -33,151 +34,85 @@ from recoverycycle.data.reading.selection import (
 from recoverycycle.data.reading.target import clip, read_outcomes
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.data.table import Table
-from recoverycycle.data.workouts.durations import (
-    DURATION,
-    DURATION_COVARIATE,
-    DURATION_TERM,
-    Workouts,
-    duration,
-)
-from recoverycycle.data.workouts.open_rows import OpenRows
-from recoverycycle.data.workouts.resolution import ROLE, read_timeline
 
 Roles = dict[str, str]  # columns with another use, and what to say of each among those left out
 
 
 @dataclass(frozen=True)
-class _When:
+class When:
     """The period's column, each row's ordinal and the frequency."""
 
     name: str | None
     ordinals: np.ndarray
     freq: str
 
-    def counts(self, rows: np.ndarray) -> dict[str, int]:
-        """How many of these rows each period has, by its label."""
-        used, counts = np.unique(self.ordinals[rows], return_counts=True)
-        return {str(Periods(self.freq, 0, 1).label(t)): int(n) for t, n in zip(used, counts)}
+    def span(self, table: Table, rows: np.ndarray) -> Periods:
+        return span(table, self.name or "", np.where(rows, self.ordinals, np.nan), self.freq)
+
+
+def start(table: Table, options: ReadOptions) -> tuple[Sieve, Account, np.ndarray | None, Roles]:
+    """The rows that match `where`, a new account, and the identifiers with their column."""
+    account = Account(rows_read=len(table))
+    sieve = Sieve(table, options.missing == "refuse")
+    select_rows(sieve, options, account.findings)
+    if options.id is None:
+        return sieve, account, None, {}
+    key = sieve.table.find(options.id, "the identifier (id)")
+    return sieve, account, read_ids(sieve.table, key, account.findings), {key: IDENTIFIER}
 
 
 def assemble(table: Table, options: ReadOptions) -> Loans:
     """The loans of a table, with an account of all that was dropped, changed or doubted."""
-    account = Account(rows_read=len(table), file_notes=table.notes)
-    sieve = Sieve(table, options.missing == "refuse")
-    select_rows(sieve, options, account.warnings)
-    table = sieve.table
-    key = None if options.id is None else table.find(options.id, "the identifier (id)")
-    ids = None if key is None else read_ids(table, key, account.warnings)
-    roles = {key: IDENTIFIER} if key else {}
-    if options.resolved is not None:
-        return _with_workouts(sieve, options, account, ids, roles)
-    when = _read_period(sieve, options, account)
-    found = _examine(sieve, options, account, when, roles)
-    doubts = _doubts(found, when, [])
-    _drop_gaps(sieve, options, found.selection.data)
-    _check_enough(sieve, found.outcomes.rates)
-    data = _rows_of(found.selection.data, sieve.kept)
-    design, x = _design(sieve, _unlearnt(found, data), data)
-    periods = span(table, when.name or "", np.where(sieve.kept, when.ordinals, np.nan), when.freq)
-    loans = _loans(sieve, found, account, when, periods, design, x, data, ids)
-    account.warnings += _changes(loans) + doubts + _cautions(loans, found)
+    sieve, account, ids, roles = start(table, options)
+    when = read_period(sieve, options)
+    count_defaults(sieve, options, account, when)
+    found = examine(sieve, options, account, when, roles)
+    doubts = doubts_about(found, when, [])
+    drop_gaps(sieve, options, found.selection.data)
+    check_enough(sieve, found.outcomes.rates)
+    data = rows_of(found.selection.data, sieve.kept)
+    design, x = learn_design(sieve, plan_design(found, data), data)
+    periods = when.span(sieve.table, sieve.kept)
+    loans = kept_loans(sieve, found, account, when, periods, design, x, data, ids)
+    account.findings += changes(loans) + doubts + cautions_about(loans, found)
     return loans
 
 
-def _with_workouts(
-    sieve: Sieve, given: ReadOptions, account: Account, ids: np.ndarray | None, roles: Roles
-) -> Loans:
-    """The same steps, on the resolved loans alone. The open ones then follow their design."""
-    table = sieve.table
-    warnings = account.warnings
-    if DURATION in table.names:
-        problem = "with resolved, this is the name of a covariate of the model's own. Rename it."
-        raise table.error(DURATION, problem)
-    ended = table.find(str(given.resolved), ROLE)
-    begun = table.find(str(given.period), "the period")
-    options = replace(given, date_order=given.date_order or shown_order(table, [begun, ended]))
-    when = _read_period(sieve, options, account)
-    timeline, undated = read_timeline(sieve, options, begun, ended, when.freq, warnings)
-    account.defaults_read = when.counts(sieve.kept)
-
-    unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated)
-    closed = sieve.only(timeline.resolved)
-    positions = np.flatnonzero(closed.kept)
-    still_open = int(unfinished.sieve.kept.sum())
-    _check_count(closed, still_open)
-    closed.narrow()
-    own = replace(when, ordinals=when.ordinals[positions])
-    roles = dict.fromkeys([ended, *unfinished.cash_columns()], "") | roles
-    found = _examine(closed, given, account, own, roles)
-
-    exposure = unfinished.exposure()
-    others = unfinished.determinants(found.selection.data)
-    steps = timeline.take(positions).steps()
-    never_resolved = _rows_of(others, unfinished.sieve.kept & undated)
-    doubts = _doubts(found, own, hindsight.hindsight(found, steps, never_resolved))
-    others = {name: others[name] for name in found.selection.data}
-    _drop_gaps(closed, options, found.selection.data)
-    _drop_gaps(unfinished.sieve, options, others)
-    _check_enough(closed, found.outcomes.rates)
-
-    data = _rows_of(found.selection.data, closed.kept)
-    plan = _unlearnt(found, data)
-    plan = Design(
-        [*plan.terms, [DURATION_TERM]],
-        plan.kinds | {DURATION: "number"},
-        plan.aliases | {DURATION: DURATION},
-        plan.fill,
-        also_filled=with_gaps(_rows_of(others, unfinished.sieve.kept)),
-    )
-    data[DURATION] = duration(steps[closed.kept], timeline.step(when.freq))
-    design, x = _design(closed, plan, data)
-    unfinished.drop_unscorable(design, others, warnings)
-    recovered = unfinished.recovered(found.outcomes, exposure, warnings)
-
-    is_open = unfinished.sieve.kept
-    used = sieve.reasons == ""
-    periods = span(table, begun, np.where(used, when.ordinals, np.nan), when.freq)
-    columns = {"exposure": exposure, "ids": ids, "recovered": recovered}
-    workouts = Workouts.from_timeline(
-        timeline.take(used),
-        periods,
-        (when.ordinals[is_open] - periods.first).astype(np.int64),
-        {name: values[is_open] for name, values in others.items()},
-        **{name: values[is_open] for name, values in columns.items() if values is not None},
-    )
-    own_ids = None if ids is None else ids[positions]
-    loans = _loans(closed, found, account, own, periods, design, x, data, own_ids)
-    loans = replace(loans, workouts=workouts)
-    if account.left_out.pop(DURATION_COVARIATE, None):
-        warnings.append(
-            "Every resolved workout took equally long, so nothing shows how recovery depends on "
-            f"duration. Check {ended!r}, or give finer dates."
-        )
-    warnings += _changes(loans) + unfinished.fill_notes(design, others)
-    warnings += doubts + _cautions(loans, found)
-    return loans
-
-
-def _read_period(sieve: Sieve, options: ReadOptions, account: Account) -> _When:
+def read_period(sieve: Sieve, options: ReadOptions) -> When:
     """Without a column for it, all is period 1."""
     table = sieve.table
     if options.period is None:
-        return _When(None, np.ones(len(table)), "index")
+        return When(None, np.ones(len(table)), "index")
     name = table.find(options.period, "the period")
     column, freq = read_periods(table, name, options.freq, options.date_order, options.day_numbers)
     sieve.drop_missing(name, column.strict(table, name))
-    when = _When(name, column.values, freq)
-    account.defaults_read = when.counts(sieve.kept)
-    return when
+    return When(name, column.values, freq)
 
 
-def _examine(
-    sieve: Sieve, options: ReadOptions, account: Account, when: _When, roles: Roles
+def count_defaults(
+    sieve: Sieve, options: ReadOptions, account: Account, when: When, as_of: int | None = None
+) -> None:
+    """Record each period's defaults before any is dropped, and how much of it the file covers."""
+    if when.name is None:
+        return
+    labels = Periods(when.freq, 0, 1)
+    used, counts = np.unique(when.ordinals[sieve.kept], return_counts=True)
+    account.defaults_read = {str(labels.label(t)): int(n) for t, n in zip(used, counts)}
+    try:
+        days = read_days(sieve.table, when.name, options.date_order, options.day_numbers)
+    except InputError:  # such as 01/02/2008, whose year is clear although its day is not
+        return
+    shares = covered_shares(replace(days, first=days.first[sieve.kept]), when.freq, as_of)
+    account.covered = {str(labels.label(t)): share for t, share in shares.items()}
+
+
+def examine(
+    sieve: Sieve, options: ReadOptions, account: Account, when: When, roles: Roles
 ) -> Evidence:
     """Read the outcomes and the determinants."""
     table = sieve.table
-    outcomes = read_outcomes(sieve, options, account.warnings)
-    _check_enough(sieve, outcomes.rates)
+    outcomes = read_outcomes(sieve, options, account.findings)
+    check_enough(sieve, outcomes.rates)
     roles = roles | outcomes.roles | ({when.name: ""} if when.name else {})
     if options.names_determinants:
         selection = named_determinants(table, options, outcomes.name)
@@ -187,26 +122,26 @@ def _examine(
     return Evidence(table, options, outcomes, selection, when.name, roles, usable, sieve.reasons)
 
 
-def _doubts(evidence: Evidence, when: _When, suspects: list[Suspect]) -> list[str]:
+def doubts_about(evidence: Evidence, when: When, suspects: list[Suspect]) -> list[Finding]:
     doubts = repeats.repeats(evidence) + _screen(evidence, suspects)
     return doubts + gaps.gaps(evidence, when.ordinals, when.freq)
 
 
-def _drop_gaps(sieve: Sieve, options: ReadOptions, data: Determinants) -> None:
+def drop_gaps(sieve: Sieve, options: ReadOptions, data: Determinants) -> None:
     for name, values in data.items() if options.missing != "fill" else ():
         sieve.drop_missing(name, values)
 
 
-def _rows_of(data: Determinants, kept: np.ndarray) -> Determinants:
+def rows_of(data: Determinants, kept: np.ndarray) -> Determinants:
     rows = slice(None) if kept.all() else kept
     return {name: values[rows] for name, values in data.items()}
 
 
-def _loans(
+def kept_loans(
     sieve: Sieve,
     evidence: Evidence,
     account: Account,
-    when: _When,
+    when: When,
     periods: Periods,
     design: Design,
     x: np.ndarray,
@@ -219,6 +154,7 @@ def _loans(
     rows = sieve.kept
     found = replace(options, scale_found=outcomes.scale, sign_found=outcomes.sign)
     account.options = asdict(found)
+    account.findings[:0] = evidence.table.notes
     account.dropped = sieve.counts()
     account.left_out = evidence.selection.left_out | dict.fromkeys(design.constant, "constant")
     rates = outcomes.rates[rows]
@@ -239,21 +175,22 @@ def _loans(
     )
 
 
-def _screen(evidence: Evidence, suspects: list[Suspect]) -> list[str]:
+def _screen(evidence: Evidence, suspects: list[Suspect]) -> list[Finding]:
     """Warn of columns that are not what they seem, and undo the worst of the default choices."""
     suspects = suspects + leaks.leaks(evidence) + markers.markers(evidence)
     suspects += codes.identifiers(evidence)
-    warnings: dict[str, str] = {}  # one for each column
+    selection = evidence.selection
+    by_column: dict[str, Finding] = {}
     for suspect in suspects:
         name = suspect.column
-        selection = evidence.selection
-        warnings.setdefault(name, suspect.warning)
+        first = by_column.setdefault(name, caution(suspect.code, suspect.warning))
         if suspect.unfit and name in selection.data and not evidence.options.names_determinants:
             selection.leave_out(name, suspect.unfit)
-            warnings[name] += " It was left out of the default covariates."
+            text = f"{first.text} It was left out of the default covariates."
+            by_column[name] = replace(first, text=text)
             if suspect.unfit == IDENTIFIER:  # the list of those left out says enough
-                del warnings[name]
-    return list(warnings.values())
+                del by_column[name]
+    return list(by_column.values())
 
 
 def _kind(values: np.ndarray) -> str:
@@ -262,13 +199,13 @@ def _kind(values: np.ndarray) -> str:
     return "flag" if ((values == 0) | (values == 1) | np.isnan(values)).all() else "number"
 
 
-def _unlearnt(evidence: Evidence, data: Determinants) -> Design:
+def plan_design(evidence: Evidence, data: Determinants) -> Design:
     selection = evidence.selection
     kinds = {name: _kind(values) for name, values in data.items()}
     return Design(selection.terms, kinds, selection.aliases, evidence.options.missing == "fill")
 
 
-def _design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design, np.ndarray]:
+def learn_design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design, np.ndarray]:
     table = sieve.table
     count = int(sieve.kept.sum())
     try:
@@ -286,29 +223,34 @@ def _design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design, np.
     return design, x
 
 
-def _changes(loans: Loans) -> list[str]:
+def changes(loans: Loans) -> list[Finding]:
     """What was dropped, left out and filled."""
     account = loans.account
     found = []
     if account.dropped:
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in account.dropped.items())
-        found.append(f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons}).")
+        found.append(
+            caution(
+                "rows_left_out",
+                f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons}).",
+            )
+        )
     if account.left_out:
         names = "; ".join(f"{name} ({reason})" for name, reason in account.left_out.items())
-        found.append(f"Not used as covariates: {names}.")
+        found.append(caution("columns_left_out", f"Not used as covariates: {names}."))
     for name, value in loans.design.fills.items():
         is_text = loans.design.kinds[name] == "category"
         how = "a category of their own" if is_text else f"the median, {value:g}, and an indicator"
         if count := pd.isna(loans.determinants[name]).sum():
-            found.append(f"Filled {count:,} missing values of {name!r} with {how}.")
+            found.append(
+                caution("values_filled", f"Filled {count:,} missing values of {name!r} with {how}.")
+            )
     return found
 
 
-def _cautions(loans: Loans, evidence: Evidence) -> list[str]:
+def cautions_about(loans: Loans, evidence: Evidence) -> list[Finding]:
     outcomes = evidence.outcomes
-    numbers = dict(loans.determinants)
-    if loans.workouts is not None:
-        del numbers[DURATION]
+    numbers = {name: loans.determinants[name] for name in loans.design.at_default}
     if loans.exposure is not None:
         numbers[str(outcomes.exposure_name)] = loans.exposure
         if evidence.options.in_amounts and outcomes.exposure is not None:
@@ -318,7 +260,7 @@ def _cautions(loans: Loans, evidence: Evidence) -> list[str]:
     return target.target(loans, evidence) + covariates.covariates(loans) + placeholders
 
 
-def _check_count(sieve: Sieve, still_open: int = 0) -> None:
+def check_count(sieve: Sieve, still_open: int = 0) -> None:
     if (count := int(sieve.kept.sum())) < limits.LEAST_LOANS:
         lost = "".join(f" Dropped for {reason}: {n:,}." for reason, n in sieve.counts().items())
         if still_open:
@@ -330,8 +272,8 @@ def _check_count(sieve: Sieve, still_open: int = 0) -> None:
         )
 
 
-def _check_enough(sieve: Sieve, rates: np.ndarray) -> None:
-    _check_count(sieve)
+def check_enough(sieve: Sieve, rates: np.ndarray) -> None:
+    check_count(sieve)
     kept = rates[sieve.kept]
     source = sieve.table.source
     partial = len(np.unique(kept[(kept > EPSILON) & (kept < 1 - EPSILON)]))

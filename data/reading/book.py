@@ -1,8 +1,7 @@
 """New loans, read the way that the training loans were."""
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,26 +10,20 @@ import pandas as pd
 from recoverycycle.data.cautions.units import other_unit
 from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, factorize
 from recoverycycle.data.cells.ordinals import read_periods
-from recoverycycle.data.errors import InputError, RecoveryWarning
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
-from recoverycycle.data.formulas.expressions import Condition, read_amount
-from recoverycycle.data.loans import Account, Loans
+from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.formulas.design import Determinants
+from recoverycycle.data.formulas.expressions import read_amount
+from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.reading.rows import Sieve, apply_where, as_written
-from recoverycycle.data.reading.target import clip, read_outcomes
+from recoverycycle.data.outline import Outline
+from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed
-from recoverycycle.data.workouts.durations import DURATION
-from recoverycycle.data.workouts.resolution import ROLE
-from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
-from recoverycycle.data.workouts.unfinished import has_no_date
 
 FILE_OPTIONS = ("sheet", "encoding", "decimal", "na_values")
+FAR = 3.0  # training sds beyond the training range
 DATE_OPTIONS = ("date_order", "day_numbers")
-
-
-def _warn(messages: Sequence[str]) -> None:
-    for message in messages:
-        warnings.warn(message, RecoveryWarning, stacklevel=5)
 
 
 @dataclass
@@ -38,10 +31,13 @@ class NewLoans:
     """Every row of the input, in order. `problems` says why a row cannot be scored."""
 
     table: Table
+    determinants: Determinants
     x: np.ndarray
     problems: dict[int, str]
-    training: Loans
+    index: pd.Index  # a DataFrame's own, or the rows of a file
+    training: Loans | Outline
     options: dict[str, Any]  # the training file's, but for those that describe this file
+    findings: list[Finding] = field(default_factory=list)  # of the reading, and of the scoring
 
     def positions(self) -> np.ndarray | None:
         """Each row's period, counted from the first training period.
@@ -58,7 +54,7 @@ class NewLoans:
                 f"default in {periods.label(periods.count)}, the period after the fit's last. For "
                 "other periods, give the column of dates that name."
             )
-            _warn([message])
+            self.findings.append(caution("book_undated", message))
             return None
         name = self.table.find(options.period, "the period")
         # A book may have plain years, although the training file counted days.
@@ -93,45 +89,6 @@ class NewLoans:
             raise self.table.error(amount.name, problem, int(wrong.argmax()))
         return values
 
-    def outcomes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which rows are resolved loans that match the training `where`, and their recoveries."""
-        resolved, recovery, _ = self.realised()
-        return resolved, np.clip(recovery, 0, 1)
-
-    def realised(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """As `outcomes`, but unclipped if the fit's were, and then which rows are open workouts.
-
-        The training `as_of` does not apply: a row is open if it has no date of resolution.
-        """
-        options = ReadOptions.from_saved(self.options)
-        exposure = options.exposure if options.in_amounts else None
-        options = replace(options, scale=options.scale or options.scale_found, exposure=exposure)
-        account = Account()
-        sieve = Sieve(self.table, refuse_missing=False)
-        if options.where is not None:
-            needed = Condition(options.where, "where").columns
-            if all(map(self.table.matches, needed)):
-                apply_where(sieve, options, [])  # a small file need not hold every label
-        rows = np.arange(len(self.table))
-        closed = sieve
-        if options.resolved is not None and self.table.matches(options.resolved):
-            periods = self.training.periods
-            name = self.table.find(options.resolved, ROLE)
-            zero_counts = periods.freq == "index" and periods.first <= 0
-            sieve.drop(has_no_date(self.table, name, options.day_numbers, zero_counts), UNFINISHED)
-            rows = rows[sieve.kept]
-            closed = sieve.only(sieve.kept)
-            closed.narrow()
-        recovery = np.full(len(self.table), 0.5)
-        keep = options.out_of_range == "keep"
-        if len(rows):
-            rates = read_outcomes(closed, options, account.warnings).rates[closed.kept]
-            clipped = clip(rates, account, keep)
-            recovery[rows[closed.kept]] = rates if keep else clipped
-        left_out = [f"Left out {n:,} rows: {why}." for why, n in sieve.counts().items()]
-        _warn(account.warnings + left_out)
-        return sieve.reasons == "", recovery, sieve.reasons == UNFINISHED
-
     def require_all(self, purpose: str) -> None:
         """Refuse the input if any row cannot be scored. `purpose` says why that matters."""
         if self.problems:
@@ -144,7 +101,7 @@ class NewLoans:
 
 
 def read_new(
-    source: Source, training: Loans, read: dict[str, Any], extra: Sequence[str] = ()
+    source: Source, training: Loans | Outline, read: dict[str, Any], extra: Sequence[str] = ()
 ) -> NewLoans:
     """Read loans to score. `extra` names further columns that the caller will ask for.
 
@@ -160,8 +117,7 @@ def read_new(
     options |= {name: value for name, value in read.items() if value is not None}
     design = training.design
     checked = ReadOptions.from_saved(options)
-    modelled = None if training.workouts is None else DURATION
-    kinds = {name: kind for name, kind in design.kinds.items() if name != modelled}
+    kinds = design.at_default
     wanted = [*kinds, *filter(None, [checked.period]), *extra]
     of_file = {name: getattr(checked, name) for name in FILE_OPTIONS}
     table = open_table(source, wanted, keep_empty_rows=True, **of_file)
@@ -173,12 +129,32 @@ def read_new(
         column = reader(table, found, training.typical(name))
         gaps = pd.isna(column.values).sum() - len(column.problems)
         if name in design.fills and gaps > 0:
-            table.notes.append(f"Filled {gaps:,} missing values of {found!r}, as in training.")
+            table.notes.append(
+                caution(
+                    "values_filled", f"Filled {gaps:,} missing values of {found!r}, as in training."
+                )
+            )
         data[name] = column.values
         problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
-    x, unusable = training.matrix(data, len(table))
-    _warn(table.notes)
-    return NewLoans(table, x, unusable | problems, training, options)
+    x, unusable = design.matrix(data, len(table))
+    findings = table.notes + _far_outside(x, training)
+    index = (
+        table.cells.index if isinstance(source, pd.DataFrame) else table.cells.index.rename("row")
+    )
+    return NewLoans(table, data, x, unusable | problems, index, training, options, findings)
+
+
+def _far_outside(x: np.ndarray, training: Loans | Outline) -> list[Finding]:
+    lowest, highest = training.ranges
+    beyond = ((x > highest + FAR) | (x < lowest - FAR)) & ~training.design.is_later
+    if not beyond.any():
+        return []
+    names = ", ".join(np.array(training.covariates)[beyond.any(0)])
+    text = (
+        f"{beyond.any(1).sum():,} loan(s) lie far outside the training range of {names}. Check the "
+        "units."
+    )
+    return [caution("outside_training_range", text)]
 
 
 def _categories(table: Table, name: str, past: np.ndarray) -> Column:

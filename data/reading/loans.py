@@ -1,17 +1,17 @@
 """From a file or a table in memory to `Loans`."""
 
 import datetime
-import warnings
 from collections.abc import Sequence
 
 from recoverycycle.data import limits
 from recoverycycle.data.cells.days import as_text
-from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.findings import warn
 from recoverycycle.data.formulas.expressions import columns_in
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.reading.assembly import assemble
+from recoverycycle.data.workouts.assembly import assemble_with_open
 
 
 def read_loans(
@@ -173,9 +173,8 @@ def read_loans(
         source, wanted, sheet=sheet, encoding=encoding, decimal=decimal, na_values=options.na_values
     )
     try:
-        loans = assemble(table, options)
+        loans = (assemble if resolved is None else assemble_with_open)(table, options)
     except MemoryError:
         raise limits.out_of_memory(table.source) from None
-    for message in loans.account.file_notes + loans.account.warnings:
-        warnings.warn(message, RecoveryWarning, stacklevel=2)
+    warn(loans.findings)
     return loans

@@ -8,6 +8,7 @@ import pandas as pd
 
 from recoverycycle.data.cells.columns import factorize
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import Condition
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.table import Table, tidy
@@ -67,7 +68,7 @@ class Sieve:
         return pd.DataFrame({"row": list(self._index[gone]), "reason": self._reasons[gone]})
 
 
-def apply_where(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> None:
+def apply_where(sieve: Sieve, options: ReadOptions, warnings: list[Finding]) -> None:
     """Drop the rows that do not match `where`."""
     if options.where is not None:
         passes = Condition(options.where, "where").test(sieve.table, options, warnings)
@@ -75,11 +76,11 @@ def apply_where(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> None
         sieve.drop(np.isnan(passes), "missing a value that where needs")
 
 
-def select_rows(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> None:
+def select_rows(sieve: Sieve, options: ReadOptions, warnings: list[Finding]) -> None:
     """Leave in the sieve's table only the rows that match `where`. There must be some."""
     apply_where(sieve, options, warnings)
     if not sieve.kept.any():
-        advice = " ".join(warnings) or "Check the condition."
+        advice = " ".join(finding.text for finding in warnings) or "Check the condition."
         raise InputError(f"{sieve.table.source}: no row matches where ({options.where}). {advice}")
     if not sieve.kept.all():
         sieve.narrow()
@@ -97,7 +98,7 @@ def as_written(table: Table, name: str) -> np.ndarray:
     return cells
 
 
-def read_ids(table: Table, name: str, warnings: list[str]) -> np.ndarray:
+def read_ids(table: Table, name: str, warnings: list[Finding]) -> np.ndarray:
     """Each row's identifier. Refuses one that repeats."""
     ids = as_written(table, name)
     series = table.cells[name]
@@ -119,7 +120,10 @@ def read_ids(table: Table, name: str, warnings: list[str]) -> np.ndarray:
         raise table.error(name, problem, again)
     if blank.any():
         warnings.append(
-            f"{name!r} is blank in {blank.sum():,} row(s), first row "
-            f"{table.cells.index[blank.argmax()]}, so those could not be checked for repeats."
+            caution(
+                "blank_identifiers",
+                f"{name!r} is blank in {blank.sum():,} row(s), first row "
+                f"{table.cells.index[blank.argmax()]}, so those could not be checked for repeats.",
+            )
         )
     return ids

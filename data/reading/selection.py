@@ -9,6 +9,7 @@ import pandas as pd
 from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, kind_of
 from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.terms import Factor, parse_terms, quoted
 from recoverycycle.data.options import ReadOptions
@@ -156,7 +157,9 @@ def default_determinants(
         if name in roles:
             left_out |= {name: roles[name]} if roles[name] else {}
         elif unnamed := re.fullmatch(r"\(unnamed (\d+)\)", name):
-            table.notes.append(f"Left out a column with no name (column {unnamed[1]}).")
+            table.notes.append(
+                remark("columns_left_out", f"Left out a column with no name (column {unnamed[1]}).")
+            )
         elif isinstance(found := _candidate(table, name, rows, recovery, ordinals), str):
             left_out[name] = found
         else:

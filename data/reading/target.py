@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import Amount, read_amount
 from recoverycycle.data.loans import Account
 from recoverycycle.data.options import ReadOptions
@@ -28,6 +29,7 @@ class Outcomes:
     scale: str  # fraction or percent
     sign: int  # -1 if the target is booked as negative amounts
     roles: dict[str, str]  # the columns used, and what to say of each among those left out
+    is_blank: np.ndarray  # whether the target is
 
     @property
     def recovery(self) -> np.ndarray:
@@ -35,7 +37,7 @@ class Outcomes:
         return np.clip(self.rates, 0, 1)
 
 
-def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> Outcomes:
+def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[Finding]) -> Outcomes:
     """Read the target and the exposure, and drop the rows that have no usable outcome."""
     table = sieve.table
     target = read_amount(table, options.target, f"the target ({options.form})")
@@ -72,7 +74,10 @@ def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[str]) -> Ou
         counted = rates if options.out_of_range == "keep" else np.clip(rates, 0, 1)
         warnings += bias_warning(sieve, counted, how)
     held_name = held.name if held else None
-    return Outcomes(target.name, target.sources, rates, held_name, exposure, scale, sign, roles)
+    is_blank = np.isnan(target.column.values)
+    return Outcomes(
+        target.name, target.sources, rates, held_name, exposure, scale, sign, roles, is_blank
+    )
 
 
 def booked_negative(values: np.ndarray) -> bool:
@@ -83,13 +88,17 @@ def booked_negative(values: np.ndarray) -> bool:
     return len(below) > 2 * len(above) and -below.sum() > 10 * above.sum()
 
 
-def _negated(name: str, values: np.ndarray, warnings: list[str]) -> np.ndarray:
-    warnings.append(f"{name!r} is booked as negative amounts, so its sign was reversed.")
+def _negated(name: str, values: np.ndarray, warnings: list[Finding]) -> np.ndarray:
+    warnings.append(
+        caution(
+            "sign_reversed", f"{name!r} is booked as negative amounts, so its sign was reversed."
+        )
+    )
     return 0.0 - values
 
 
 def read_exposure(
-    sieve: Sieve, held: Amount, warnings: list[str], judged: np.ndarray
+    sieve: Sieve, held: Amount, warnings: list[Finding], judged: np.ndarray
 ) -> np.ndarray:
     """Each row's exposure, with the sign that `judged` rows show. Drops the rows without one."""
     exposure = held.column.strict(sieve.table, held.name, sieve.kept)
@@ -102,7 +111,7 @@ def read_exposure(
 
 
 def _target_values(
-    sieve: Sieve, target: Amount, options: ReadOptions, warnings: list[str]
+    sieve: Sieve, target: Amount, options: ReadOptions, warnings: list[Finding]
 ) -> tuple[np.ndarray, int]:
     """The target in the rows still kept, with its usual sign, and the sign that it had."""
     table = sieve.table
@@ -110,8 +119,11 @@ def _target_values(
     values = np.where(sieve.kept, target.column.strict(table, name, sieve.kept), np.nan)
     if name in target.sources and not (values == 0).any() and _has_dashes(table.cells[name]):
         warnings.append(
-            f"{name!r} has dashes and no zeros. Dashes were read as missing; if they mean 0, "
-            "write 0."
+            caution(
+                "dashes_missing",
+                f"{name!r} has dashes and no zeros. Dashes were read as missing; if they mean 0, "
+                "write 0.",
+            )
         )
     if np.unique(values[np.abs(values) > 0][:1000]).size < 5:  # too few to tell
         negative = options.sign_found < 0 and np.nansum(values) < 0
@@ -135,7 +147,7 @@ def _has_dashes(cells: pd.Series) -> bool:
     return bool(cells.astype(str).str.strip().eq("-").any())
 
 
-def _scale(table: Table, name: str, values: np.ndarray, warnings: list[str]) -> str:
+def _scale(table: Table, name: str, values: np.ndarray, warnings: list[Finding]) -> str:
     """Whether a column of rates holds shares or percentages."""
     known = values[~np.isnan(values)]
     sizes = np.abs(known[known != 0])
@@ -148,7 +160,11 @@ def _scale(table: Table, name: str, values: np.ndarray, warnings: list[str]) -> 
         )
         raise table.error(name, problem, int(np.argmax((values > 0) & (values <= 1))))
     warnings.append(
-        f"{name!r} runs up to {known.max():g}, so it was read as percentages and divided by 100."
+        caution(
+            "read_as_percent",
+            f"{name!r} runs up to {known.max():g}, so it was read as percentages and divided by "
+            "100.",
+        )
     )
     return "percent"
 
@@ -188,9 +204,12 @@ def clip(rates: np.ndarray, account: Account, keep: bool) -> np.ndarray:
     below, above = (0, 0) if keep else (int((rates < 0).sum()), int((rates > 1).sum()))
     account.clipped = {"below_0": below, "above_1": above}
     if below or above:
-        account.warnings.append(
-            f"Clipped {below:,} recoveries below 0 and {above:,} above 1, which moves mean LGD "
-            f"from {1 - rates.mean():.4f} to {1 - clipped.mean():.4f}. Set out_of_range "
-            "(--out-of-range) to keep, to count what lies beyond, or to drop or refuse."
+        account.findings.append(
+            caution(
+                "values_clipped",
+                f"Clipped {below:,} recoveries below 0 and {above:,} above 1, which moves mean LGD "
+                f"from {1 - rates.mean():.4f} to {1 - clipped.mean():.4f}. Set out_of_range "
+                "(--out-of-range) to keep, to count what lies beyond, or to drop or refuse.",
+            )
         )
     return clipped

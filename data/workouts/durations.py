@@ -1,10 +1,10 @@
 """How long each workout took, and the loans whose workouts are still open."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.terms import quoted
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.workouts.timeline import Timeline
@@ -18,11 +18,6 @@ DURATION_COVARIATE = f"log({DURATION})"
 def duration(steps: np.ndarray, step: float) -> np.ndarray:
     """The middle of each duration's interval, in periods."""
     return np.maximum(steps, 0.25) * step
-
-
-def unscorable(design: Design, data: Determinants, rows: int) -> dict[int, str]:
-    """Why a design has no covariates for some of these open loans."""
-    return design.matrix(data | {DURATION: np.ones(rows)}, rows)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +49,10 @@ class Workouts:
     start: np.ndarray  # each resolved loan's time of default
     steps: np.ndarray  # and its duration, as a whole number of steps from 0 up
     open: OpenLoans
+    timeline: Timeline  # the dates behind all this
     max_workout: float | None = None  # if one was assumed
-    timeline: Timeline | None = None  # the dates behind all this, which only `Loans.before` needs
+    # The row of each open loan that could not be used, and the reason.
+    dropped: list[tuple[str, str]] = field(default_factory=list)
 
     @classmethod
     def from_timeline(
@@ -69,12 +66,12 @@ class Workouts:
         """The arguments after `periods` are fields of `OpenLoans`, for the open loans alone."""
         start = timeline.start(periods)
         resolved = timeline.resolved
-        age = timeline.age(periods.freq)
+        age = timeline.watched(periods.freq)[~resolved]
         rows = timeline.rows[~resolved]
         still_open = OpenLoans(period, start[~resolved], age, determinants, rows, **columns)
         step = timeline.step(periods.freq)
         steps = timeline.steps()
-        return cls(step, timeline.label, start[resolved], steps, still_open, timeline=timeline)
+        return cls(step, timeline.label, start[resolved], steps, still_open, timeline)
 
     def length(self, steps: np.ndarray) -> np.ndarray:
         """The middle of each duration's interval, which is the value of `DURATION`."""

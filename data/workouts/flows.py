@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import factorize
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.reading.target import booked_negative
 from recoverycycle.data.table import Table, tidy
@@ -57,15 +58,18 @@ def _loosely(identifiers: pd.Index) -> pd.Index:
 
 
 def net_amounts(
-    ledger: Table, amount: str, cost: str | None, rows: np.ndarray, notes: list[str]
+    ledger: Table, amount: str, cost: str | None, rows: np.ndarray, notes: list[Finding]
 ) -> np.ndarray:
     """Each flow less its cost, or NaN where both are blank. A fault among `rows` is an error."""
     received = read_amount(ledger, amount, "the amount")
     values = received.column.strict(ledger, received.name, rows)
     if booked_negative(values[rows]):
         notes.append(
-            f"{received.name!r} is mostly negative, and negative amounts count as costs. If they "
-            f"are receipts, reverse the sign: --amount='-`{received.name}`'."
+            caution(
+                "amounts_negative",
+                f"{received.name!r} is mostly negative, and negative amounts count as costs. If "
+                f"they are receipts, reverse the sign: --amount='-`{received.name}`'.",
+            )
         )
     if cost is None:
         return values
@@ -74,7 +78,12 @@ def net_amounts(
         raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
     costs = paid.column.strict(ledger, paid.name, rows)
     if np.nansum(costs[rows]) < 0:
-        notes.append(f"{paid.name!r} is booked as negative amounts, so its sign was reversed.")
+        notes.append(
+            caution(
+                "sign_reversed",
+                f"{paid.name!r} is booked as negative amounts, so its sign was reversed.",
+            )
+        )
         costs = -costs
     net = np.nan_to_num(values) - np.nan_to_num(costs)
     return np.where(np.isnan(values) & np.isnan(costs), np.nan, net)

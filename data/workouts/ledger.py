@@ -2,7 +2,6 @@
 
 import datetime
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -18,8 +17,8 @@ from recoverycycle.data.cells.days import (
     ordinal_of,
     read_as_of,
 )
-from recoverycycle.data.errors import RecoveryWarning
 from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.formulas.expressions import columns_in, read_amount
 from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.reading.rows import Sieve
@@ -121,7 +120,7 @@ def discount(
     """
     options = ReadOptions(date_order=date_order, day_numbers=day_numbers)
     how = {"encoding": encoding, "decimal": decimal, "na_values": as_texts(na_values)}
-    notes: list[str] = []
+    notes: list[Finding] = []
     ledger_id = id if ledger_id is None else ledger_id
     loans = _open(loans_file, "loans", [id, default_date, exposure], notes, sheet=sheet, **how)
     wanted = [ledger_id, date, amount, cost]
@@ -154,7 +153,12 @@ def discount(
         last_seen = read_as_of(text, False, date_order, day_numbers)
         flows.drop(paid.last > last_seen, "they come after as_of")
         if later := (default.first > last_seen).sum():
-            notes.append(f"{later:,} loan(s) default after as_of. Give read_loans the same as_of.")
+            notes.append(
+                caution(
+                    "after_as_of",
+                    f"{later:,} loan(s) default after as_of. Give read_loans the same as_of.",
+                )
+            )
 
     owner = owner[flows.kept]
     days = paid.first[flows.kept]
@@ -165,26 +169,30 @@ def discount(
     notes += _left_out(flows, "Left out {:,} flow(s) of {}, first row {}: {}.")
     notes += _left_out(usable, "The recovery is blank for {:,} loan(s) of {}, first row {}: {}.")
     if none := (np.isnan(last) & usable.kept).sum():
-        notes.append(f"{none:,} loan(s) have no flows that count, so they have recovered nothing.")
+        notes.append(
+            caution(
+                "no_flows",
+                f"{none:,} loan(s) have no flows that count, so they have recovered nothing.",
+            )
+        )
 
     table = plain_frame(loans, key, {began: default}, date_order, notes)
     if isinstance(loans_file, str | os.PathLike) or any(table.index.names):
         table = table.reset_index(drop=True)
     _add(table, "recovery", value / np.where(usable.kept, owed, np.nan), notes)
     _add(table, "last_flow", as_dates(last), notes)
-    for note in notes:
-        warnings.warn(note, RecoveryWarning, stacklevel=2)
+    warn(notes)
     return table
 
 
 def _open(
-    source: Source, role: str, names: list[str | None], notes: list[str], **how: Any
+    source: Source, role: str, names: list[str | None], notes: list[Finding], **how: Any
 ) -> Table:
     named = [str(name) for name in names if name is not None]
     table = open_table(source, named + [c for name in named for c in columns_in(name)], **how)
     if not isinstance(source, str | os.PathLike):
         table.source = f"the {role} table"  # there are two, so a message must say which
-    notes += [f"In {table.source}: {note}" for note in table.notes]
+    notes += table.named_notes
     return table
 
 
@@ -202,31 +210,41 @@ def _require(flows: Sieve, name: str, lacking: np.ndarray, fault: str) -> None:
         raise flows.table.error(name, problem, int(rows.argmax()))
 
 
-def _years(default: Days, paid: Days, notes: list[str]) -> np.ndarray:
+def _years(default: Days, paid: Days, notes: list[Finding]) -> np.ndarray:
     """The time from default to each flow, at the precision of the coarser date."""
     unit = min(default.precision, paid.precision, key=PRECISIONS.index)
     if unit != "day":
-        notes.append(f"Some dates give only the {unit}, so flows are discounted by whole {unit}s.")
+        notes.append(
+            caution(
+                "coarse_dates",
+                f"Some dates give only the {unit}, so flows are discounted by whole {unit}s.",
+            )
+        )
     start, end = (first_day(ordinal_of(days.first, unit), unit) for days in (default, paid))
     return (end - start) / DAYS_IN_YEAR
 
 
-def _left_out(sieve: Sieve, sentence: str) -> list[str]:
-    table = sieve.table
+def _left_out(sieve: Sieve, sentence: str) -> list[Finding]:
     codes, reasons = pd.factorize(sieve.reasons[~sieve.kept])
-    rows = table.cells.index[~sieve.kept]
-    return [
-        sentence.format((codes == k).sum(), table.source, rows[np.argmax(codes == k)], reason)
+    rows = sieve.table.cells.index[~sieve.kept]
+    texts = (
+        sentence.format((codes == k).sum(), sieve.table.source, rows[np.argmax(codes == k)], reason)
         for k, reason in enumerate(reasons)
-    ]
+    )
+    return [caution("rows_left_out", text) for text in texts]
 
 
-def _add(table: pd.DataFrame, name: str, values: np.ndarray, notes: list[str]) -> None:
+def _add(table: pd.DataFrame, name: str, values: np.ndarray, notes: list[Finding]) -> None:
     """Add a column. One that has its name already is kept under another."""
     if name in table.columns:
         other = f"{name}_original"
         while other in table.columns:
             other += "_original"
         table.columns = [other if column == name else column for column in table.columns]
-        notes.append(f"The loans had a column {name!r} already, which is now {other!r}.")
+        notes.append(
+            caution(
+                "column_renamed",
+                f"The loans had a column {name!r} already, which is now {other!r}.",
+            )
+        )
     table[name] = values

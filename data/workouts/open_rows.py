@@ -1,17 +1,21 @@
 """The rows of open workouts. They are set aside, so that only resolved loans are judged."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import as_categories, as_numbers
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import Design, Determinants
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.periods import Periods
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import Outcomes, out_of_range, read_exposure
-from recoverycycle.data.workouts.durations import unscorable
+from recoverycycle.data.workouts.durations import Workouts
+from recoverycycle.data.workouts.resolution import TOO_LATE
+from recoverycycle.data.workouts.timeline import Timeline
 
 UNSCORABLE = "open workout that cannot be scored"
 _CASH = "the cash recovered so far (recovered_so_far)"
@@ -46,24 +50,27 @@ class OpenRows:
             data[name] = read(table, name).strict(table, name, self.sieve.kept)
         return data
 
-    def drop_unscorable(self, design: Design, data: Determinants, warnings: list[str]) -> None:
+    def drop_unscorable(self, design: Design, data: Determinants, warnings: list[Finding]) -> None:
         """Drop the open loans for which the resolved loans' design has no covariates."""
         positions = np.flatnonzero(self.sieve.kept)
         own = {name: values[positions] for name, values in data.items()}
-        if problems := unscorable(design, own, len(positions)):
+        if problems := design.matrix(own, len(positions))[1]:
             first = min(problems)
             rows = np.zeros_like(self.sieve.kept)
             rows[positions[list(problems)]] = True
             self.sieve.drop(rows, UNSCORABLE)
             warnings.append(
-                f"{len(problems):,} open workout(s) cannot be scored from the resolved loans, and "
-                f"were dropped. In row {self.sieve.table.cells.index[positions[first]]}, "
-                f"{problems[first]}. Merge rare categories, or leave the column out "
-                "(--covariates or --formula)."
+                caution(
+                    "rows_left_out",
+                    f"{len(problems):,} open workout(s) cannot be scored from the resolved loans, "
+                    f"and were dropped. In row {self.sieve.table.cells.index[positions[first]]}, "
+                    f"{problems[first]}. Merge rare categories, or leave the column out "
+                    "(--covariates or --formula).",
+                )
             )
 
     def recovered(
-        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[str]
+        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[Finding]
     ) -> np.ndarray | None:
         """The share of each open loan's exposure that has been recovered so far."""
         if self.options.recovered_so_far is None:
@@ -72,24 +79,36 @@ class OpenRows:
         choice = self.options.out_of_range
         name, shares = self._shares(outcomes, exposure, warnings)
         if blank := (np.isnan(shares) & sieve.kept).sum():
-            warnings.append(f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0.")
+            warnings.append(
+                caution(
+                    "values_filled",
+                    f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0.",
+                )
+            )
         if later := (sieve.kept & ~self.undated).sum():
             warnings.append(
-                f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} holds "
-                "only the cash received by as_of, or their outcomes leak into the forecasts."
+                caution(
+                    "after_as_of",
+                    f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} "
+                    "holds only the cash received by as_of, or their outcomes leak into the "
+                    "forecasts.",
+                )
             )
         shares = np.nan_to_num(shares)
         out_of_range(sieve, name, shares, choice)
         outside = (((shares < 0) | (shares > 1)) & sieve.kept).sum()
         if choice == "clip" and outside:
             warnings.append(
-                f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). Set "
-                "out_of_range (--out-of-range) to keep, to count what lies beyond."
+                caution(
+                    "values_clipped",
+                    f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). "
+                    "Set out_of_range (--out-of-range) to keep, to count what lies beyond.",
+                )
             )
         return shares if choice == "keep" else np.clip(shares, 0, 1)
 
     def _shares(
-        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[str]
+        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[Finding]
     ) -> tuple[str, np.ndarray]:
         table = self.sieve.table
         options = self.options
@@ -104,7 +123,12 @@ class OpenRows:
             raise table.error(name, problem)
         values = np.where(kept, cash.column.strict(table, name, kept), np.nan)
         if outcomes.sign < 0 and np.nansum(values) < 0:
-            warnings.append(f"{name!r} is booked as negative amounts, so its sign was reversed.")
+            warnings.append(
+                caution(
+                    "sign_reversed",
+                    f"{name!r} is booked as negative amounts, so its sign was reversed.",
+                )
+            )
             values = 0.0 - values
         if options.in_amounts and not cash.column.percent:
             assert exposure is not None
@@ -112,8 +136,11 @@ class OpenRows:
         elif outcomes.scale == "percent" and not cash.column.percent:
             if (values > 0).sum() >= 5 and np.nanmax(values) <= 1:
                 warnings.append(
-                    f"{name!r} never exceeds 1, but was read as percentages, as the target is. If "
-                    "it holds shares, multiply it by 100."
+                    caution(
+                        "other_unit",
+                        f"{name!r} never exceeds 1, but was read as percentages, as the target "
+                        "is. If it holds shares, multiply it by 100.",
+                    )
                 )
             values = values / 100
         far = (values < -1) | (values > 2)
@@ -125,13 +152,42 @@ class OpenRows:
             raise table.error(name, problem, int(far.argmax()))
         return name, values
 
-    def fill_notes(self, design: Design, data: Determinants) -> list[str]:
+    def workouts(
+        self,
+        timeline: Timeline,
+        periods: Periods,
+        ordinals: np.ndarray,
+        data: Determinants,
+        columns: dict[str, np.ndarray | None],
+    ) -> Workouts:
+        """Those of the rows still in use. `columns` are fields of `OpenLoans`."""
+        is_open = self.sieve.kept
+        reasons = self.sieve.reasons
+        found = Workouts.from_timeline(
+            timeline.take(reasons == ""),
+            periods,
+            (ordinals[is_open] - periods.first).astype(np.int64),
+            {name: values[is_open] for name, values in data.items()},
+            **{name: values[is_open] for name, values in columns.items() if values is not None},
+        )
+        was_open = np.where(np.isnan(ordinals), self.undated, ~timeline.resolved)
+        is_lost = was_open & (reasons != "") & (reasons != TOO_LATE)
+        if columns["exposure"] is not None:
+            is_lost &= ~(columns["exposure"] <= 0)  # it has nothing to lose
+        rows = self.sieve.table.cells.index[is_lost]
+        return replace(found, dropped=[(str(r), why) for r, why in zip(rows, reasons[is_lost])])
+
+    def fill_notes(self, design: Design, data: Determinants) -> list[Finding]:
         """What was filled in for open loans."""
         notes = []
         for name, value in design.fills.items():
             if count := pd.isna(data[name][self.sieve.kept]).sum():
                 shown = repr(value) if isinstance(value, str) else f"the median, {value:g}"
                 notes.append(
-                    f"Filled {count:,} missing values of {name!r} in open workouts with {shown}."
+                    caution(
+                        "values_filled",
+                        f"Filled {count:,} missing values of {name!r} in open workouts with "
+                        f"{shown}.",
+                    )
                 )
         return notes

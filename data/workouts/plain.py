@@ -6,6 +6,7 @@ import pandas as pd
 from recoverycycle.data.cells.columns import as_numbers, is_missing, kind_of
 from recoverycycle.data.cells.days import Days, read_days, shown_order
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import Table
 
 _CODE = r"0\d+|\d{16,}"  # as a number, it would lose digits
@@ -32,7 +33,7 @@ def as_dates(days: np.ndarray) -> np.ndarray:
 
 
 def plain_frame(
-    table: Table, key: str, known: dict[str, Days], date_order: str | None, notes: list[str]
+    table: Table, key: str, known: dict[str, Days], date_order: str | None, notes: list[Finding]
 ) -> pd.DataFrame:
     """The cells, with numbers as numbers and dates as dates. All else stays as it was written.
 
@@ -43,7 +44,9 @@ def plain_frame(
         try:
             frame[name] = _plain(table, name, known.get(name), date_order).array
         except InputError as error:
-            notes.append(f"{name!r} was copied as it was written. {error}")
+            notes.append(
+                caution("column_unread", f"{name!r} was copied as it was written. {error}")
+            )
     return frame
 
 

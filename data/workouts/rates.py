@@ -4,13 +4,14 @@ import numpy as np
 
 from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.table import Table
 
 _HIGH = 0.4  # above this, a rate is as likely a small percentage
 
 
-def read_rates(table: Table, rate: float | str, notes: list[str]) -> np.ndarray:
+def read_rates(table: Table, rate: float | str, notes: list[Finding]) -> np.ndarray:
     """Each loan's rate as a share, from one number or from a column."""
     if isinstance(rate, str) and (table.matches(rate) or parse(rate) is None):
         return _from_column(table, rate, notes)
@@ -26,7 +27,7 @@ def read_rates(table: Table, rate: float | str, notes: list[str]) -> np.ndarray:
     return np.full(len(table), value)
 
 
-def _from_column(table: Table, text: str, notes: list[str]) -> np.ndarray:
+def _from_column(table: Table, text: str, notes: list[Finding]) -> np.ndarray:
     found = read_amount(table, text, "the discount rate")
     name = found.name
     rates = found.column.strict(table, found.name)
@@ -35,8 +36,11 @@ def _from_column(table: Table, text: str, notes: list[str]) -> np.ndarray:
         wrong = rates <= -1
     elif np.median(sizes) >= 1:
         notes.append(
-            f"{name!r} runs from {np.nanmin(rates):g} to {np.nanmax(rates):g}, so it was read as "
-            "percentages and divided by 100."
+            caution(
+                "read_as_percent",
+                f"{name!r} runs from {np.nanmin(rates):g} to {np.nanmax(rates):g}, so it was read "
+                "as percentages and divided by 100.",
+            )
         )
         rates = rates / 100
         wrong = np.abs(rates) > 1
@@ -52,7 +56,12 @@ def _from_column(table: Table, text: str, notes: list[str]) -> np.ndarray:
     return rates
 
 
-def _if_high(what: str, rate: float) -> list[str]:
+def _if_high(what: str, rate: float) -> list[Finding]:
     if abs(rate) <= _HIGH:
         return []
-    return [f"{what} is {rate:g}, read as {rate:.0%} a year. If it means {rate:g}%, write that."]
+    return [
+        caution(
+            "other_unit",
+            f"{what} is {rate:g}, read as {rate:.0%} a year. If it means {rate:g}%, write that.",
+        )
+    ]

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from recoverycycle.data.cells.days import PRECISIONS, Days, read_as_of, read_days
+from recoverycycle.data.cells.days import PRECISIONS, Days, read_as_of, read_days, shown_order
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.periods import LONGEST_GAP
+from recoverycycle.data.periods import LONGEST_GAP, Periods
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.table import Table
 from recoverycycle.data.workouts.timeline import Timeline
@@ -18,7 +20,7 @@ TOO_LATE = "defaulted after as_of"
 
 
 def read_timeline(
-    sieve: Sieve, options: ReadOptions, when: str, name: str, freq: str, warnings: list[str]
+    sieve: Sieve, options: ReadOptions, when: str, name: str, freq: str, warnings: list[Finding]
 ) -> tuple[Timeline, np.ndarray]:
     """The dates of every row of the table, and which rows have no date of resolution at all.
 
@@ -28,12 +30,10 @@ def read_timeline(
     numbered = freq == "index"
     if name == when:
         raise table.error(name, "this is the period of default. Give resolved another column.")
-    how = (options.date_order, options.day_numbers, freq if freq in ("index", "month") else None)
-    default = read_days(table, when, *how)
+    default = _read_days(table, when, options, freq)
     zero_counts = numbered and bool((default.first <= 0).any())
     undated = has_no_date(table, name, options.day_numbers, zero_counts)
-    dated = replace(table, cells=table.cells[name].mask(undated).to_frame())
-    end = read_days(dated, name, *how, rows=sieve.kept)
+    end = _read_days(table, name, options, freq, undated, sieve.kept)
     end = replace(end, first=np.where(sieve.kept, end.first, np.nan))
     _check(table, when, name, default, end)
 
@@ -46,16 +46,76 @@ def read_timeline(
     timeline = Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
     if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
         warnings.append(
-            f"Some or all of {name!r} gives only the {end.precision}, so durations are known to "
-            f"the nearest {end.precision}."
+            caution(
+                "coarse_dates",
+                f"Some or all of {name!r} gives only the {end.precision}, so durations are known "
+                f"to the nearest {end.precision}.",
+            )
         )
     if unclear := (sieve.kept & (end.first <= as_of) & (as_of < end.last)).sum():
         warnings.append(
-            f"{unclear:,} workouts ended in the {end.precision} of as_of ({timeline.label}), "
-            f"perhaps after it, so they count as open. To use them, give the {end.precision} as "
-            "as_of (--as-of)."
+            caution(
+                "coarse_dates",
+                f"{unclear:,} workouts ended in the {end.precision} of as_of ({timeline.label}), "
+                f"perhaps after it, so they count as open. To use them, give the {end.precision} "
+                "as as_of (--as-of).",
+            )
         )
     return timeline.at(as_of), undated
+
+
+def read_closings(
+    table: Table,
+    options: ReadOptions,
+    periods: Periods,
+    as_of: str | None,
+    findings: list[Finding],
+) -> tuple[np.ndarray | None, Timeline | None]:
+    """For new outcomes: which rows are open, and the rows' dates, as far as the file tells.
+
+    Given `as_of`, a file with no column of resolutions holds loans that had all closed by then.
+    """
+    has_ends = options.resolved is not None and bool(table.matches(options.resolved))
+    has_starts = options.period is not None and bool(table.matches(options.period))
+    if as_of is not None and not (options.resolved and has_starts):
+        raise InputError(
+            "as_of (--as-of) needs a fit that was read with resolved, and outcomes that have its "
+            "column of default dates. Leave it out."
+        )
+    if not has_ends and as_of is None:
+        return None, None
+    numbered = periods.freq == "index"
+    begun = table.find(str(options.period), "the period") if has_starts else ""
+    ended = table.find(str(options.resolved), ROLE) if has_ends else begun
+    undated = has_no_date(table, ended, options.day_numbers, numbered and periods.first <= 0)
+    if not has_starts or undated.all():
+        return undated, None
+    options = replace(options, date_order=options.date_order or shown_order(table, [begun, ended]))
+    default = _read_days(table, begun, options, periods.freq, strict=np.zeros_like(undated))
+    end = _read_days(table, ended, options, periods.freq, undated, ~undated & has_ends)
+    _check(table, begun, ended, default, end)
+    if as_of is None:
+        last_seen = _latest(table, ended, default, end, findings)
+    else:
+        last_seen = read_as_of(as_of, numbered, options.date_order, options.day_numbers)
+    rows = table.cells.index.to_numpy()
+    timeline = Timeline(default.first, end.last, rows, last_seen, default.precision, end.precision)
+    return (undated & has_ends) | (end.last > last_seen), timeline
+
+
+def _read_days(
+    table: Table,
+    name: str,
+    options: ReadOptions,
+    freq: str,
+    blank: np.ndarray | None = None,
+    strict: np.ndarray | None = None,
+) -> Days:
+    """A column without its `blank` rows. A fault is an error in the `strict` rows, or in any."""
+    if blank is not None:
+        table = replace(table, cells=table.cells[name].mask(blank).to_frame())
+    doubtful = freq if freq in ("index", "month") else None
+    return read_days(table, name, options.date_order, options.day_numbers, doubtful, strict)
 
 
 def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None:
@@ -79,7 +139,7 @@ def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None
         raise table.error(name, problem, first)
 
 
-def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[str]) -> int:
+def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[Finding]) -> int:
     """The latest date in either column. A stray one would make every open workout look old."""
     numbered = end.precision == "index"
     seen = np.unique(np.r_[default.first, end.first])
@@ -95,9 +155,12 @@ def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[st
     today = np.datetime64(datetime.date.today()).astype(np.int64)
     if not numbered and np.nanmax(end.first) > today:
         warnings.append(
-            f"{name!r} runs into the future, to {table.cells[name].iloc[np.nanargmax(end.first)]}, "
-            "and the book is taken as it stands then. If such dates are plans, give as_of "
-            "(--as-of)."
+            caution(
+                "future_dates",
+                f"{name!r} runs into the future, to "
+                f"{table.cells[name].iloc[np.nanargmax(end.first)]}, and the book is taken as it "
+                "stands then. If such dates are plans, give as_of (--as-of).",
+            )
         )
     latest = np.nanmax(end.last)
     return int(latest if np.nanmax(default.first) <= latest else np.nanmax(default.last))

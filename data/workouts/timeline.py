@@ -1,6 +1,7 @@
 """When loans defaulted and were resolved, and the durations and ages that follow from that."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -72,9 +73,9 @@ class Timeline:
         # Rounding keeps a default on a period's first day within that period.
         return np.round(steps * self.step(periods.freq) - periods.first, 10)
 
-    def age(self, freq: str) -> np.ndarray:
-        """How long each open workout is known to have lasted."""
-        default = self.default[~self.resolved]
+    def watched(self, freq: str) -> np.ndarray:
+        """The time from each default to `as_of`: an open workout is longer, and no other is."""
+        default = self.default
         if self.precision == "day":
             return (self.as_of - default) / DAYS_IN_MONTH * self.step(freq)
         # Resolutions dated by year say nothing of a year that is not over, and so on.
@@ -82,12 +83,12 @@ class Timeline:
         steps = _elapsed(unseen, self.precision) - (ordinal_of(default, self.precision) + 0.5)
         return np.maximum(steps, 0) * self.step(freq)
 
-    def merged(self, resolved: np.ndarray, still_open: np.ndarray) -> np.ndarray:
-        """The values of the resolved loans and of the open ones, together in the file's order."""
-        values = np.empty(len(self.end), dtype=np.result_type(resolved, still_open))
-        values[self.resolved] = resolved
-        values[~self.resolved] = still_open
-        return values
+    def merged(self, resolved: np.ndarray | None, still_open: np.ndarray | None) -> Any:
+        """The values of the resolved loans and of the open ones in the file's order, or None."""
+        if resolved is None or still_open is None:
+            return None
+        place = np.argsort(~self.resolved, kind="stable").argsort()
+        return np.concatenate([resolved, still_open])[place]
 
 
 def _elapsed(days: np.ndarray, precision: str) -> np.ndarray:

@@ -10,6 +10,7 @@ from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.cells.months import month_names
 from recoverycycle.data.cells.numbers import NOT_A_NUMBER
 from recoverycycle.data.cells.ordinals import from_day_number, without_times
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import Condition
 from recoverycycle.data.formulas.terms import as_name
 from recoverycycle.data.options import ReadOptions
@@ -50,7 +51,7 @@ def has_no_date(table: Table, name: str, day_numbers: str | None, zero_counts: b
     return np.array([is_open(cell) for cell in cells])[codes]
 
 
-def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[str]:
+def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[Finding]:
     """How much leaving out the unfinished workouts may matter. `how` says how they were told."""
     count = int((sieve.reasons == REASON).sum())
     finished = rates[sieve.kept]
@@ -59,16 +60,19 @@ def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[str]:
     share = count / (count + len(finished))
     lgd = 1 - finished.mean()
     return [
-        "Unfinished workouts are left out, so recent periods are biased towards quick "
-        f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean LGD "
-        f"would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On a real mortgage book, "
-        "leaving them out understated LGD by 0.05 to 0.21. To count them, give the date of "
-        "resolution as resolved (--resolved) instead."
+        caution(
+            "unfinished_left_out",
+            "Unfinished workouts are left out, so recent periods are biased towards quick "
+            f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean "
+            f"LGD would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On a real mortgage "
+            "book, leaving them out understated LGD by 0.05 to 0.21. To count them, give the "
+            "date of resolution as resolved (--resolved) instead.",
+        )
     ]
 
 
 def drop_unfinished(
-    sieve: Sieve, options: ReadOptions, warnings: list[str]
+    sieve: Sieve, options: ReadOptions, warnings: list[Finding]
 ) -> tuple[list[str], str]:
     """Drop the open workouts. Returns the columns that mark them, and a sentence on how."""
     table = sieve.table
@@ -89,7 +93,12 @@ def drop_unfinished(
     if (still_open == 0).any():  # otherwise a blank is the only way to say no
         sieve.drop_missing(name, still_open)
     if np.isnan(still_open).all():
-        warnings.append(f"{name!r} is blank in every row, so no workout was taken as unfinished.")
+        warnings.append(
+            caution(
+                "none_unfinished",
+                f"{name!r} is blank in every row, so no workout was taken as unfinished.",
+            )
+        )
     return columns, how
 
 

@@ -3,22 +3,29 @@
 A part imports PyMC only inside the methods that declare it, since forecasts must not need PyMC.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
+from recoverycycle.models.fitted.future import Horizon
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
+    from recoverycycle.models.fitted.draws import Draws
+    from recoverycycle.models.fitted.mixture import Mixture
     from recoverycycle.models.priors import Dims, Prior
 
 Additions = tuple[Any, Any]  # to the score, and to the means of the partial recoveries
+Cases = list[tuple[np.ndarray | None, np.ndarray]]  # each has a chance, and the covariates in it
 
 
 @dataclass
@@ -28,6 +35,7 @@ class Recipe:
     loans: Loans
     regimes: int
     priors: dict[str, "Prior"]
+    context: Context = NO_CONTEXT
     masses: bool = False
     driven: "Tensor | None" = None  # what drivers add to the period effects, once declared
 
@@ -38,11 +46,32 @@ class Recipe:
         return round(float(np.clip(partial.std(), 0.1, 3)), 2)
 
 
+class Adjustment(Protocol):
+    """What a part does to a recovery once the mixture has given it."""
+
+    def expected(self, law: "Mixture", recovery: np.ndarray, with_gains: bool) -> np.ndarray: ...
+
+    def sampled(
+        self, y: np.ndarray, recovery: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray: ...
+
+    def figures(self, found: dict[str, np.ndarray], levels: np.ndarray) -> None:
+        """Change `quantiles`, `none` and `full`. `masses` stays as the mixture gave them."""
+
+
 class Part:
     """Override what the part needs. Each default does nothing."""
 
+    name = ""  # under which a fit saves what the part keeps
     # The arguments of `recovery_likelihood` that bring this part into a model.
     parameters: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()  # other posterior variables that its forecasts read
+
+    # Declaring
+
+    def applies(self, loans: Loans, context: Context) -> bool:
+        """Whether these inputs call for the part. If not, nothing else is asked of it."""
+        return True
 
     def prepare(self, recipe: Recipe) -> None:
         """Set default priors, or change the design. The user's own priors come afterwards."""
@@ -57,15 +86,33 @@ class Part:
         They go in a second PyMC model, which is sampled by itself.
         """
 
-    def variables(self, loans: Loans) -> tuple[str, ...]:
-        """The posterior variables, beyond `parameters`, that forecasts for these loans read."""
-        return ()
-
     def in_model(
         self, p: Mapping[str, "Tensor"], x: "Tensor", period: "Tensor", regime: "Tensor"
     ) -> Additions:
         """What the part adds to each loan in the PyMC model."""
         return 0.0, 0.0
+
+    def is_in(self, parameters: Mapping[str, Any]) -> bool:
+        return bool(self.parameters) and self.parameters[0] in parameters
+
+    # The conditions of a period
+
+    def past(self, draws: "Draws") -> Shares:
+        """The part's share of the conditions in the sample's periods."""
+        return {}
+
+    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+        """Its share over the horizon.
+
+        `path` has what earlier parts gave. Its other shares are those of the nearest past period.
+        """
+        return {}
+
+    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+        """Its share in a period like those that `member[draw, period]` marks."""
+        return {}
+
+    # A loan under those conditions
 
     def in_forecast(
         self,
@@ -74,11 +121,32 @@ class Part:
         regime: int | np.ndarray,
         effect: np.ndarray | None,
     ) -> Additions:
-        """The same in plain arrays that broadcast to (draw, loan)."""
+        """What `in_model` adds, in plain arrays that broadcast to (draw, loan)."""
         return 0.0, 0.0
 
-    def is_in(self, parameters: Mapping[str, Any]) -> bool:
-        return bool(self.parameters) and self.parameters[0] in parameters
+    def cases(self, draws: "Draws", book: Book, conditions: Conditions) -> Cases:
+        """The values that covariates not yet known may take, for a forecast to sum over."""
+        return []
+
+    def adjustment(self, draws: "Draws", book: Book) -> Adjustment | None:
+        return None
+
+    # The fit
+
+    def keep(self, loans: Loans) -> dict[str, Any]:
+        """What forecasts need of the loans, in a form that tells of no single one."""
+        return {}
+
+    def completed(self, draws: "Draws") -> Loans | None:
+        """The loans, with any defaults that the part holds apart from them."""
+        return None
+
+    def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
+        """Columns for `Fit.cycle`."""
+        return {}
+
+    def findings(self, draws: "Draws") -> Iterable[Finding]:
+        return ()
 
 
 def drawn(priors: Mapping[str, "Prior"], name: str, dims: "Dims") -> "Tensor":

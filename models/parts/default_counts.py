@@ -5,18 +5,27 @@ far more than binomially. They move with the LGD of an average loan, which holds
 period effects. A regime has no other way to move them, so the counts cannot claim the regimes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import digamma, polygamma
+from scipy.special import digamma, expit, polygamma
 
+from recoverycycle.data.economy.at_risk import AtRisk
+from recoverycycle.data.economy.context import Context
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.parts import Part, Recipe, drawn, drivers
+from recoverycycle.models.fitted.conditions import Conditions, Shares
+from recoverycycle.models.fitted.future import STREAMS, Horizon
+from recoverycycle.models.parts import Part, Recipe, drawn
+from recoverycycle.models.parts.drivers import standardised
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
+
+    from recoverycycle.models.fitted.draws import Draws
 
 _SCALARS = "default_intercept", "default_memory", "default_loading", "default_sd"
 
@@ -30,11 +39,11 @@ class Odds:
     variance: np.ndarray
 
     @classmethod
-    def of(cls, loans: Loans) -> "Odds":
+    def of(cls, context: Context) -> "Odds":
         """The moments of the binomial likelihood under Jeffreys' prior, which allows for zeros."""
-        assert loans.at_risk is not None
-        failed = loans.at_risk.defaults + 0.5
-        survived = loans.at_risk.loans - loans.at_risk.defaults + 0.5
+        counts = required(context)
+        failed = counts.defaults + 0.5
+        survived = counts.trials - counts.defaults + 0.5
         observed = digamma(failed) - digamma(survived)
         variance = polygamma(1, failed) + polygamma(1, survived)
         return cls(observed.mean(), observed - observed.mean(), variance)
@@ -51,50 +60,119 @@ def expected_odds(p: Mapping[str, Any], before: Any, lgd: Any, lifted_before: An
 
 
 class DefaultCounts(Part):
-    def variables(self, loans: Loans) -> tuple[str, ...]:
-        if loans.at_risk is None:
-            return ()
-        return _SCALARS + (() if loans.drivers is None else ("default_slopes",))
+    name = "default_counts"
+    variables = (*_SCALARS, "default_slopes")
+
+    def applies(self, loans: Loans, context: Context) -> bool:
+        return context.at_risk is not None
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 
-        defaults: dict[str, priors.Prior] = {
+        recipe.priors |= {
             "default_intercept": priors.Normal(0, 1),
             "default_memory": priors.Beta(2, 1.5),
             "default_loading": priors.Normal(0, 10),
             "default_sd": priors.Gamma(3, 8),
-            "default_slopes": priors.StudentT(3, 0.1),
         }
-        recipe.priors |= {name: defaults[name] for name in self.variables(recipe.loans)}
+        if recipe.context.drivers:
+            recipe.priors["default_slopes"] = priors.StudentT(3, 0.1)
 
     def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
         import pytensor.tensor as pt
 
         loans = recipe.loans
-        if loans.at_risk is None:
-            return {}
         p = {name: drawn(recipe.priors, name, ()) for name in _SCALARS}
-        odds = Odds.of(loans)
+        odds = Odds.of(recipe.context)
 
-        def column(values: np.ndarray) -> "Tensor":
-            return values[:, None]
-
-        def earlier(values: np.ndarray) -> np.ndarray:
-            return np.roll(values, 1, axis=0)
+        before = np.arange(loans.periods.count) - 1
 
         lgd = _average_loans_lgd(recipe, declared) - loans.mean_lgd
-        mean = expected_odds(p, column(earlier(odds.observed)), lgd[1:], lgd[:-1] - lgd[0])
-        if loans.drivers is not None:
-            z = drivers.in_sample(loans)
+        mean = expected_odds(p, odds.observed[before, None], lgd[1:], lgd[:-1] - lgd[0])
+        if recipe.context.drivers:
+            z = standardised(loans, recipe.context)
             slopes = drawn(recipe.priors, "default_slopes", ("driver",))
-            news = z - p["default_memory"] * earlier(z)
+            news = z - p["default_memory"] * z[before]
             mean += (news * slopes).sum(-1, keepdims=True)
-        noise = column(odds.variance) + p["default_memory"] ** 2 * column(earlier(odds.variance))
+        noise = odds.variance[:, None] + p["default_memory"] ** 2 * odds.variance[before, None]
         variance = p["default_sd"] ** 2 + noise
-        loglik = -0.5 * ((column(odds.observed) - mean) ** 2 / variance + pt.log(variance))
+        loglik = -0.5 * ((odds.observed[:, None] - mean) ** 2 / variance + pt.log(variance))
         # The first period has none before it, so its count is taken as given.
-        return {"period_loglik": loglik * column(np.arange(loans.periods.count) > 0)}
+        return {"period_loglik": loglik * (before >= 0)[:, None]}
+
+    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+        """A period of the sample keeps the shock that its own count shows."""
+        odds = Odds.of(draws.context)
+        memory = draws.named["default_memory"]
+        pushes = _pushes(draws, path)
+        past_pushes = _pushes(draws, draws.past.at(horizon.periods))
+        found = np.empty((len(draws), len(horizon.periods)))
+        counted = found.copy()  # the log odds behind each count, which has binomial noise
+        for k, t in enumerate(np.maximum(horizon.periods, 0)):
+            rng = np.random.default_rng([horizon.seed, STREAMS["default_odds"], t + 1])
+            normal = rng.standard_normal(len(draws))
+            if t > horizon.last:
+                shock = draws.named["default_sd"] * normal
+                found[:, k] = pushes[:, k - 1] + memory * found[:, k - 1] + shock
+                continue
+            found[:, k] = counted[:, k] = odds.observed[t] + np.sqrt(odds.variance[t]) * normal
+            if k:
+                found[:, k] += pushes[:, k - 1] - past_pushes[:, k - 1]
+                found[:, k] += memory * (found[:, k - 1] - counted[:, k - 1])
+        return {"default_odds": odds.mean + found}
+
+    def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
+        """The rate of default is each period's count, shrunk to what the model expected of it."""
+        counts = required(draws.context)
+        odds = Odds.of(draws.context)
+        mean, variance = expected_log_odds(draws.thinned(500))
+        observed = odds.mean + odds.observed
+        trust = variance / (variance + odds.variance[1:])
+        rate = np.r_[expit(observed[0]), expit(mean + trust * (observed[1:] - mean)).mean(0)]
+        return {"at_risk": counts.loans, "defaults": counts.defaults, "default_rate": rate}
+
+    def findings(self, draws: "Draws") -> Iterator[Finding]:
+        covered = required(draws.context).covered
+        for t in np.flatnonzero(covered < 1):
+            yield caution(
+                "period_incomplete",
+                f"The loans' dates cover only {covered[t]:.0%} of "
+                f"{draws.outline.periods.label(t)}, so its defaults are counted against that "
+                "share of its loans at risk. If late defaults are still to be recorded, its rate "
+                "is too low: leave the period out (--where).",
+                ("cycle", "portfolio_loss", "stress"),
+            )
+
+
+def required(context: Context) -> AtRisk:
+    if context.at_risk is None:
+        raise InputError(
+            "This fit has no default counts, which a performing book needs. Fit with at_risk "
+            "(--at-risk), or give default_probability (--pd) without performing."
+        )
+    return context.at_risk
+
+
+def _pushes(draws: "Draws", path: Conditions) -> np.ndarray:
+    """The mean log odds in each period but the first, had those of the one before been 0."""
+    effect = path.shares["effect"]
+    regime = path.regime if isinstance(path.regime, int) else path.regime[:, 1:]
+    now = draws.average_lgd(regime, effect[..., 1:])
+    lifted_before = draws.average_lgd(regime, effect[..., :-1]) - draws.average_lgd(regime, None)
+    p = {name: draws.named[name][:, None] for name in _SCALARS}
+    pushes = expected_odds(p, 0, now - draws.outline.mean_lgd, lifted_before)
+    if "drivers" in path.shares:
+        driven = (draws.named["default_slopes"][:, None] @ path.shares["drivers"])[:, 0]
+        pushes += driven[:, 1:] - p["default_memory"] * driven[:, :-1]
+    return pushes
+
+
+def expected_log_odds(draws: "Draws") -> tuple[np.ndarray, np.ndarray]:
+    """For each period after the first: the mean and variance before its count is seen."""
+    odds = Odds.of(draws.context)
+    memory = draws.named["default_memory"][:, None]
+    variance = draws.named["default_sd"][:, None] ** 2 + memory**2 * odds.variance[:-1]
+    return odds.mean + _pushes(draws, draws.past) + memory * odds.observed[:-1], variance
 
 
 def _average_loans_lgd(recipe: Recipe, p: Mapping[str, "Tensor"]) -> "Tensor":

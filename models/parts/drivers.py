@@ -4,88 +4,132 @@ A history has few periods however many loans it has. So the slopes are shrunk ha
 heavy enough to let a strong driver through, and the path's shocks set their uncertainty.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from recoverycycle.data.context import DriverPath
+from recoverycycle.data.economy.context import Context
+from recoverycycle.data.economy.path import DriverPath
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import Outline
+from recoverycycle.data.table import listed
+from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
+from recoverycycle.models.fitted.future import STREAMS, Horizon, future
+from recoverycycle.models.fitted.intervals import estimates, with_sign
 from recoverycycle.models.parts import Part, Recipe, drawn
-from recoverycycle.models.parts.period_effects.paths import FURTHEST
+from recoverycycle.models.pieces import spaced
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
+    from recoverycycle.models.fitted.draws import Draws
+
 
 class Drivers(Part):
-    def variables(self, loans: Loans) -> tuple[str, ...]:
-        return () if loans.drivers is None else ("driver_slopes",)
+    name = "drivers"
+    variables = ("driver_slopes",)
+
+    def applies(self, loans: Loans, context: Context) -> bool:
+        return context.drivers is not None
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 
-        if recipe.loans.drivers is not None:
-            recipe.priors["driver_slopes"] = priors.StudentT(3, 0.05)
+        recipe.priors["driver_slopes"] = priors.StudentT(3, 0.05)
 
     def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
         import pymc as pm
 
-        loans = recipe.loans
-        if loans.drivers is not None:
-            pm.modelcontext(None).add_coord("driver", loans.drivers.names)
-            slopes = drawn(recipe.priors, "driver_slopes", ("equation", "driver"))
-            recipe.driven = (slopes[:, None] * in_sample(loans)).sum(-1)
+        pm.modelcontext(None).add_coord("driver", required(recipe.context).names)
+        slopes = drawn(recipe.priors, "driver_slopes", ("equation", "driver"))
+        recipe.driven = (slopes[:, None] * standardised(recipe.loans, recipe.context)).sum(-1)
         return {}
 
+    def past(self, draws: "Draws") -> Shares:
+        drivers = standardised(draws.outline, draws.context).T[None].repeat(len(draws), axis=0)
+        return {"drivers": drivers, "driven": draws.named["driver_slopes"] @ drivers}
 
-def standardised(loans: Loans, values: np.ndarray) -> np.ndarray:
-    """In sds of the sample's periods, from the mean over its loans."""
-    assert loans.drivers is not None
-    past = loans.drivers.rows(0, loans.periods.count)
+    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+        drivers = _run_on(draws, horizon)
+        driven = draws.named["driver_slopes"] @ drivers
+        effect = path.shares["effect"] - path.shares["driven"] + driven
+        return {"drivers": drivers, "driven": driven, "effect": effect}
+
+    def findings(self, draws: "Draws") -> Iterator[Finding]:
+        loans = draws.loans
+        table = driver_effects(draws)
+        if unclear := table["driver"][table["sign"] == ""].tolist():
+            yield caution(
+                "driver_unclear",
+                f"{(loans.counts > 0).sum()} periods cannot tell the effect of {listed(unclear)} "
+                "from nothing. It is shrunk towards 0, so scenarios may differ too little. Use "
+                "fewer drivers or shorter periods, or set the prior of driver_slopes from "
+                "outside evidence.",
+                ("drivers", "stress"),
+            )
+        path = required(draws.context)
+        yield from path.about_parts("the economy file", loans.periods, range(loans.periods.count))
+
+
+def required(context: Context) -> DriverPath:
+    if context.drivers is None:
+        raise InputError(
+            "This fit has no economic drivers. Fit with economy=rc.read_economy(...) (--economy)."
+        )
+    return context.drivers
+
+
+def standardised(
+    loans: Loans | Outline, context: Context, values: np.ndarray | None = None
+) -> np.ndarray:
+    """In sds of the sample's periods, from the mean over its loans, as (period, driver).
+
+    The `values` are by default the sample's own.
+    """
+    past = required(context).rows(0, loans.periods.count)
+    values = past if values is None else values
     return (values - np.average(past, axis=0, weights=loans.counts)) / past.std(0, ddof=1)
 
 
-def in_sample(loans: Loans) -> np.ndarray:
-    """The standardised drivers, as (period, driver)."""
-    assert loans.drivers is not None
-    return standardised(loans, loans.drivers.rows(0, loans.periods.count))
+def _run_on(draws: "Draws", horizon: Horizon) -> np.ndarray:
+    """Beyond the last known period, each driver follows its own AR(1), with a past shock."""
+    path = horizon.scenario or required(draws.context)
+    known = standardised(draws.outline, draws.context, path.values)
+    nearest = known[np.clip(horizon.periods, min(0, path.stop - 1), path.stop - 1) - path.first]
+    drivers = nearest.T[None].repeat(len(draws), axis=0)
+    centre = known.mean(0)
+    past = known - centre
+    memory = (past[1:] * past[:-1]).sum(0) / (past**2).sum(0)
+    shocks = past[1:] - memory * past[:-1]
+    rng = np.random.default_rng([horizon.seed, STREAMS["drivers"]])
+    now = past[-1]
+    for t in range(path.stop, horizon.periods[-1] + 1):
+        now = memory * now + shocks[rng.integers(len(shocks), size=len(draws))]
+        drivers[..., horizon.periods == t] = (centre + now)[..., None]
+    return drivers
 
 
-def in_periods(
-    loans: Loans, wanted: np.ndarray, count: int, seed: int, scenario: DriverPath | None = None
-) -> np.ndarray:
-    """Standardised drivers as (draw, driver, wanted period).
+def driver_effects(draws: "Draws") -> pd.DataFrame:
+    """The points of LGD that one sd of each driver adds, over the sample's loans and periods."""
+    path = required(draws.context)
+    some = draws.thinned(500)
+    every = draws.completed
+    rows = spaced(len(every), 300)
+    past = path.rows(0, every.periods.count)
+    one_sd = past.std(0, ddof=1)
 
-    Beyond the last known period, each follows its own AR(1), with the shocks of a past period.
-    """
-    path = scenario or loans.drivers
-    assert path is not None
-    known = standardised(loans, path.values)
-    nearest = known[np.clip(wanted, 0, path.stop - 1) - path.first]
-    out = np.repeat(nearest.T[None], count, axis=0)
-    distance = np.minimum(wanted - path.stop + 1, FURTHEST)
-    if distance.max() > 0:
-        centre = known.mean(0)
-        rng = np.random.default_rng([seed, 2])
-        past = known - centre
-        memory = (past[1:] * past[:-1]).sum(0) / (past**2).sum(0)
-        shocks = past[1:] - memory * past[:-1]
-        now = past[-1]
-        for step in range(1, distance.max() + 1):
-            now = memory * now + shocks[rng.integers(len(shocks), size=count)]
-            out[..., distance == step] = (centre + now)[..., None]
-    return out
+    def lgd(change: np.ndarray) -> np.ndarray:
+        moved = future(
+            some, every.period[rows], scenario=replace(path, values=path.values + change)
+        )
+        return 1 - some.law(Book(every.x[rows]), moved).expected_recovery().mean(1)
 
-
-def movement(
-    draws: Mapping[str, np.ndarray],
-    loans: Loans,
-    wanted: np.ndarray,
-    seed: int,
-    scenario: DriverPath | None,
-) -> np.ndarray:
-    """What the drivers add to effects that are carried on from the sample's nearest period."""
-    slopes = draws["driver_slopes"]
-    carried = in_sample(loans)[np.clip(wanted, 0, loans.periods.count - 1)].T
-    return slopes @ (in_periods(loans, wanted, len(slopes), seed, scenario) - carried)
+    points = 100 * np.array([lgd(half) - lgd(-half) for half in np.diag(one_sd / 2)]).T
+    history = {"one_sd": one_sd, "lowest": past.min(0), "highest": past.max(0)}
+    table = pd.DataFrame({"driver": path.names, **estimates(points)})
+    return with_sign(table).assign(p_raises_lgd=(points > 0).mean(0), **history)

@@ -4,33 +4,41 @@ The mixture says whether a loan reaches a boundary. Of those that do, a share go
 Gamma-distributed amount. Neither shares a parameter with the mixture.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import gammainccinv
 
+from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.scale import EPSILON
+from recoverycycle.data.scale import EPSILON, Y_MARGIN
+from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.parts import Part, Recipe, drawn
+
+if TYPE_CHECKING:
+    from recoverycycle.models.fitted.draws import Draws
+    from recoverycycle.models.fitted.mixture import Mixture
 
 _NAMES = "excess_share", "excess_mean", "excess_shape"
 _SIGNS = np.array([-1.0, 1.0])
 
 
 class KeptExcess(Part):
-    def variables(self, loans: Loans) -> tuple[str, ...]:
-        return _NAMES if loans.has_excess else ()
+    name = "excess"
+    variables = _NAMES
+
+    def applies(self, loans: Loans, context: Context) -> bool:
+        return loans.has_excess
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 
-        if recipe.loans.has_excess:
-            recipe.priors |= {
-                "excess_share": priors.Beta(1, 1),
-                "excess_mean": priors.Gamma(1, 5),
-                "excess_shape": priors.Gamma(2, 1),
-            }
+        recipe.priors |= {
+            "excess_share": priors.Beta(1, 1),
+            "excess_mean": priors.Gamma(1, 5),
+            "excess_shape": priors.Gamma(2, 1),
+        }
 
     def declare_apart(self, recipe: Recipe) -> None:
         import pymc as pm
@@ -38,8 +46,7 @@ class KeptExcess(Part):
         loans = recipe.loans
         prior = recipe.priors
         dims = ("boundary",)
-        if loans.excess is None or not self.variables(loans):
-            return
+        assert loans.excess is not None
         pm.modelcontext(None).add_coord("boundary", ["below 0", "above 1"])
         reached = [(loans.recovery <= EPSILON).sum(), (loans.recovery >= 1 - EPSILON).sum()]
         sizes = loans.excess[loans.excess != 0]
@@ -54,6 +61,9 @@ class KeptExcess(Part):
         # A boundary that no loan passed is a limit, and the prior alone must not cross it.
         pm.Deterministic("excess_share", share * (passed > 0), dims=dims)
 
+    def adjustment(self, draws: "Draws", book: Book) -> "Excess":
+        return Excess(*(draws.named[name].T[..., None] for name in _NAMES))
+
 
 @dataclass(frozen=True)
 class Excess:
@@ -63,21 +73,20 @@ class Excess:
     mean: np.ndarray
     shape: np.ndarray
 
-    @classmethod
-    def of(cls, draws: Mapping[str, np.ndarray]) -> "Excess | None":
-        return cls(*(draws[name].T[..., None] for name in _NAMES)) if _NAMES[0] in draws else None
+    def expected(self, law: "Mixture", recovery: np.ndarray, with_gains: bool) -> np.ndarray:
+        costs, gains = self.share * self.mean
+        return recovery - law.below(-Y_MARGIN) * costs + with_gains * law.above(Y_MARGIN) * gains
 
-    def expected(self, side: int) -> np.ndarray:
-        """For a loan at that boundary."""
-        return _SIGNS[side] * self.share[side] * self.mean[side]
+    def sampled(self, y: np.ndarray, recovery: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        for side, sign in enumerate(_SIGNS):
+            amount = rng.gamma(self.shape[side], self.mean[side] / self.shape[side], y.shape)
+            passes = (rng.random(y.shape) < self.share[side]) & (sign * y >= Y_MARGIN)
+            recovery = recovery + sign * amount * passes
+        return recovery
 
-    def sample(self, side: int, size: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-        amount = rng.gamma(self.shape[side], self.mean[side] / self.shape[side], size)
-        return _SIGNS[side] * amount * (rng.random(size) < self.share[side])
-
-    def quantiles(self, side: int, p_boundary: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """What lies beyond a boundary at each level, as (loan, level), under the mean draw."""
-        share, mean, shape = (values[side].mean() for values in (self.share, self.mean, self.shape))
-        further = 1 - levels if side else levels
-        of_those_beyond = further / np.maximum(share * p_boundary[:, None], further)
-        return _SIGNS[side] * gammainccinv(shape, of_those_beyond) * mean / shape
+    def figures(self, found: dict[str, np.ndarray], levels: np.ndarray) -> None:
+        """Quantiles beyond a boundary are those under the mean draw."""
+        for side, further in enumerate((levels, 1 - levels)):
+            share, mean, shape = (v[side].mean() for v in (self.share, self.mean, self.shape))
+            of_those_beyond = further / np.maximum(share * found["masses"][side][:, None], further)
+            found["quantiles"] += _SIGNS[side] * gammainccinv(shape, of_those_beyond) * mean / shape

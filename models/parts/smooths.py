@@ -10,7 +10,6 @@ import numpy as np
 
 from recoverycycle.data.formulas.terms import Factor, quoted
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts.durations import DURATION
 from recoverycycle.models.parts import Part, Recipe
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ def _smooth_terms(loans: Loans) -> list[list[str]]:
         if design.kinds[name] != "number" or name in expanded or "`" in alias[name]:
             continue
         known = column[~np.isnan(column)]
-        few = 4 if name == DURATION else max(15, loans.periods.count)
+        few = 4 if name in design.later else max(15, loans.periods.count)
         has_many_values = len(np.unique(known)) > few
         if has_many_values and np.ptp(np.quantile(known, [0.1, 0.9])) > 0:
             terms.append([f"ramps({quoted(alias[name])})"])

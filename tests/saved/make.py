@@ -48,7 +48,7 @@ KINDS = {
     "parts": (read(**OPEN, out_of_range="keep"), economy | counts),
     "withheld": (read(**OPEN, out_of_range="keep"), economy | counts),
 }
-if pm.__version__ >= "6":  # each feature alone; one generation of PyMC is enough
+if FORMAT == 2 and pm.__version__ >= "6":  # each feature alone, as a record of that release
     KINDS |= {
         "workouts": (read(**OPEN, **CASH), {}),
         "excess": (read(out_of_range="keep"), {"regimes": 1}),

@@ -1,7 +1,7 @@
 """Each period has an effect of its own on the score and on the means of partial recoveries.
 
 Two regimes cannot hold the variation between real periods. `priors` declares the effects, and
-`paths` carries them beyond the sample.
+`paths` has their law in plain arrays.
 """
 
 from collections.abc import Mapping
@@ -10,14 +10,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recoverycycle.data.errors import InputError
+from recoverycycle.models.fitted.conditions import Conditions, Shares
+from recoverycycle.models.fitted.future import Horizon
 from recoverycycle.models.parts import Additions, Part, Recipe
+from recoverycycle.models.parts.period_effects.paths import LEARNT, Law, paired_normals
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
+    from recoverycycle.models.fitted.draws import Draws
+
 
 class PeriodEffects(Part):
     parameters = ("period_effect",)
+    variables = ("period_effect_sd", *LEARNT)
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models.parts.period_effects.priors import Wandering
@@ -60,3 +66,49 @@ class PeriodEffects(Part):
         effect: np.ndarray | None,
     ) -> Additions:
         return (0.0, 0.0) if effect is None else (effect[:, 0], effect[:, 1])
+
+    def past(self, draws: "Draws") -> Shares:
+        return {"effect": draws.named["period_effect"]}
+
+    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+        nearest = draws.named["period_effect"].take(horizon.periods, axis=-1, mode="clip")
+        run_on = _learnt if draws.structure.period_shock_nu else _stationary
+        from_drivers = path.shares["effect"] - nearest
+        return {"effect": run_on(draws, nearest, horizon) + from_drivers}
+
+    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+        known = draws.named["period_effect"]
+        mean = known.mean(-1, where=member[:, None])
+        sd = known.std(-1, where=member[:, None])
+        normals = paired_normals(len(draws), np.random.default_rng([seed]))
+        if draws.structure.period_shock_nu:  # its two equations move together
+            product = (known - mean[..., None]).prod(1).mean(-1, where=member)
+            r = np.clip(product / np.maximum(sd.prod(1), 1e-12), -1, 1)
+            normals[:, 1] = r * normals[:, 0] + np.sqrt(1 - r**2) * normals[:, 1]
+        return {"effect": (mean + sd * normals)[..., None]}
+
+
+def _learnt(draws: "Draws", nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
+    """Each draw's path runs on under its own law."""
+    shock_sd, memory, correlation, anchor = (draws.named[name] for name in LEARNT)
+    law = Law(shock_sd.T, memory, correlation, draws.structure.period_shock_nu, np.inf)
+    effect = nearest.copy()
+    for k, neighbour, rng in horizon.outwards("effect"):
+        shocks = law.shocks(paired_normals(len(draws), rng).T, rng).T
+        effect[..., k] = anchor + memory[:, None] * (effect[..., neighbour] - anchor) + shocks
+    return effect
+
+
+def _stationary(draws: "Draws", nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
+    """The same for a fixed memory and normal shocks. A period taken alone needs only one."""
+    known = draws.named["period_effect"]
+    sd = draws.named.get("period_effect_sd", np.sqrt((known**2).mean(-1)))
+    effect = nearest.copy()
+    for k, neighbour, _ in horizon.outwards("effect"):
+        t = int(horizon.periods[k])
+        start = effect[..., neighbour] if horizon.joint else nearest[..., k]
+        steps = 1 if horizon.joint else max(-t, t - horizon.last)
+        kept = draws.structure.period_memory**steps
+        normals = paired_normals(len(draws), np.random.default_rng([horizon.seed, t % 2**32]))
+        effect[..., k] = kept * start + np.sqrt(1 - kept**2) * sd * normals
+    return effect

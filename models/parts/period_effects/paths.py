@@ -16,7 +16,6 @@ NOISE = np.array([[4.0], [0.5]])
 # The posterior variables with which a forecast carries a learnt path on.
 LEARNT = tuple(f"period_effect_{name}" for name in ("shock_sd", "memory", "correlation", "anchor"))
 _SCORE, _SHIFT = np.eye(2)[:, :, None]  # each picks out one equation
-FURTHEST = 2_400  # periods; by then a path has forgotten the sample
 
 
 @dataclass(frozen=True)
@@ -153,37 +152,3 @@ def paired_normals(count: int, rng: np.random.Generator) -> np.ndarray:
     """Standard normals as (draw, equation), in opposite pairs so that their mean is near 0."""
     half = rng.standard_normal(((count + 1) // 2, 2))
     return np.stack([half, -half], axis=1).reshape(-1, 2)[:count]
-
-
-def learnt_effects(
-    draws: Mapping[str, np.ndarray], nu: float, wanted: np.ndarray, seed: int
-) -> np.ndarray:
-    """Effects as (draw, equation, wanted period). Outside the sample, each draw's path runs on."""
-    known = draws["period_effect"]
-    shock_sd, memory, correlation, anchor = (draws[name] for name in LEARNT)
-    law = Law(shock_sd.T, memory, correlation, nu, np.inf)
-    last = known.shape[-1] - 1
-    out = known[..., np.clip(wanted, 0, last)]
-    for side, (edge, distance) in enumerate(((0, -wanted), (last, wanted - last))):
-        rng = np.random.default_rng([seed, side])
-        away = (known[..., edge] - anchor).T
-        distance = np.minimum(distance, FURTHEST)
-        for step in range(1, distance.max() + 1):
-            away = memory * away + law.shocks(paired_normals(len(known), rng).T, rng)
-            out[..., distance == step] = (anchor + away.T)[..., None]
-    return out
-
-
-def stationary_effects(
-    draws: Mapping[str, np.ndarray], memory: float, wanted: np.ndarray, seed: int
-) -> np.ndarray:
-    """The same for a fixed memory and normal shocks."""
-    known = draws["period_effect"]
-    out = []
-    sd = draws.get("period_effect_sd", np.sqrt((known**2).mean(-1)))
-    for t in wanted:
-        nearest = min(max(t, 0), known.shape[-1] - 1)
-        kept = memory ** abs(t - nearest)
-        normals = paired_normals(len(known), np.random.default_rng([seed, int(t) % 2**32]))
-        out.append(kept * known[..., nearest] + np.sqrt(1 - kept**2) * sd * normals)
-    return np.stack(out, axis=-1)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform as Transform
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
-from recoverycycle.models.dependencies.pymc import Transform
 from recoverycycle.models.parts.period_effects.paths import Basis, Frame, Law, Layout
 from recoverycycle.models.priors import Dims, Ready, length
 
@@ -201,5 +201,5 @@ def _calendar_trend(loans: Loans) -> tuple[np.ndarray, np.ndarray]:
     # Any other covariate's slope is well known from within periods, and its trend is mostly noise,
     # which would be carried far into thinly filled years.
     drifts = change**2 * at.var() > DRIFTING * loans.x.var(0)
-    # Recent workouts are short because the long ones are still open, which is no trend.
-    return time, change * (drifts & ~loans.is_duration)
+    # What is known only later drifts because recent slow loans are still open. That is no trend.
+    return time, change * (drifts & ~loans.design.is_later)

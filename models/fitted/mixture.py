@@ -3,36 +3,31 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr, ndtri, roots_sh_legendre
+from scipy.special import ndtr
 
-from recoverycycle.data.scale import Y_FULL, Y_MARGIN
+from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.forecast import PARTS
 from recoverycycle.models.kernel.special import cdf, label_chances
 from recoverycycle.models.parameters import Structure, linear
-from recoverycycle.models.parts.excess import Excess
-from recoverycycle.models.parts.workouts import Unresolved
+from recoverycycle.models.parts import Adjustment
+from recoverycycle.models.pieces import chunks, spaced
 
-# Point masses are treated as Gaussians this narrow, this far out: no formula can tell the
-# difference.
+# A point mass is a Gaussian this far out and this narrow: no formula can tell the difference.
 _MASS_MEAN = 9.0
 _MASS_SD = 1e-6
-_NODES = 16  # of the quadrature for a recovery with a floor
-
-Covariates = np.ndarray | Unresolved
 
 
 @dataclass
 class Mixture:
     """Gaussian mixtures on the probit scale. Arrays broadcast to (label, draw, loan).
 
-    A recovery is Φ(y), raised to any `floor`, plus any `excess` where y is at a boundary.
+    A recovery is Φ(y), changed by each of the `adjustments` in turn.
     """
 
     weight: np.ndarray
     mean: np.ndarray
     sd: np.ndarray
-    excess: Excess | None = None
-    floor: np.ndarray | None = None  # by loan
+    adjustments: tuple[Adjustment, ...] = ()
 
     def _weighted(self, values: np.ndarray) -> np.ndarray:
         return np.einsum("j...,j...->...", self.weight, values)
@@ -40,26 +35,16 @@ class Mixture:
     def expected_recovery(self, with_gains: bool = True) -> np.ndarray:
         """As (draw, loan). E[Φ(y)] = Σ weight · Φ(mean / √(1 + sd²))."""
         expected = self._weighted(cdf(self.mean / np.sqrt(1 + self.sd**2)))
-        if self.floor is not None and self.floor.any():
-            expected = np.where(self.floor > 0, self._with_floor(self.floor), expected)
-        if self.excess is not None:
-            expected += self.below(-Y_MARGIN) * self.excess.expected(0)
-            expected += with_gains * self.above(Y_MARGIN) * self.excess.expected(1)
+        for adjustment in self.adjustments:
+            expected = adjustment.expected(self, expected, with_gains)
         return expected
-
-    def _with_floor(self, floor: np.ndarray) -> np.ndarray:
-        """E[max(R, floor)] = floor + ∫ P(R > r) dr, from the floor to 1."""
-        room = 1 - np.clip(floor, 0, 1)
-        nodes, weights = roots_sh_legendre(_NODES)
-        return floor + room * sum(w * self.above(-ndtri(u * room)) for u, w in zip(nodes, weights))
 
     def sample_recovery(self, rng: np.random.Generator) -> np.ndarray:
         """One for each draw and loan."""
         y = self.sample(rng)
-        recovery = ndtr(y) if self.floor is None else np.maximum(ndtr(y), self.floor)
-        if self.excess is not None:
-            for side, reached in enumerate((y <= -Y_MARGIN, y >= Y_MARGIN)):
-                recovery += reached * self.excess.sample(side, y.shape, rng)
+        recovery = ndtr(y)
+        for adjustment in self.adjustments:
+            recovery = adjustment.sampled(y, recovery, rng)
         return recovery
 
     def below(self, y: float | np.ndarray) -> np.ndarray:
@@ -85,17 +70,15 @@ class Mixture:
 def mixture(
     structure: Structure,
     draws: dict[str, np.ndarray],
-    x: Covariates,
+    x: np.ndarray,
     regime: int | np.ndarray,
     effect: np.ndarray | None = None,
 ) -> Mixture:
-    """The mixture for loans `x` under each draw.
+    """The mixture for loans whose covariates are all known. `Draws.law` is that of any book.
 
     `regime` is one regime or an array that broadcasts to (draw, loan). `effect` holds each loan's
-    period effects, and broadcasts to (draw, equation, loan). A third equation is that of duration.
+    period effects, and broadcasts to (draw, equation, loan).
     """
-    if isinstance(x, Unresolved):
-        return _over_durations(structure, draws, x, regime, effect)
     score = linear(draws["intercept"], draws["beta"], x, regime)
     shift = np.zeros((len(score), 1))
     for part in PARTS:
@@ -111,38 +94,7 @@ def mixture(
     mean[structure.interior] += shift
     sd = np.full((structure.labels, len(score), 1), _MASS_SD)
     sd[structure.gaussian] = np.sqrt(draws["sigma2"]).T[:, :, None]
-    return Mixture(weight, mean, sd, Excess.of(draws))
-
-
-def _over_durations(
-    structure: Structure,
-    draws: dict[str, np.ndarray],
-    loans: Unresolved,
-    regime: int | np.ndarray,
-    effect: np.ndarray | None,
-) -> Mixture:
-    """One mixture, with the labels of every class of duration."""
-    chances = loans.chances(draws, 0.0 if effect is None else effect[:, 2])
-    laws = [
-        mixture(structure, draws, loans.in_class(k), regime, effect) for k in range(len(chances))
-    ]
-    return Mixture(
-        weight=np.concatenate([law.weight * chance for law, chance in zip(laws, chances)]),
-        mean=np.concatenate([law.mean for law in laws]),
-        sd=np.concatenate([law.sd for law in laws]),
-        excess=laws[0].excess,
-        floor=loans.floor,
-    )
-
-
-def effort(x: Covariates) -> int:
-    """How many times dearer these loans are to forecast than plain ones."""
-    return len(x.classes.lengths) if isinstance(x, Unresolved) else 1
-
-
-def spaced(total: int, most: int) -> np.ndarray:
-    """At most `most` evenly spaced positions among `total`."""
-    return np.linspace(0, total - 1, min(total, most)).round().astype(int)
+    return Mixture(weight, mean, sd)
 
 
 def regime_recoveries(
@@ -159,7 +111,7 @@ def regime_recoveries(
     """
     x = x[spaced(len(x), 2000)]
     out = np.empty((len(state), structure.regimes))
-    for rows in (slice(start, start + 16) for start in range(0, len(state), 16)):
+    for rows in chunks(len(state), 16):
         some = {name: values[rows] for name, values in draws.items()}
         effect = None
         for s in range(structure.regimes):

@@ -1,26 +1,29 @@
-"""Figures for a fit with open workouts, default counts or an economy."""
+"""The report's sections and figures for the parts that only some fits have."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from recoverycycle.analysis.draws import Draws
-from recoverycycle.analysis.parts import workouts
 from recoverycycle.analysis.report import plots
 from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot
 from recoverycycle.analysis.risk.stress import WEIGHTED
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.loans import Loans
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.intervals import estimates
+from recoverycycle.models.parts import default_counts
+from recoverycycle.models.parts.drivers import driver_effects
+from recoverycycle.models.parts.workouts import checks
 
 _TITLES = {"expected_lgd": "Expected LGD", "default_rate": "Rate of default"}
 _LINES = [COLOURS["good"], COLOURS["bad"], "#7a4fa3", "#2e7d32", "#b26a00"]
 
 
 def durations(draws: Draws) -> Plot:
-    workouts.required(draws)
+    curves = checks.resolution(draws)
     figure, (left, right) = plots.panels(2, 3.6)
-    curves = workouts.resolution(draws)
-    classes = workouts.lgd_by_duration(draws)
+    classes = checks.lgd_by_duration(draws)
     time = np.r_[0, curves["duration"]]
     freq = draws.loans.periods.freq
     left.plot(
@@ -39,15 +42,14 @@ def durations(draws: Draws) -> Plot:
     return figure
 
 
-def default_rates(loans: Loans, cycle: pd.DataFrame) -> Plot:
-    if loans.at_risk is None:
-        raise InputError("This fit has no default counts. Fit with at_risk (--at-risk).")
+def default_rates(draws: Draws, cycle: pd.DataFrame) -> Plot:
+    counts = default_counts.required(draws.context)
     figure, (left, right) = plots.panels(2)
-    left.plot(cycle["defaults"] / cycle["at_risk"], "o", ms=3.5, color="black", label="Observed")
+    left.plot(counts.defaults / counts.trials, "o", ms=3.5, color="black", label="Observed")
     left.plot(cycle["default_rate"], color=COLOURS["good"], label="Fitted")
     left.set(ylabel="Rate of default")
     left.legend(frameon=False)
-    plots.period_axis(left, loans)
+    plots.period_axis(left, draws.loans)
     lgd = 1 - cycle.get("final_recovery", cycle["mean_recovery"])
     right.plot(cycle["default_rate"], lgd, "o-", ms=4, lw=0.5, color=GREY, mfc="black", mec="none")
     right.set(xlabel="Fitted rate of default", ylabel="Mean LGD of the period")
@@ -78,3 +80,27 @@ def stress(table: pd.DataFrame | None) -> Plot:
     for text in legend.get_texts():
         text.set_parse_math(False)
     return figure
+
+
+def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values and the figures of the sections that only some fits have."""
+    loans = draws.loans
+    figures = {}
+    values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None}
+    if loans.workouts is not None:
+        figures["workouts"] = durations(draws)
+    if draws.context.drivers:
+        values["drivers"] = driver_effects(draws)
+    if draws.context.at_risk:
+        figures["defaults"] = default_rates(draws, cycle)
+        values["defaults"] = estimates(np.exp(0.05 * draws.named["default_loading"]))
+    if "excess_share" in draws.named:
+        values["excess"] = [
+            (
+                side,
+                *(estimates(draws.named[name][:, k]) for name in ("excess_share", "excess_mean")),
+            )
+            for k, side in enumerate(("Below 0", "Above 100%"))
+            if draws.named["excess_share"][:, k].any()
+        ]
+    return values, figures

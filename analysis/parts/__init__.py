@@ -1,1 +1,0 @@
-"""What each optional part of the model adds to the results."""

@@ -1,0 +1,71 @@
+"""What the workouts that are still open will recover, each under its own period's conditions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.analysis.forecast.outlook import Outlook
+from recoverycycle.analysis.forecast.predict import predict
+from recoverycycle.analysis.risk import losses
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.workouts.durations import OpenLoans
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.workouts.checks import beyond_longest
+from recoverycycle.models.parts.workouts.durations import open_book, required
+from recoverycycle.models.pieces import chunks
+
+
+def by_loan(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
+    loans = draws.loans
+    still = required(loans).open
+    book = open_book(loans)
+    table = predict(Outlook(draws, None, still.period), book, quantiles)
+    table["period"] = [loans.periods.label(t) for t in still.period]
+    beyond = beyond_longest(draws, book, still.period)
+    table = table.assign(reason="", age=still.age, p_beyond_max_workout=beyond)
+    for name, values in (("recovered_so_far", still.recovered), ("exposure", still.exposure)):
+        if values is not None:
+            table[name] = values
+    if still.ids is not None:
+        name = loans.account.options["id"]
+        table.insert(0, f"{name} (input)" if name in table else name, still.ids)
+    return table.set_axis(pd.Index(still.rows, name="row"))
+
+
+def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:
+    """What they will have lost in the end."""
+    still = _whole(draws.loans, asked)
+    assert still.exposure is not None
+    some = draws.informed.thinned(losses.DRAWS)
+    book = open_book(draws.loans)
+    rng = np.random.default_rng(asked.seed)
+    expected = 0.0
+    totals = np.zeros((len(some), -(-asked.scenarios // len(some))))
+    for rows in chunks(len(book), 10):
+        law = some.law(book[rows], some.past.at(still.period[rows]))
+        expected += (1 - law.expected_recovery().mean(0)) @ still.exposure[rows]
+        for total in totals.T:
+            total += (1 - law.sample_recovery(rng)) @ still.exposure[rows]
+    return losses.tabulate(expected, totals, None, asked.levels, rng)
+
+
+def _whole(loans: Loans, asked: losses.LossRequest) -> OpenLoans:
+    """The open loans, unless a total of them would be wrong."""
+    if loans.workouts is not None and (dropped := loans.workouts.dropped):
+        row, reason = dropped[0]
+        raise InputError(
+            f"{len(dropped):,} open workout(s) were dropped as the loans were read, and a total "
+            f"without them would understate the loss. The first is row {row}: {reason}. Correct "
+            "those rows, fill gaps with missing (--missing fill), or leave the rows out with "
+            "where (--where)."
+        )
+    if loans.workouts is None or not len(loans.workouts.open):
+        raise InputError("This fit has no open workouts to take as the book. Give a file of loans.")
+    if asked.performing or asked.default_probability != 1 or asked.regime not in ("next", None):
+        raise InputError(
+            "Open workouts have defaulted already, each in its own period. Leave out performing, "
+            "default_probability and regime, or give a file of loans."
+        )
+    return loans.workouts.open

@@ -1,0 +1,58 @@
+"""What a loan's law depends on beside the draws: the loan, and the conditions of its period."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Book:
+    """Loans to forecast."""
+
+    x: np.ndarray
+    # By loan, what a part may use beside the covariates, such as an open workout's age.
+    facts: Mapping[str, np.ndarray] = field(default_factory=dict)
+    resolved: bool = False  # whether `x` holds the covariates that are known only at the end
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Book":
+        facts = {name: values[rows] for name, values in self.facts.items()}
+        return Book(self.x[rows], facts, self.resolved)
+
+
+Shares = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """In each array the first axis runs over draws, and the last over periods or over loans.
+
+    `shares` holds what each part adds to the regime:
+
+    - `effect` (draw, equation, period): the period effects;
+    - `drivers` (draw, driver, period), in sds, and `driven`, their part of `effect`;
+    - `default_odds` (draw, period): the log odds of default;
+    - `pace` (draw, period): what is added to the log of a workout's length.
+    """
+
+    regime: int | np.ndarray
+    shares: Shares
+    # Where a figure is an average over several conditions, the weight of these.
+    weight: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))
+
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Conditions":
+        regime = self.regime if isinstance(self.regime, int) else change(self.regime)
+        shares = {name: change(values) for name, values in self.shares.items()}
+        return Conditions(regime, shares, change(self.weight))
+
+    def at(self, periods: np.ndarray | list[int]) -> "Conditions":
+        """Those of these periods. One that lies outside takes those of the nearest."""
+        return self.mapped(lambda values: values.take(periods, axis=-1, mode="clip"))
+
+    def at_own(self, period: np.ndarray) -> "Conditions":
+        """Those of one period for each draw."""
+        each = np.arange(len(period))
+        return self.mapped(lambda v: v[each % len(v), ..., period % v.shape[-1]][..., None])

@@ -1,0 +1,55 @@
+"""The pace of workouts outside the sample.
+
+A period's pace has three terms: the drivers', with declared slopes; one that follows the regime and
+the period effects; and a remainder, which wanders as an AR(1). The last two are fitted to each
+draw's own path, since durations and recoveries are sampled apart.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from recoverycycle.models.fitted.conditions import Conditions
+from recoverycycle.models.fitted.future import Horizon
+from recoverycycle.models.parts.period_effects.paths import paired_normals
+
+if TYPE_CHECKING:
+    from recoverycycle.models.fitted.draws import Draws
+
+RIDGE = 0.03**2  # periods that differ by under 3 points of LGD say little of how the pace follows
+MOST_MEMORY = 0.995
+NU = 4  # the shocks' degrees of freedom
+
+
+def _terms(draws: "Draws", path: Conditions) -> tuple[np.ndarray | float, np.ndarray]:
+    """What the drivers add to the pace, and an average loan's LGD without them."""
+    if "drivers" not in path.shares:
+        return 0.0, draws.average_lgd(path.regime, path.shares.get("effect"))
+    driven = (draws.named["driver_duration_slopes"][:, None] @ path.shares["drivers"])[:, 0]
+    return driven, draws.average_lgd(path.regime, path.shares["effect"] - path.shares["driven"])
+
+
+def carried_on(draws: "Draws", path: Conditions, horizon: Horizon) -> np.ndarray:
+    """As (draw, period)."""
+    used = draws.outline.counts > 0
+    driven, lgd = _terms(draws, draws.past)
+    undriven = draws.past.shares["pace"] - driven
+    spread = lgd[:, used] - lgd[:, used].mean(1, keepdims=True)
+    loading = ((spread * undriven[:, used]).sum(1) / ((spread**2).sum(1) + RIDGE))[:, None]
+    remainder = _wandered(undriven - loading * lgd, horizon)
+    driven, lgd = _terms(draws, path)
+    return driven + loading * lgd + remainder
+
+
+def _wandered(known: np.ndarray, horizon: Horizon) -> np.ndarray:
+    centre = known.mean(1, keepdims=True)
+    before = known[:, :-1] - centre
+    after = known[:, 1:] - centre
+    memory = np.clip((before * after).sum(1) / ((before**2).sum(1) + 1e-12), 0, MOST_MEMORY)
+    sd = np.sqrt(((after - memory[:, None] * before) ** 2).sum(1) / max(before.shape[1] - 1, 1))
+    away = known.take(horizon.periods, axis=1, mode="clip") - centre
+    for k, neighbour, rng in horizon.outwards("pace"):
+        scale = np.sqrt((NU - 2) / rng.chisquare(NU, len(known)))
+        shock = sd * scale * paired_normals(len(known), rng)[:, 0]
+        away[:, k] = memory * away[:, neighbour] + shock
+    return centre + away
