@@ -125,6 +125,17 @@ class _Fold:
     seed: int
     models: dict[str, dict[str, Any]]  # the arguments of `fit` for each
 
+    @classmethod
+    def of(cls, loans: Loans, t: int, gap: int, seed: int, models: dict[str, Any]) -> "_Fold":
+        rows = loans.period == t
+        test = {name: loans.determinants[name][rows] for name in loans.design.at_default}
+        facts = {}
+        if loans.workouts is not None:  # a loan is scored only if it closed in the time there was
+            dates = loans.workouts.timeline
+            facts["closed_within"] = dates.watched(loans.periods.freq)[dates.resolved][rows]
+        own_seed = int(np.random.default_rng([seed, t]).integers(2**31))
+        return cls(loans.before(t - gap), test, facts, int(rows.sum()), t, own_seed, models)
+
 
 @dataclass
 class _FoldForecasts:
@@ -400,29 +411,6 @@ def backtest(
     was_kept = loans.excess is not None
     loans = replace(loans, excess=None)
 
-    facts = {}
-    if loans.workouts is not None:  # a loan can be scored only if it closed in the time there was
-        dates = loans.workouts.timeline
-        facts["closed_within"] = dates.watched(loans.periods.freq)[dates.resolved]
-
-    def fold(t: int) -> _Fold:
-        rows = loans.period == t
-        test = {
-            name: column[rows]
-            for name, column in loans.determinants.items()
-            if name not in loans.design.later
-        }
-        own_seed = int(np.random.default_rng([seed, t]).integers(2**31))
-        return _Fold(
-            loans.before(t - gap),
-            test,
-            {name: values[rows] for name, values in facts.items()},
-            int(rows.sum()),
-            t,
-            own_seed,
-            models,
-        )
-
     chosen = _test_periods(loans, periods, folds, gap)
     scorer = _Scorer(loans, seed)
     if was_kept:
@@ -431,10 +419,18 @@ def backtest(
                 "values_clipped", "Recoveries are clipped to 0 to 1 here, for every model alike."
             )
         )
-    futures = {t: executor.submit(_forecast, fold(t)) for t in chosen} if executor else {}
+    futures = (
+        {t: executor.submit(_forecast, _Fold.of(loans, t, gap, seed, models)) for t in chosen}
+        if executor
+        else {}
+    )
     with Progress(progressbar) as progress:
         for t in chosen:
             progress.stage(f"Forecasting {loans.periods.label(t)}")
-            found = futures[t].result() if executor else _forecast(fold(t))
+            found = (
+                futures[t].result()
+                if executor
+                else _forecast(_Fold.of(loans, t, gap, seed, models))
+            )
             scorer.add(t, found)
     return scorer.result(len(chosen), gap)

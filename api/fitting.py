@@ -1,20 +1,18 @@
 """`fit` and `compare`."""
 
 import multiprocessing
-import platform
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from importlib.metadata import version
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pymc.printing import str_for_dist as str_for_dist
 
 from recoverycycle.analysis.tables import comparison
 from recoverycycle.analysis.threads import usable_cores
 from recoverycycle.api.results import Fit, Record
 from recoverycycle.api.sampling.progress import Progress
+from recoverycycle.api.versions import installed
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError, RecoveryWarning
@@ -29,11 +27,6 @@ if TYPE_CHECKING:
 
     from recoverycycle.api.sampling.run import Result
     from recoverycycle.models.declaration import Priors
-
-
-def _usable_cores() -> int:
-    """A daemon, such as a Dask worker, may not start processes."""
-    return 1 if multiprocessing.current_process().daemon else usable_cores()
 
 
 def _check_counts(least: int, **counts: Any) -> None:
@@ -160,11 +153,12 @@ def fit(
             "A model of your own sets its regimes, components and priors. Leave those arguments "
             "out."
         )
+    is_daemon = multiprocessing.current_process().daemon  # as a Dask worker is: it may start none
     settings = sampling.Settings(
         chains=chains,
         draws=draws,
         tune=tune,
-        cores=min(cores or _usable_cores(), chains),
+        cores=min(cores or (1 if is_daemon else usable_cores()), chains),
         target_accept=target_accept,
         seed=as_integer(random_seed),
         keep_labels=keep_labels,
@@ -172,7 +166,7 @@ def fit(
         mp_ctx=mp_ctx,
         own_priors=declared.own_priors,
     )
-    versions = _versions()
+    versions = installed("pymc", "pytensor", "arviz", "numba", "numpy")
     with Progress(progressbar) as progress:
         result = sampling.sample(declared.model, declared.apart, settings, progress)
 
@@ -233,6 +227,7 @@ def _from_preset(
 def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
     from recoverycycle.api.sampling.posteriors import free_standard_names
     from recoverycycle.models.declaration import declare_apart
+    from recoverycycle.models.dependencies.pymc import str_for_dist
     from recoverycycle.models.priors import describe
     from recoverycycle.models.roles import likelihood_of
 
@@ -254,11 +249,6 @@ def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
     apart, used = declare_apart(likelihood.loans, {})
     described |= {name: describe(prior) for name, prior in used.items()}
     return _Declared(model, apart, "custom", described, own_priors=True)
-
-
-def _versions() -> dict[str, str]:
-    packages = ("recoverycycle", "pymc", "pytensor", "arviz", "numba", "numpy")
-    return {"python": platform.python_version()} | {name: version(name) for name in packages}
 
 
 def _as_fit(

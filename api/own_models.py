@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pymc.pytensorf import replace_vars_in_graphs as replace_vars_in_graphs
-from pymc.step_methods import STEP_METHODS as STEP_METHODS
-from pytensor.graph.traversal import ancestors as ancestors
 
 from recoverycycle.analysis.tables import pointwise
 from recoverycycle.api.versions import add_group
 from recoverycycle.custom_steps.compiled.graph import batched
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.data.errors import InputError
+from recoverycycle.models.dependencies.pymc import STEP_METHODS, replace_vars_in_graphs
+from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.likelihood import recovery_likelihood as recovery_likelihood
 from recoverycycle.models.roles import likelihood_of

@@ -1,5 +1,7 @@
 """Where ArviZ 0 and 1 differ."""
 
+import platform
+from importlib.metadata import version
 from typing import Any
 
 import xarray as xr
@@ -23,3 +25,9 @@ def add_group(idata: Any, name: str, group: xr.Dataset) -> None:
     if name in idata.groups():
         delattr(idata, name)
     idata.add_groups({name: group})
+
+
+def installed(*packages: str) -> dict[str, str]:
+    """The versions of Python, of this library and of these packages."""
+    found = {name: version(name) for name in ("recoverycycle", *packages)}
+    return {"python": platform.python_version()} | found

@@ -4,14 +4,13 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import Competence as Competence
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_labels, draw_states
 from recoverycycle.data.errors import InputError
-from recoverycycle.models.dependencies.pymc import Step
+from recoverycycle.models.dependencies.pymc import Competence, Step
 from recoverycycle.models.kernel.blocks import Blocks
 from recoverycycle.models.kernel.summed import STAY, given_states
 from recoverycycle.models.roles import roles_in

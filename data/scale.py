@@ -8,9 +8,8 @@ EPSILON = 1e-8
 Y_FULL = -NormalDist().inv_cdf(EPSILON)
 
 # Forecasts and checks count a recovery within this of 0 or 1 as none or full. A Gaussian component
-# gives an
-# exact 0 no probability, and this margin holds a boundary component whatever EPSILON and its
-# variance are.
+# gives an exact 0 no probability, and this margin holds a boundary component whatever EPSILON and
+# its variance are.
 MARGIN = 1e-4
 Y_MARGIN = -NormalDist().inv_cdf(MARGIN)
 

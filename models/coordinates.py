@@ -3,17 +3,18 @@
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.transforms import Ordered as Ordered
-from pymc.logprob.transforms import ChainedTransform as ChainedTransform
-from pymc.logprob.transforms import LogTransform as LogTransform
-from pymc.logprob.transforms import Transform as Transform
-from pytensor.graph.traversal import ancestors as ancestors
 from pytensor.tensor import TensorVariable as Tensor
-from pytensor.tensor.random.op import RandomVariable as RandomVariable
 
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_MARGIN
-from recoverycycle.models.dependencies.pymc import set_transform
+from recoverycycle.models.dependencies.pymc import (
+    ChainedTransform,
+    LogTransform,
+    Ordered,
+    Transform,
+    set_transform,
+)
+from recoverycycle.models.dependencies.pytensor import RandomVariable, ancestors
 from recoverycycle.models.graphs import trial_values
 from recoverycycle.models.parameters import Structure
 from recoverycycle.models.transforms import InteriorGaps, PartlyCentred, SharesOfTop, Within

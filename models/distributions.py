@@ -9,10 +9,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import normal_lcdf as normal_lcdf
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.dependencies.pymc import normal_lcdf
 from recoverycycle.models.parameters import Structure
 
 

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.pytensorf import replace_vars_in_graphs as replace_vars_in_graphs
-from pytensor.graph.traversal import ancestors as ancestors
 from pytensor.tensor import TensorVariable as Tensor
 
-from recoverycycle.models.dependencies.pymc import compile_graphs, starting_values
-from recoverycycle.models.dependencies.pytensor import IN_PYTHON
+from recoverycycle.models.dependencies.pymc import (
+    compile_graphs,
+    replace_vars_in_graphs,
+    starting_values,
+)
+from recoverycycle.models.dependencies.pytensor import IN_PYTHON, ancestors
 
 
 def interpret(

@@ -155,7 +155,7 @@ def recovery_likelihood(
     structure = _structure(model, loans, centres, masses)
     structure = replace(structure, period_memory=float(period_memory))
     layout = getattr(getattr(period_effect, "tag", None), "layout", None)
-    if layout and layout.is_learnt:
+    if layout and layout.memory:  # it is learnt
         structure = replace(structure, period_shock_nu=float(layout.typical.nu))
         _name_for_forecasts(model, period_effect.tag.learnt)
     elif layout and not period_memory:

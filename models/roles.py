@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.traversal import ancestors as ancestors
 from pytensor.tensor import TensorVariable as Tensor
 from scipy.special import ndtr
 
@@ -18,7 +17,7 @@ from recoverycycle.data.findings import caution, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import rename
-from recoverycycle.models.dependencies.pytensor import Marker, drop_when_compiling
+from recoverycycle.models.dependencies.pytensor import Marker, ancestors, drop_when_compiling
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.parameters import Structure
 

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import support_point as support_point
-from pymc.logprob.transforms import Transform as Transform
 from pytensor.tensor import TensorVariable as Tensor
 
+from recoverycycle.models.dependencies.pymc import Transform, support_point
 from recoverycycle.models.graphs import trial_values
 
 _LEAST_GAP = 1e-12

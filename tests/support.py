@@ -100,7 +100,7 @@ def assert_taped_with_the_right_gradient(density, start):
     position = start + 0.1 * np.random.default_rng(0).normal(size=start.size)
     steps = 1e-6 * np.eye(position.size)
     slopes = [(density(position + h)[0] - density(position - h)[0]) / 2e-6 for h in steps]
-    assert density.functions.are_taped
+    assert density.functions._own is None
     np.testing.assert_allclose(density(position)[1], slopes, rtol=1e-5, atol=1e-4)
 
 

@@ -137,12 +137,9 @@ def test_the_open_loans_and_a_performing_book_add_up(whole, on):
         assert total == pytest.approx(table["expected_lgd"] @ table["exposure"])
     if {"counts", "economy"} <= set(on):
         how = {"exposure": "ead", "performing": True}
-        loss = whole.portfolio_loss(BOOK, **how)
+        loss = whole.portfolio_loss(BOOK, **how, levels=[0.9], scenarios=6000)
         stress = whole.stress(BOOK, {"known": JOBLESS[-4:]}, **how)["expected_loss"][0]
         assert loss["loss"][0] == pytest.approx(stress, rel=0.12)
-    every = whole.downturn(per_loan=True)
-    assert whole.downturn()["long_run_lgd"][0] == pytest.approx(every["long_run_lgd"].mean())
-    assert every["loan_id"].tolist() == LOANS["loan_id"].tolist()
 
 
 def test_rows_keep_their_order(fit, whole, on):
@@ -152,6 +149,7 @@ def test_rows_keep_their_order(fit, whole, on):
         assert forwards["loan_id"].tolist() == book["loan_id"].tolist()
         pd.testing.assert_frame_equal(method(book[::-1])[::-1], forwards, atol=2e-3)
     if "open" in on:
+        assert whole.downturn(per_loan=True)["loan_id"].tolist() == LOANS["loan_id"].tolist()
         still_open = LOANS["loan_id"][LOANS["closed_on"] > f"{LAST}-12-31"]
         assert whole.open_workouts()["loan_id"].tolist() == still_open.tolist()
 

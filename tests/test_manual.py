@@ -132,10 +132,10 @@ def test_a_pages_commands_run(page, names, table):
                 pd.read_csv(file).head(len(book)).join(book, rsuffix="_").to_csv(
                     "book.csv", index=False
                 )
-        short = ["--chains", "1", "--draws", "40", "--tune", "60"] * (name in ("fit", "backtest"))
+        short = ["--chains", "1", "--draws", "40"] * (name in ("fit", "backtest"))
         short += ["--folds", "1"] * (name == "backtest") + ["--overwrite"] * ("--out" in arguments)
         result = support.command(name, *arguments, *short)
-        assert result.exit_code in (0, 3), result.output
+        assert result.returncode in (0, 3), result.stderr
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -12,7 +12,7 @@ import recoverycycle as rc
 from recoverycycle.data.cautions import known_only_afterwards
 from recoverycycle.data.reading.book import read_new
 from recoverycycle.data.reading.outcomes import read_tested
-from recoverycycle.data.workouts.durations import DURATION
+from recoverycycle.data.workouts.durations import DURATION, duration
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 N = 400
@@ -65,7 +65,9 @@ def test_dates_give_durations_in_months_and_exact_ages():
     np.testing.assert_allclose(workouts.start, (BEGAN[~OPEN] - BEGAN[0]).days / 365.25, atol=0.01)
     np.testing.assert_array_equal(workouts.start // 1, loans.period)
     np.testing.assert_array_equal(loans.recovery, closed["rr"])
-    np.testing.assert_array_equal(loans.determinants[DURATION], workouts.length(workouts.steps))
+    np.testing.assert_array_equal(
+        loans.determinants[DURATION], duration(workouts.steps, workouts.step)
+    )
     assert list(workouts.open.ids) == list(BOOK["loan"][OPEN]) and loans.defaults.sum() == N
     assert list(workouts.open.rows) == list(BOOK.index[OPEN])
     assert said(loans) == "Not used as covariates: loan (an identifier); ead (the exposure)."

@@ -19,6 +19,7 @@ from recoverycycle.analysis.risk import observed as realised
 from recoverycycle.analysis.tables import posterior as tables
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.future import usual
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -205,7 +206,7 @@ def test_periods_are_unexplained_only_if_they_stray_from_the_model(draws):
         rng, loans = np.random.default_rng(seed), draws.loans
         effect = EFFECT + extra * rng.standard_normal(YEARS)
         new = recoveries(rng, loans.x[:, 0], STATE[loans.period], effect[:, loans.period])
-        return history.check(replace(draws, loans=replace(loans, recovery=new)), seed).p_periods
+        return history.check(replace(draws, outline=replace(loans, recovery=new)), seed).p_periods
 
     # With the true parameters as its draws, the p-value is uniform.
     assert stats.kstest([p_value(seed, 0) for seed in range(40)], "uniform").pvalue > 0.01
@@ -233,14 +234,14 @@ def test_the_paper_like_history_is_long_enough():
 
 
 def test_a_usual_period_keeps_the_correlation_of_its_two_effects(draws):
-    effect = draws.usual_effects(1)[..., 0]
+    effect = usual(draws, 1).shares["effect"][..., 0]
     assert np.corrcoef(effect.T)[0, 1] == pytest.approx(
         np.corrcoef(EFFECT[:, STATE == 1])[0, 1], abs=0.1
     )
     together = replace(
         draws, named=draws.named | {"period_effect": draws.named["period_effect"][:, [0, 0]]}
     )
-    assert np.corrcoef(together.usual_effects(1)[..., 0].T)[0, 1] == pytest.approx(1)
+    assert np.corrcoef(usual(together, 1).shares["effect"][..., 0].T)[0, 1] == pytest.approx(1)
 
 
 def test_a_cycle_that_the_risk_figures_would_miss_is_a_finding(draws):
@@ -248,7 +249,7 @@ def test_a_cycle_that_the_risk_figures_would_miss_is_a_finding(draws):
         return [finding.code for finding in history.about_the_model(replace(draws, **changes))]
 
     assert codes() == []
-    assert codes(loans=replace(draws.loans, x=np.cos(draws.loans.period)[:, None])) == [
+    assert codes(outline=replace(draws.loans, x=np.cos(draws.loans.period)[:, None])) == [
         "macro_determinant"
     ]
     slow = draws.named | {"period_effect": np.broadcast_to(np.arange(20.0), (2000, 2, 20))}
@@ -261,7 +262,7 @@ def test_a_cycle_that_the_risk_figures_would_miss_is_a_finding(draws):
 def test_a_missed_mean_is_a_finding(draws, scale, fires):
     loans = replace(draws.loans, recovery=scale * draws.loans.recovery)
     found = {
-        finding.code: finding.text for finding in history.findings(replace(draws, loans=loans), 0)
+        finding.code: finding.text for finding in history.findings(replace(draws, outline=loans), 0)
     }
     assert ("too low" in found.get("mean_missed", "")) == fires
 

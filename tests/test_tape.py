@@ -87,7 +87,7 @@ def test_a_distribution_runs_on_the_tape_with_pymcs_density(name):
         model.logp_dlogp_function(ravel_inputs=True, **support.PYTHON),
     )
     reference.set_extra_values({})
-    assert density.functions.are_taped
+    assert density.functions._own is None
     for position in np.random.default_rng(2).normal(size=(5, graph.start.size)):
         with np.errstate(all="ignore"):
             expected = reference(position)
@@ -98,7 +98,7 @@ def test_a_distribution_runs_on_the_tape_with_pymcs_density(name):
 @pytest.mark.parametrize("preset, slopes", [("forecast", None), *((None, s) for s in SLOPE_PRIORS)])
 def test_the_ready_priors_need_no_compiling(loans, preset, slopes):
     priors = slopes and rc.Priors(beta=SLOPE_PRIORS[slopes])
-    assert Posterior(Graph(declare(loans, preset, priors, 2, None)[0])).functions.are_taped
+    assert Posterior(Graph(declare(loans, preset, priors, 2, None)[0])).functions._own is None
 
 
 def test_a_parameter_out_of_range_gives_no_density():

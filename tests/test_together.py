@@ -131,6 +131,9 @@ def test_a_replay_leaves_other_scenarios_alone_and_keeps_its_own_counts(counted)
     both = counted.stress(BOOK, ahead | replay, performing=True)["default_rate"]
     assert [both[0], both[4]] == pytest.approx([alone[0]] * 2)
     assert both[1:4].tolist() == pytest.approx([0.04, 0.04, 0.06], rel=0.02)
+    whole = counted.stress(BOOK, {"all": scenario(YEARS[0], *banks.JOBLESS)}, performing=True)
+    assert whole["default_rate"][-3:].tolist() == pytest.approx(both[1:4].tolist(), rel=1e-9)
+    assert whole["default_rate"][:-1].tolist() == pytest.approx([0.04] * 19, rel=0.01)
 
 
 def test_the_report_counts_a_loan_that_holds_half_the_exposure(tmp_path):

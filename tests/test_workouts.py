@@ -15,7 +15,7 @@ from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.modes.curvature import climb
 from recoverycycle.models.declaration import declare_apart
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.fitted.mixture import Mixture, mixture
+from recoverycycle.models.fitted.mixture import Mixture
 from recoverycycle.models.parts.workouts import Floor, checks
 from recoverycycle.models.parts.workouts.durations import classes_of, open_book
 
@@ -94,7 +94,8 @@ def test_open_workouts_correct_the_books_lgd(fit, bank):
 def test_a_forecast_is_the_average_over_the_durations_that_are_possible(fit, fact, time):
     draws, rng = fit._draws.thinned(4), np.random.default_rng(0)
     loan = Book(open_book(fit.loans).x[-1:], {fact: np.array([time])})
-    own_period = draws.past.at(fit.loans.workouts.open.period[-1:])
+    period = fit.loans.workouts.open.period[-1:]
+    own_period = draws.past.at(period)
     locations = classes_of(draws).location(draws, loan, own_period.shares["pace"])[:, 0]
     expected = []
     for d, (location, sd) in enumerate(zip(locations, draws.named["duration_sd"])):
@@ -108,7 +109,7 @@ def test_a_forecast_is_the_average_over_the_durations_that_are_possible(fit, fac
         }
         x = fit.loans.design.matrix(own | {"workout length": lengths}, len(lengths))[0]
         one = draws.take([d])
-        law = mixture(one.structure, one.named, x, 0, own_period.shares["effect"][[d]])
+        law = one.law(Book(x, resolved=True), one.past.at(period))
         expected.append(law.expected_recovery().mean())
     found = draws.law(loan, own_period).expected_recovery()[:, 0]
     np.testing.assert_allclose(found, expected, atol=0.006)

@@ -24,7 +24,6 @@ from recoverycycle.api.cli.options import (
     Weight,
     with_options,
 )
-from recoverycycle.api.results.scenarios import read_scenarios
 from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
 from recoverycycle.data.errors import InputError, RecoveryWarning
 from recoverycycle.data.findings import remark
@@ -153,6 +152,8 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit the model, and write the draws, the tables and a report."""
+    from recoverycycle.api.results.scenarios import read_scenarios
+
     loans = read(file, data)
     options = model_options(model)
     files, weights = scenario_options(scenario, weight)

@@ -10,7 +10,7 @@ import pandas as pd
 from recoverycycle.analysis.findings.verdict import findings_of
 from recoverycycle.api.saving.record import Record
 from recoverycycle.data.files.frames import Source
-from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, caution, warn
+from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, remark, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading.book import NewLoans, read_new
@@ -80,7 +80,7 @@ class Fitted:
         new = read_new(book, draws.outline, read, [name for name in columns if name])
         if draws.structure.regimes == 2 and not draws.keeps_both_regimes:
             text = f"{NO_SECOND_REGIME}, so these figures use the one regime that the data show."
-            new.findings.append(caution("no_second_regime", text))
+            new.findings.append(remark("no_second_regime", text))
         return new
 
     def _result(

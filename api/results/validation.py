@@ -4,22 +4,20 @@ import copy
 import datetime
 import hashlib
 import os
-import platform
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-import recoverycycle as rc
 from recoverycycle.analysis.validation import model, tables
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.findings import findings_of
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.api.saving.writing import write_text
+from recoverycycle.api.versions import installed
 from recoverycycle.data.files import Source
 from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, warn
 from recoverycycle.data.reading.outcomes import STATUSES, read_tested
@@ -132,11 +130,6 @@ def _figures(found: tables.Tables) -> dict[str, float | None]:
     return {name: None if np.isnan(value) else float(value) for name, value in figures.items()}
 
 
-def _versions() -> dict[str, str]:
-    ours = {"python": platform.python_version(), "recoverycycle": rc.__version__}
-    return ours | {name: version(name) for name in ("numpy", "scipy", "pandas")}
-
-
 class Validating(Fitted):
     @cached_property
     def _baseline(self) -> Baseline:
@@ -225,7 +218,7 @@ class Validating(Fitted):
             "seed": seed,
             "file_hash": _file_hash(outcomes, new.table),
             "fit_hash": model.digest(draws),
-            "versions": _versions(),
+            "versions": installed("numpy", "scipy", "pandas"),
             "fit": self._about(),
         }
         if not self.converged:

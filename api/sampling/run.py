@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from pytensor.graph.traversal import ancestors as ancestors
 from threadpoolctl import threadpool_limits
 
 from recoverycycle.analysis.findings.diagnostics import Convergence, FoundMode, diagnose
@@ -22,6 +21,7 @@ from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.custom_steps.modes.search import RIVAL
 from recoverycycle.data.findings import Finding
+from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.parts.period_effects.paths import LEARNT
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
@@ -222,7 +222,7 @@ class _Run:
         self.restarts = 0
         try:
             with self._optional("Sampling on to convergence"):
-                while effort.automatic_length and (longer := self._go_on(so_far)):
+                while effort.automatic_length and (longer := self._draw_until_converged(so_far)):
                     so_far = longer
         except KeyboardInterrupt:
             effort.interrupted = True
@@ -240,7 +240,7 @@ class _Run:
             groups["posterior"], convergence = apart.joined(groups["posterior"], convergence)
         return Result(groups, convergence, modes, effort, self.findings)
 
-    def _go_on(self, so_far: _Judged) -> _Judged | None:
+    def _draw_until_converged(self, so_far: _Judged) -> _Judged | None:
         """More or better draws, or None if these will do or no more can be done."""
         sampler = self.sampler
         effort = self.effort

@@ -8,7 +8,6 @@ import cloudpickle
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
-from pytensor.graph.replace import clone_replace as clone_replace
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled import tape
@@ -17,6 +16,7 @@ from recoverycycle.custom_steps.compiled.tracing import trace
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import compile_graphs
 from recoverycycle.models.dependencies.pytensor import (
+    clone_replace,
     exact_arithmetic,
     numba_function,
     shared_inputs,
@@ -37,10 +37,6 @@ class Functions:
         except Untraceable:
             self._own = _compile(values, parameters, prior)
             self.data = np.zeros(0), np.zeros(0, dtype=np.int64)
-
-    @property
-    def are_taped(self) -> bool:
-        return self._own is None
 
     @property
     def forward(self) -> Any:

@@ -12,11 +12,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.pytensorf import rewrite_pregrad as rewrite_pregrad
-from pytensor.graph.replace import clone_replace as clone_replace
-from pytensor.graph.replace import vectorize_graph as vectorize_graph
-from pytensor.graph.traversal import ancestors as ancestors
-from pytensor.graph.traversal import graph_inputs as graph_inputs
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled import tape
@@ -24,7 +19,13 @@ from recoverycycle.custom_steps.compiled.functions import frozen, pieces
 from recoverycycle.custom_steps.compiled.recording import Untraceable
 from recoverycycle.custom_steps.compiled.tracing import trace
 from recoverycycle.data.errors import InputError
-from recoverycycle.models.dependencies.pymc import starting_values
+from recoverycycle.models.dependencies.pymc import rewrite_pregrad, starting_values
+from recoverycycle.models.dependencies.pytensor import (
+    ancestors,
+    clone_replace,
+    graph_inputs,
+    vectorize_graph,
+)
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.parameters import DIMS
 from recoverycycle.models.roles import likelihood_of

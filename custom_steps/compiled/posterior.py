@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from numba import typeof, types
-from numba.experimental import structref as structref
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled.functions import Functions
 from recoverycycle.custom_steps.compiled.graph import Flattened, Graph
 from recoverycycle.custom_steps.compiled.watch import Watch
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.dependencies.numba import cached, signature_for
+from recoverycycle.models.dependencies.numba import cached, signature_for, structref
 from recoverycycle.models.dependencies.pytensor import (
     shared_inputs,
 )

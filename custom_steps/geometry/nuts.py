@@ -99,9 +99,8 @@ def transition(
         work[4],
     )
     candidate_landed = np.empty(landed.size)
-    # For each height, the momentum at which the open stretch of that length began and the sum
-    # before
-    # it.
+    # For each height, the momentum at which the open stretch of that length began, and the sum
+    # before it.
     marks = np.empty((2, MAX_DEPTH + 1, size))
     for i in range(size):
         tree_sum[i] = rng.standard_normal()

@@ -85,8 +85,7 @@ def covariance_root(
     size = position.size
     root = np.diag(axis_scales(density, position, guess, passes=4))
     # Close in first, to learn the correlations. Then out in random directions, which move every
-    # coordinate far
-    # enough to feel the average curvature and not that of a kink or a flat spot.
+    # coordinate far enough to feel the average curvature and not that of a kink or a flat spot.
     for turn, reach, floor in [(False, 0.5, 1e-3)] + 3 * [(True, 0.5 * np.sqrt(size), 0.2)]:
         if turn:
             root = root @ np.linalg.qr(rng.standard_normal((size, size)))[0]

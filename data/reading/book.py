@@ -12,7 +12,7 @@ from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, 
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
-from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.loans import Loans
@@ -54,7 +54,7 @@ class NewLoans:
                 f"default in {periods.label(periods.count)}, the period after the fit's last. For "
                 "other periods, give the column of dates that name."
             )
-            self.findings.append(caution("book_undated", message))
+            self.findings.append(remark("book_undated", message))
             return None
         name = self.table.find(options.period, "the period")
         # A book may have plain years, although the training file counted days.

@@ -73,10 +73,6 @@ class Workouts:
         steps = timeline.steps()
         return cls(step, timeline.label, start[resolved], steps, still_open, timeline)
 
-    def length(self, steps: np.ndarray) -> np.ndarray:
-        """The middle of each duration's interval, which is the value of `DURATION`."""
-        return duration(steps, self.step)
-
     @property
     def longest(self) -> float:
         """The longest recovery period assumed."""

@@ -1,4 +1,4 @@
-"""The one simulation of the future. Every forecast and risk figure takes its conditions from it."""
+"""The one simulation of the future. Every dated forecast takes its conditions from it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from recoverycycle.models.fitted.draws import Draws
 
 FURTHEST = 2_400  # periods from the sample; by then a path has forgotten it
-# Each source of chance has a stream of its own, so that no other can change its shocks.
+# Each source of chance has a stream of its own, so that no other can change its shocks. The
+# next number up is for the other side of the sample. Saved fits' forecasts depend on these.
 STREAMS = {"effect": 0, "drivers": 2, "regime": 3, "default_odds": 5, "pace": 7}
 
 

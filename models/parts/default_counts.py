@@ -6,7 +6,7 @@ period effects. A regime has no other way to move them, so the counts cannot cla
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -104,22 +104,27 @@ class DefaultCounts(Part):
         """A period of the sample keeps the shock that its own count shows."""
         odds = Odds.of(draws.context)
         memory = draws.named["default_memory"]
-        pushes = _pushes(draws, path)
-        past_pushes = _pushes(draws, draws.past.at(horizon.periods))
-        found = np.empty((len(draws), len(horizon.periods)))
-        counted = found.copy()  # the log odds behind each count, which has binomial noise
+        history = draws.past.at(horizon.periods)
+        # The first count is taken as given, so nothing before it may move it.
+        shares = {
+            n: np.where(horizon.periods < 0, v, path.shares[n]) for n, v in history.shares.items()
+        }
+        pushes = _pushes(
+            draws, replace(path, shares=shares)
+        )  # pushes[:, k - 1] is that of period k
+        past_pushes = _pushes(draws, history)
+        log_odds = np.empty((len(draws), len(horizon.periods)))
+        away = 0.0  # what the scenario has added to a period of the sample
         for k, t in enumerate(np.maximum(horizon.periods, 0)):
             rng = np.random.default_rng([horizon.seed, STREAMS["default_odds"], t + 1])
             normal = rng.standard_normal(len(draws))
             if t > horizon.last:
                 shock = draws.named["default_sd"] * normal
-                found[:, k] = pushes[:, k - 1] + memory * found[:, k - 1] + shock
-                continue
-            found[:, k] = counted[:, k] = odds.observed[t] + np.sqrt(odds.variance[t]) * normal
-            if k:
-                found[:, k] += pushes[:, k - 1] - past_pushes[:, k - 1]
-                found[:, k] += memory * (found[:, k - 1] - counted[:, k - 1])
-        return {"default_odds": odds.mean + found}
+                log_odds[:, k] = pushes[:, k - 1] + memory * log_odds[:, k - 1] + shock
+            else:
+                away = pushes[:, k - 1] - past_pushes[:, k - 1] + memory * away if k else away
+                log_odds[:, k] = odds.observed[t] + np.sqrt(odds.variance[t]) * normal + away
+        return {"default_odds": odds.mean + log_odds}
 
     def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
         """The rate of default is each period's count, shrunk to what the model expected of it."""

@@ -73,8 +73,9 @@ class PeriodEffects(Part):
     def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
         nearest = draws.named["period_effect"].take(horizon.periods, axis=-1, mode="clip")
         run_on = _learnt if draws.structure.period_shock_nu else _stationary
-        from_drivers = path.shares["effect"] - nearest
-        return {"effect": run_on(draws, nearest, horizon) + from_drivers}
+        # The path's anchor holds the nearest period's drivers, so only their change is added.
+        driver_change = path.shares["effect"] - nearest
+        return {"effect": run_on(draws, nearest, horizon) + driver_change}
 
     def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
         known = draws.named["period_effect"]

@@ -132,10 +132,6 @@ class Layout:
     memory: str | None = None
     agreement: str | None = None  # (1 + correlation) / 2
 
-    @property
-    def is_learnt(self) -> bool:
-        return self.memory is not None
-
     def law(self, free: Mapping[str, np.ndarray]) -> Law:
         """From those variables' unconstrained values."""
         typical = self.typical

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.logprob.transforms import Transform as Transform
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
+from recoverycycle.models.dependencies.pymc import Transform
 from recoverycycle.models.parts.period_effects.paths import Basis, Frame, Law, Layout
 from recoverycycle.models.priors import Dims, Ready, length
 

@@ -8,7 +8,7 @@ from scipy.special import log_ndtr
 
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.workouts.durations import DURATION, Workouts
+from recoverycycle.data.workouts.durations import DURATION, Workouts, duration
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.kernel.special import cdf
 
@@ -75,7 +75,7 @@ class Classes:
                 np.round(np.geomspace(pivot, last + 1 + pivot, MOST_CLASSES) - pivot)
             )
         middles = np.sqrt((starts[:-1] + pivot) * (starts[1:] - 1 + pivot)) - pivot
-        lengths = workouts.length(np.r_[middles, last])
+        lengths = duration(np.r_[middles, last], workouts.step)
         any_loan = {name: v[:1].repeat(len(lengths)) for name, v in loans.determinants.items()}
         x = loans.design.matrix(any_loan | {DURATION: lengths}, len(lengths))[0]
         edges = (starts[1:] - 0.5) * workouts.step
