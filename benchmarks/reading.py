@@ -15,7 +15,7 @@ import common
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.workouts.ledger import discount
+from recoverycycle.data.ledger.reading import discount
 
 rc = common.rc
 

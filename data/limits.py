@@ -1,8 +1,12 @@
 """Sizes past which input is refused before memory is spent on it."""
 
+from contextvars import ContextVar
+
 from recoverycycle.data.errors import InputError
 
 ROWS = 5_000_000
+FLOWS = 30_000_000  # the rows of a ledger, which are narrow
+most_rows = ContextVar("most_rows", default=ROWS)  # for the table that is being opened
 COLUMNS = 2_000
 CELLS = 200_000_000
 BYTES = 4 * 2**30  # after decompression
@@ -17,7 +21,7 @@ def check_size(source: str, rows: int, columns: int) -> None:
     """Refuse a table with too many rows, columns or cells."""
     for count, most, what in (
         (columns, COLUMNS, "columns"),
-        (rows, ROWS, "rows"),
+        (rows, most_rows.get(), "rows"),
         (rows * columns, CELLS, "cells"),
     ):
         if count > most:

@@ -52,6 +52,7 @@ class ReadOptions:
     resolved: str | None = None
     as_of: str | None = None
     recovered_so_far: str | None = None
+    resolved_since: str | None = None
     scale_found: str | None = None
     sign_found: int = 1  # -1 if the target is booked as negative amounts
 
@@ -68,7 +69,7 @@ class ReadOptions:
 
     def _check_workouts(self) -> None:
         if self.resolved is None:
-            for option in ("as_of", "recovered_so_far"):
+            for option in ("as_of", "recovered_so_far", "resolved_since"):
                 if getattr(self, option) is not None:
                     raise InputError(
                         f"{option} (--{option.replace('_', '-')}) is for open workouts, so it "

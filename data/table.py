@@ -82,6 +82,10 @@ class Table:
     # For numbers of which only some have a label, as Stata and SPSS allow.
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
     whole: "Table | None" = None  # the table from which these rows were taken
+    date_order: str | None = None
+    day_numbers: str | None = None
+    # For dates whose type says more: that they give only the "month", say, or have no time "zone".
+    stored: dict[str, str] = field(default_factory=dict)
     # What has been worked out about each column, so that it is worked out once.
     plain: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     kinds: dict[str, str] = field(default_factory=dict, init=False, repr=False)

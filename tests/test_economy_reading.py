@@ -230,7 +230,7 @@ COUNTED = pd.DataFrame({"period": [2002, 2003, 2004], "at_risk": COUNTS})
         {2004: 80, "2002": 100, pd.Period("2003"): 90.5},
         pd.Series(COUNTS, pd.period_range("2002", "2004", freq="Y")),
         pd.Series(COUNTS, pd.date_range("2002", periods=3, freq="YS", name="period")),
-        pd.DataFrame({"At risk": COUNTS}, pd.date_range("2002", periods=3, freq="YE")),
+        pd.DataFrame({"At end": COUNTS}, pd.date_range("2001", periods=3, freq="YE")),
         COUNTED[::-1],
         COUNTED.set_index("period"),
         COUNTED.to_dict("list"),

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import recoverycycle as rc
 from recoverycycle.api.cli import ledger as command
-from recoverycycle.data.workouts.ledger import discount
+from recoverycycle.data.ledger.reading import discount
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 LOANS = pd.DataFrame(

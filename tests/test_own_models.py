@@ -16,6 +16,7 @@ import pytensor
 import pytest
 import support
 from declared import FIXED
+from pytensor.ifelse import ifelse
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
@@ -163,3 +164,13 @@ def test_period_loglik_moves_the_states_and_survives_saving(with_counts, tmp_pat
     assert fit.converged and mean[4] == 1 and (np.abs(mean - exact) < 4.5 * error + 1e-3).all()
     new = support.small_table(each=2).head(1).assign(year=2005)
     assert fit.update(new).set_index("period")["p_bad"][2004] == 0
+
+
+@pytest.mark.slow
+def test_a_prior_that_the_tape_fails_on_falls_back(loans):
+    def intercept(name, dims):
+        free = pm.Normal("free", 0, 2, dims=dims)
+        return pm.Deterministic(name, ifelse(pm.Data("flag", 1) > 0, free, -free), dims=dims)
+
+    fit = support.fit(loans, priors=rc.Priors(intercept=intercept), regimes=1, chains=1, draws=20)
+    np.testing.assert_array_equal(fit.idata.posterior["free"], fit.idata.posterior["intercept"])

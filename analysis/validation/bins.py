@@ -47,6 +47,16 @@ class Bins:
     def _filled(self, values: np.ndarray) -> "Bins":
         return replace(self, counts=self.count(values).tolist())
 
+    def with_new(self, values: np.ndarray, known: np.ndarray) -> "Bins":
+        """With an empty bin for each category among `values` that is not a `known` one."""
+        if self.edges is not None:
+            return self
+        seen = {str(level).casefold() for level in pd.unique(known)}
+        new = [v for v in pd.unique(values) if isinstance(v, str) and v.casefold() not in seen][
+            :MOST_BINS
+        ]
+        return Bins(None, new + self.levels, len(new) + self.rest, [0] * len(new) + self.counts)
+
     def count(self, values: np.ndarray) -> np.ndarray:
         """How many of these values fall in each bin."""
         if self.edges is None:

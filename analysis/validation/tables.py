@@ -242,7 +242,9 @@ def compute(
         rows = sample(len(book), "downturn" if chosen else "expected")
         like_baseline = model.undated_lgd(draws, Book(book.x[rows]), chosen)
     compared = [(ESTIMATE, before.classes if before else None, statistics.exact(like_baseline))]
-    compared += [(n, bins, outcomes.determinants[n]) for n, bins in baseline.determinants.items()]
+    for name, bins in baseline.determinants.items():
+        values = outcomes.determinants[name]
+        compared.append((name, bins.with_new(values, draws.outline.typical(name)), values))
 
     groups = _groups(draws, outcomes, estimated)
     realised = outcomes.lgd

@@ -16,12 +16,36 @@ def read(file: Path, data: dict[str, Any]) -> "rc.Loans":
     return rc.read_loans(file, **data)
 
 
+def _of_file(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    own = {name: value for name, value in options.items() if name.startswith(f"{prefix}_")}
+    return {name.removeprefix(f"{prefix}_"): v for name, v in own.items() if v is not None}
+
+
+def context_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments `economy` and `at_risk` of `fit`."""
+    from recoverycycle.data.files.frames import File
+
+    found: dict[str, Any] = {}
+    of_economy = _of_file("economy", given)
+    if given["economy"] or given["drivers"] or of_economy:
+        if not (given["economy"] and given["drivers"]):
+            raise InputError("--economy and --drivers go together, and --economy-... needs both.")
+        found["economy"] = rc.read_economy(given["economy"], drivers=given["drivers"], **of_economy)
+    if given["at_risk"]:
+        found["at_risk"] = File(given["at_risk"], _of_file("at_risk", given))
+    return found
+
+
+def ledger_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Those arguments of `read_ledger` that no other command has."""
+    if given["default_date"] is None:
+        raise InputError("Name the loans' column with the date of default (--default-date).")
+    options = dict(given, flow_columns=listed(given["flow_columns"]))
+    options["where"] = options.pop("ledger_where")
+    return options
+
+
 def model_options(model: dict[str, Any]) -> dict[str, Any]:
-    file, period, drivers = (model.pop(name) for name in ("economy", "economy_period", "drivers"))
-    if file or period or drivers:
-        if not (file and period and drivers):
-            raise InputError("--economy, --economy-period and --drivers go together.")
-        model["economy"] = rc.read_economy(file, period=period, drivers=drivers)
     if (name := model.pop("prior")) is None:
         return model
     from recoverycycle.models.priors import SLOPE_PRIORS
@@ -40,9 +64,17 @@ def listed(text: str | None) -> list[str] | None:
 
 
 def scenario_options(
-    scenarios: list[str] | None, weights: list[str] | None
-) -> tuple[dict[str, str], dict[str, float] | None]:
-    files = _named(scenarios, "--scenario", "FILE")
+    scenarios: list[str] | None, weights: list[str] | None, reading: dict[str, Any]
+) -> tuple[Any, dict[str, float] | None]:
+    """The arguments `scenarios` and `weights` of `stress`."""
+    from recoverycycle.data.files.frames import File
+
+    how = _of_file("scenario", reading)
+    files: Any
+    if scenarios and len(scenarios) == 1 and "=" not in scenarios[0]:
+        files = File(Path(scenarios[0]), how)
+    else:
+        files = {n: File(Path(f), how) for n, f in _named(scenarios, "--scenario", "FILE").items()}
     shares = _named(weights, "--weight", "0.2")
     try:
         return files, {name: float(share) for name, share in shares.items()} or None

@@ -8,12 +8,20 @@ from typing import Annotated, Any
 import typer
 
 import recoverycycle as rc
-from recoverycycle.api.cli.arguments import listed, model_options, read, scenario_options
+from recoverycycle.api.cli.arguments import (
+    context_options,
+    listed,
+    model_options,
+    read,
+    scenario_options,
+)
 from recoverycycle.api.cli.console import finish, say, show
 from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
 from recoverycycle.api.cli.options import (
+    CONTEXT,
     DATA,
     MODEL,
+    SCENARIO_FILES,
     File,
     OutFile,
     OutFolder,
@@ -26,7 +34,7 @@ from recoverycycle.api.cli.options import (
 )
 from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
 from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import remark
+from recoverycycle.data.findings import remark, warn
 
 FIT_FILES = (
     "fit.nc",
@@ -106,10 +114,11 @@ def _is_demo(out: Path) -> bool:
     )
 
 
-@with_options(data=DATA)
+@with_options(data=DATA, context=CONTEXT)
 def check(
     file: File,
     data: dict[str, Any],
+    context: dict[str, Any],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show how a file is understood, without fitting."""
@@ -121,6 +130,9 @@ def check(
     for note in loans.account.file_notes:
         say(f"Note: {note}", error=True)
     found = loans.summary()
+    by_period = _context_by_period(loans, context_options(context))
+    if by_period is not None:
+        found["context"] = by_period.to_dict("list")
     if as_json:
         print(json.dumps(found, indent=2))
         return
@@ -135,16 +147,38 @@ def check(
     )
     if found["covariates"]:
         show(pd.DataFrame(found["covariates"]).rename(columns={"name": "covariate"}))
+    if by_period is not None:
+        show(by_period)
     for warning in found["warnings"]:
         say(f"Warning: {warning}")
 
 
-@with_options(data=DATA, model=MODEL)
+def _context_by_period(loans: "rc.Loans", options: dict[str, Any], quiet: bool = False) -> Any:
+    """The drivers and the loans at risk as a fit would see them, with their warnings."""
+    import pandas as pd
+
+    from recoverycycle.data.economy.context import Context
+
+    if not options:
+        return None
+    context = Context.read(loans, options.get("economy"), options.get("at_risk"))
+    table = pd.DataFrame({"period": loans.periods.labels})
+    if context.economy and context.drivers:
+        table[context.drivers.names] = context.drivers.rows(0, len(table))
+        warn(() if quiet else context.economy.about_averages(loans.periods))
+    if context.at_risk:
+        table = table.assign(at_risk=context.at_risk.loans, defaults=context.at_risk.defaults)
+    return table
+
+
+@with_options(data=DATA, model=MODEL, context=CONTEXT, scenarios=SCENARIO_FILES)
 def fit(
     file: File,
     out: OutFolder,
     data: dict[str, Any],
     model: dict[str, Any],
+    context: dict[str, Any],
+    scenarios: dict[str, Any],
     static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
     scenario: Scenario = None,
     weight: Weight = None,
@@ -155,8 +189,10 @@ def fit(
     from recoverycycle.api.results.scenarios import read_scenarios
 
     loans = read(file, data)
-    options = model_options(model)
-    files, weights = scenario_options(scenario, weight)
+    options = context_options(context)
+    _context_by_period(loans, options, quiet=True)  # the fit's own warnings wait for its verdict
+    options |= model_options(model)
+    files, weights = scenario_options(scenario, weight, scenarios)
     if files or weights:  # a fault in them should show before the wait
         if "economy" not in options:
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
@@ -197,12 +233,13 @@ def compare(
     finish(*(fitted.converged for fitted in loaded.values()))
 
 
-@with_options(data=DATA, model=MODEL)
+@with_options(data=DATA, model=MODEL, context=CONTEXT)
 def backtest(
     file: File,
     out: OutFolder,
     data: dict[str, Any],
     model: dict[str, Any],
+    context: dict[str, Any],
     periods: Annotated[
         str | None, typer.Option(help="The periods to forecast, as 2009,2010.")
     ] = None,
@@ -215,10 +252,9 @@ def backtest(
 ) -> None:
     """Forecast periods from those before them, beside other models."""
     loans = read(file, data)
-    check_writable(
-        [out / name for name in BACKTEST_FILES],
-        overwrite,
-    )
+    options = context_options(context)
+    _context_by_period(loans, options)
+    check_writable([out / name for name in BACKTEST_FILES], overwrite)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecoveryWarning)  # the verdict repeats them
         result = rc.backtest(
@@ -227,7 +263,7 @@ def backtest(
             folds=folds,
             gap=gap,
             random_seed=seed or 0,
-            **model_options(model),
+            **model_options(model) | options,
         )
     write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
     for name in ("forecasts", "folds", "book", "breaches"):

@@ -10,6 +10,7 @@ from recoverycycle.api.cli.arguments import listed, number_or_text, scenario_opt
 from recoverycycle.api.cli.console import deliver, finish, say
 from recoverycycle.api.cli.options import (
     FILE,
+    SCENARIO_FILES,
     File,
     MaybeOut,
     OutFile,
@@ -158,11 +159,12 @@ def drivers(saved: Saved, out: MaybeOut = None, overwrite: Overwrite = False) ->
     deliver(fitted.drivers(), out, overwrite, fitted)
 
 
-@with_options(reading=FILE)
+@with_options(reading=FILE, scenarios=SCENARIO_FILES)
 def stress(
     saved: Saved,
     out: OutFolder,
     reading: dict[str, Any],
+    scenarios: dict[str, Any],
     scenario: Scenario = None,
     file: Annotated[
         Path | None, typer.Argument(help="The book. By default, the training loans.")
@@ -175,7 +177,7 @@ def stress(
 ) -> None:
     """LGD and loss under economic scenarios."""
     fitted = rc.load(saved)
-    files, weights = scenario_options(scenario, weight)
+    files, weights = scenario_options(scenario, weight, scenarios)
     check_writable([out / name for name in STRESS_FILES], overwrite)
     options: dict[str, Any] = {
         "exposure": exposure,

@@ -27,7 +27,8 @@ Regime = Annotated[
     str | None, typer.Option(help="bad, good, next, long-run, or a probability of bad.")
 ]
 Scenario = Annotated[
-    list[str] | None, typer.Option(help="A scenario, as severe=FILE. Repeat it for each.")
+    list[str] | None,
+    typer.Option(help="A scenario, as severe=FILE, repeated; or one FILE with a column scenario."),
 ]
 Weight = Annotated[
     list[str] | None, typer.Option(help="A scenario's weight, as severe=0.2. Repeat it for each.")
@@ -69,12 +70,68 @@ DATA: Group = {
         None,
         "The column with the cash that open loans have recovered, in the target's units.",
     ),
+    "resolved_since": (str | None, None, "The period from which the records hold resolutions."),
     "unfinished": (
         str | None,
         None,
         "Or leave open workouts out, by a flag, a status, an end date or a condition.",
     ),
 } | FILE
+
+
+def prefixed(prefix: str) -> Group:
+    """The options for reading another file."""
+    word = prefix.replace("_", "-")
+    return {
+        f"{prefix}_{name}": (kind, None, f"As --{name.replace('_', '-')}, for the {word} file.")
+        for name, (kind, _, _) in FILE.items()
+    }
+
+
+CONTEXT: Group = {
+    "economy": (Path | None, None, "A file of economic series, for scenarios."),
+    "drivers": (str | None, None, 'A formula of its columns, such as "growth(prices) + jobless".'),
+    "economy_period": (str | None, None, "Its column of dates, if more than one could be meant."),
+    "economy_series": (str | None, None, "Its column that names each row's series, if it has one."),
+    "economy_value": (
+        str | None,
+        None,
+        "Its column of figures, with a row for each series and period.",
+    ),
+    "economy_where": (str | None, None, "Its rows to read, such as 'country == \"NL\"'."),
+    **prefixed("economy"),
+    "at_risk": (
+        Path | None,
+        None,
+        "A file with the columns period and at_risk, to model defaults.",
+    ),
+    **prefixed("at_risk"),
+}
+SCENARIO_FILES = prefixed("scenario")
+LEDGER: Group = {
+    "default_date": (str | None, None, "The loans' column with the date of default."),
+    "date": (str | None, None, "The ledger's column with the date of each flow."),
+    "amount": (str | None, None, "The cash received. Negative amounts are costs."),
+    "cost": (str | None, None, "A column of costs, to subtract."),
+    "rate": (str, "0.07", "The yearly discount rate: 0.07, 7%, or a column of the loans."),
+    "debit": (str | None, None, "The ledger's rows that are paid out, such as 'side == \"DR\"'."),
+    "flow_id": (str | None, None, "The column that identifies a flow. Repeats are refused."),
+    "cured": (str | None, None, "The loans' column with the date of a return to health."),
+    "cure_balance": (str | None, None, "The loans' column with the balance then."),
+    "flow_columns": (
+        str | None,
+        None,
+        "In place of a ledger: the loans' columns of cash, as A,B,C.",
+    ),
+    "every": (str, "year", "What each of those covers: a year, quarter or month since default."),
+    "ledger_id": (str | None, None, "The ledger's name for --id, if it has another."),
+    "ledger_where": (
+        str | None,
+        None,
+        "The ledger's rows to count, such as 'type == \"Payment\"'.",
+    ),
+    **prefixed("ledger"),
+}
 MODEL: Group = {
     "preset": (
         str | None,
@@ -87,14 +144,6 @@ MODEL: Group = {
         "For slopes: lasso, lasso-hierarchy, normal, student-t, horseshoe or pooled.",
     ),
     "components": (int | None, None, "Mixture components, counting those at 0 and 1."),
-    "economy": (Path | None, None, "A file of economic series, for scenarios."),
-    "economy_period": (str | None, None, "Its column of dates."),
-    "drivers": (str | None, None, 'A formula of its columns, such as "growth(prices) + jobless".'),
-    "at_risk": (
-        Path | None,
-        None,
-        "A file with the columns period and at_risk, to model defaults.",
-    ),
     "max_workout": (float | None, None, "The longest workout assumed, in periods."),
     "chains": (int, 4, "How many chains."),
     "draws": (int | None, None, "Draws for each chain. By default, as many as convergence needs."),
@@ -120,8 +169,8 @@ def with_options(**groups: Group) -> Callable[[Callable[..., None]], Callable[..
                 for keyword, group in groups.items()
             }
             for options in packed.values():
-                if "na" in options:
-                    options["na_values"] = options.pop("na")
+                for name in [name for name in options if name == "na" or name.endswith("_na")]:
+                    options[f"{name}_values"] = options.pop(name)
             command(**given, **packed)
 
         only = inspect.Parameter.KEYWORD_ONLY

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.risk.stress import about_the_scenarios, check_weights, stress
@@ -37,7 +38,7 @@ class Stressing(Fitted):
     def stress(
         self,
         book: Source | None,
-        scenarios: Mapping[str, Source],
+        scenarios: Mapping[str, Source] | Source,
         *,
         weights: Mapping[str, float] | None = None,
         exposure: str | None = None,
@@ -51,8 +52,9 @@ class Stressing(Fitted):
         ----------
         book : path, DataFrame or None
             The loans, which are the same in every period. None means the training loans.
-        scenarios : dict of str to path or DataFrame
-            Each continues the economy file, and has its columns.
+        scenarios : dict of str to path or DataFrame, or one of those
+            Each continues the economy file, and has its columns. One file may hold them all, with
+            their names in a column ``scenario``.
         weights : dict of str to float, optional
             One for each scenario, with a sum of 1. They add a scenario named ``weighted``.
         exposure : str, optional
@@ -91,15 +93,18 @@ class Stressing(Fitted):
 
 
 def read_scenarios(
-    economy: Economy,
-    periods: Periods,
-    sources: Mapping[str, Source],
-    weights: Mapping[str, float] | None,
+    economy: Economy, periods: Periods, sources: Any, weights: Mapping[str, float] | None
 ) -> dict[str, Scenario]:
-    """Each file, joined to the economy's history."""
-    is_named = isinstance(sources, Mapping) and all(isinstance(name, str) for name in sources)
-    if not (is_named and sources):
+    """Each scenario, joined to the economy's history."""
+    is_table = isinstance(sources, Mapping) and isinstance(
+        sources.get("scenario"), list | np.ndarray
+    )
+    if sources is None or (
+        isinstance(sources, Mapping) and not (sources and all(isinstance(n, str) for n in sources))
+    ):
         raise InputError('scenarios maps names to files, such as {"baseline": "baseline.csv"}.')
+    if is_table or not isinstance(sources, Mapping):
+        sources = economy.stacked(sources)
     if weights is not None:
         check_weights(list(sources), weights)
     return {name: economy.scenario(source, periods) for name, source in sources.items()}

@@ -35,7 +35,7 @@ class Apart:
         return merged, Convergence(table, divergences, other.draws)
 
 
-class _Sampler:
+class _ApartSampler:
     def __init__(self, model: pm.Model, rng: np.random.Generator) -> None:
         if model.discrete_value_vars:
             raise InputError("The priors of durations and of excess losses must be continuous.")
@@ -76,7 +76,7 @@ def sample_apart(
     model: pm.Model, chains: int, draws: int, automatic: bool, rng: np.random.Generator
 ) -> Apart:
     """If the length is `automatic`, draws that have not converged are made again with more care."""
-    sampler = _Sampler(model, rng)
+    sampler = _ApartSampler(model, rng)
     for thin, target_accept in ATTEMPTS:
         found = sampler.draw(chains, draws, thin, target_accept)
         if found.convergence.converged or not automatic:

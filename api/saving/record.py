@@ -1,6 +1,7 @@
 """All that a fit consists of, and its form on disk: NetCDF for ArviZ, and JSON for the rest."""
 
 import hashlib
+import io
 import json
 import os
 from dataclasses import asdict, dataclass
@@ -14,7 +15,7 @@ import xarray as xr
 from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.api.saving import loans as saved_loans
 from recoverycycle.api.saving.migrations import MIGRATIONS
-from recoverycycle.api.saving.writing import replacing
+from recoverycycle.api.saving.writing import check_writable, replacing
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
@@ -68,8 +69,24 @@ def write(record: Record, path: Path, derived: dict[str, xr.Dataset], overwrite:
     text = np.frombuffer(json.dumps(about, default=_plain).encode(), dtype=np.uint8)
     groups = record.groups | of_loans | {_OURS: xr.Dataset({"json": ("byte", text)})}
     groups[_OURS].attrs = {"format_version": FORMAT, "sha256": _checksum(groups)}
+    check_writable([path], overwrite)
+    whole = io.BytesIO()  # HDF5 kills the process if a disk fills up under it
+    plain = {name: _with_text_labels(group) for name, group in (groups | derived).items()}
+    xr.DataTree.from_dict(plain).to_netcdf(whole, engine="h5netcdf")
     with replacing(path, overwrite) as temporary:
-        xr.DataTree.from_dict(groups | derived).to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(whole.getbuffer())
+
+
+def _with_text_labels(group: xr.Dataset) -> xr.Dataset:
+    """NetCDF has no type for labels such as intervals."""
+    odd = {n: c for n, c in group.coords.items() if getattr(c.dtype, "kind", "O") == "O"}
+    return group.assign_coords(
+        {
+            n: (c.dims, np.array([str(v) for v in c.values]))
+            for n, c in odd.items()
+            if c.ndim == 1 and c.size
+        }
+    )
 
 
 def read(path: str | os.PathLike[str]) -> Record:

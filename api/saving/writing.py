@@ -1,9 +1,8 @@
-"""Writing files: whole or not at all, never over earlier results unless asked, and with users' text
-kept as text.
-"""
+"""Writing files whole or not at all, over earlier ones only if asked, and with text as text."""
 
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +13,10 @@ from recoverycycle.data.errors import InputError
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+class CannotWrite(InputError, OSError):
+    """The disk is full, or the place is closed. Any earlier file is as it was."""
 
 
 def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
@@ -30,7 +33,7 @@ def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
             path.parent.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=path.parent).close()
         except OSError as error:
-            raise InputError(
+            raise CannotWrite(
                 f"Cannot write in {path.parent}: {error.strerror}. Choose another place."
             ) from None
 
@@ -39,14 +42,19 @@ def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
 def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
     """A temporary path that becomes `path` once it is written in full."""
     check_writable([path], overwrite)
-    temporary = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    target = Path(os.path.realpath(path))  # a link stays a link
+    temporary = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
     try:
+        if target.exists():  # before anything is in it, since others may not be allowed to read it
+            temporary.touch(0o600)
         yield temporary
         with open(temporary, "rb+") as written:
             os.fsync(written.fileno())
-        os.replace(temporary, path)
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
     except OSError as error:
-        raise InputError(
+        raise CannotWrite(
             f"Cannot write {path}: {error.strerror or error}. Free some space or choose another "
             "place."
         ) from None

@@ -11,7 +11,6 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled import tape
-from recoverycycle.custom_steps.compiled.recording import Untraceable
 from recoverycycle.custom_steps.compiled.tracing import trace
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import compile_graphs
@@ -34,7 +33,7 @@ class Functions:
         self._own: tuple[Any, Any] | None = None
         try:
             self.data: tuple[np.ndarray, ...] = tuple(trace(values, [parameters], prior)[0])
-        except Untraceable:
+        except Exception:  # whatever the tape cannot do, PyTensor may
             self._own = _compile(values, parameters, prior)
             self.data = np.zeros(0), np.zeros(0, dtype=np.int64)
 

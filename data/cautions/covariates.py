@@ -1,6 +1,9 @@
 """Covariates from which the model can learn nothing, or too much."""
 
+import unicodedata
+
 import numpy as np
+import pandas as pd
 
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
@@ -16,7 +19,22 @@ def covariates(loans: Loans) -> list[Finding]:
                 "regime.",
             )
         ]
-    return near_target(loans) + _collinear(loans)
+    return near_target(loans) + _collinear(loans) + _alike_categories(loans)
+
+
+def _alike_categories(loans: Loans) -> list[Finding]:
+    found = []
+    for name, values in loans.determinants.items():
+        spellings: dict[str, str] = {}
+        for level in filter(None, pd.unique(values)) if values.dtype == object else ():
+            bare = unicodedata.normalize("NFKC", str(level)).casefold().strip(" .,;:")
+            if (first := spellings.setdefault(bare, level)) != level:
+                text = (
+                    f"In {name!r}, {first!r} and {level!r} count as two categories. If they are "
+                    "one, write them alike."
+                )
+                found.append(caution("categories_alike", text))
+    return found
 
 
 def near_target(loans: Loans) -> list[Finding]:

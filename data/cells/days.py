@@ -77,6 +77,8 @@ def read_days(
         days = first_day(ordinals // 31, "month") + ordinals % 31
     else:
         days = first_day(ordinals, precision)
+    if precision == "day" and table.stored.get(name) in PER_YEAR:
+        precision = table.stored[name]
     return Days(np.where(np.isnan(values), np.nan, days), precision)
 
 
@@ -96,8 +98,17 @@ def as_text(moment: Any) -> str | None:
     return None if moment is None else tidy(moment)
 
 
-def read_as_of(text: str, numbered: bool, date_order: str | None, day_numbers: str | None) -> int:
-    """The last day that `as_of` covers. `numbered` says that the periods are plain integers."""
+def read_as_of(
+    text: str,
+    numbered: bool,
+    date_order: str | None,
+    day_numbers: str | None,
+    option: str = "as_of",
+) -> int:
+    """The last day that `as_of` covers, or the first of another `option`.
+
+    `numbered` says that the periods are plain integers.
+    """
     is_year = text.isdecimal() and 1900 <= int(text) <= 2200
     table = Table("as_of", pd.DataFrame({"as_of": [text]}))
     counted = None if is_year else day_numbers
@@ -107,5 +118,14 @@ def read_as_of(text: str, numbered: bool, date_order: str | None, day_numbers: s
         days = None
     if days is None or np.isnan(days.first[0]) or (days.precision == "index") != numbered:
         form = "a whole number, as the periods are" if numbered else "2024-12-31, 2024Q4 or 2024"
-        raise InputError(f"as_of (--as-of) is {text!r}, which is unclear. Write it as {form}.")
-    return int(days.last[0])
+        raise InputError(
+            f"{option} (--{option.replace('_', '-')}) is {text!r}, which is unclear. Write it as "
+            f"{form}."
+        )
+    return int((days.last if option == "as_of" else days.first)[0])
+
+
+def as_dates(days: np.ndarray) -> np.ndarray:
+    """Days from 1970 as dates, with NaT for NaN."""
+    dates = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[s]")
+    return np.where(np.isnan(days), np.datetime64("NaT", "s"), dates)

@@ -13,6 +13,7 @@ from recoverycycle.data.cells.dates import FIRST_YEAR, LAST_YEAR, ORDERS, Moment
 from recoverycycle.data.cells.months import month_names
 from recoverycycle.data.cells.numbers import NOT_A_NUMBER
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import caution
 from recoverycycle.data.table import Table
 
 PER_YEAR = {"year": 1, "quarter": 4, "month": 12}
@@ -84,6 +85,10 @@ def read_periods(
 
     With `finest`, it is the finest that every cell gives, and `freq` only settles doubtful labels.
     """
+    date_order = date_order or table.date_order
+    day_numbers = day_numbers or table.day_numbers
+    if table.stored.get(name) == "zone":
+        _doubt_zone(table, name, "month" if finest else freq or "year")
     cells = _Cells(table, name, *distinct(without_times(table, name), name))
     known = {
         i: from_day_number(cell, day_numbers) if day_numbers else cell
@@ -110,6 +115,25 @@ def read_periods(
     if finest:
         return _from_dates(cells, known, None, date_order, "day")
     return _from_dates(cells, known, freq, date_order, "year")
+
+
+def _doubt_zone(table: Table, name: str, freq: str) -> None:
+    """R shows times with no zone in that of its machine, which the file does not record."""
+    times = table.cells[name].dropna()
+    code = {"year": "Y", "quarter": "Q"}.get(freq, "M")
+    west, east = ((times + pd.Timedelta(hours=h)).dt.to_period(code) for h in (-12, 14))
+    text = (
+        f"{name!r} holds times with no time zone, which were read as UTC. In another zone, "
+        f"{(west != east).sum():,} could fall in another {freq}. Save the column as dates, with "
+        "as.Date(format(x))."
+    )
+    is_midnight = (times == times.dt.normalize()).all()
+    if (
+        (west != east).any()
+        and not is_midnight
+        and not any(f"{name!r} holds times" in n.text for n in table.notes)
+    ):
+        table.notes.append(caution("time_zone_unknown", text))
 
 
 def _packed_periods(cells: _Cells, whole: dict[int, int], freq: str | None) -> dict[int, str]:

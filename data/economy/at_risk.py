@@ -2,13 +2,15 @@
 
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.cautions.codes import placeholders
 from recoverycycle.data.cells.columns import as_numbers
+from recoverycycle.data.cells.days import PRECISIONS, last_day, read_days
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.economy.series import label, refuse_blank_periods, refuse_repeats
 from recoverycycle.data.errors import InputError
@@ -38,25 +40,25 @@ def read_at_risk(
     periods: Periods,
     defaults: np.ndarray,
     covered: np.ndarray | float = 1.0,
-    *,
-    date_order: str | None = None,
 ) -> AtRisk:
     """The performing loans and the defaults in each period.
 
     `source` maps periods to performing loans, or is a table with the columns `period` and
-    `at_risk`. A third, `defaults`, replaces the given counts of the defaults that were read.
+    `at_risk`, or `at_end` for the count that closes a period and opens the next. A third,
+    `defaults`, replaces the given counts of the defaults that were read.
     `covered` is the share of each period that the loans' file covers.
     """
     table = _open(source)
-    notes = table.named_notes
-    table, left_out = _in_periods(table, periods, date_order)
-    notes += left_out
-    heading = table.find("at_risk", "the performing loans")
-    loans = _counts(table, heading, periods, whole=False)
+    at_end = bool(table.matches("at_end") and not table.matches("at_risk"))
+    heading = table.find("at_end" if at_end else "at_risk", "the performing loans")
+    opening, left_out = _in_periods(table, periods, at_end)
+    notes = table.named_notes + left_out + ([] if at_end else _dated_at_ends(table, periods))
+    loans = _counts(opening, heading, periods, whole=False)
+    notes += replace(table, notes=placeholders(table, {heading: loans})).named_notes
     counted = np.asarray(defaults)
     if table.matches("defaults"):
         own = table.find("defaults", "the number of defaults")
-        counted = _counts(table, own, periods, whole=True)
+        counted = _counts(_in_periods(table, periods, False)[0], own, periods, whole=True)
         if len(fewer := np.flatnonzero(counted < defaults)):
             pairs = (f"{periods.label(i)} ({counted[i]:.0f} against {defaults[i]})" for i in fewer)
             notes.append(
@@ -73,7 +75,7 @@ def read_at_risk(
             "Give the number of loans performing as the period began, with those that then "
             "defaulted."
         )
-        raise table.error(heading, problem, i)
+        raise opening.error(heading, problem, i)
     warn(notes)
     # Counts of the user's own may be for the whole period. They then outrun those that were read.
     outrun = counted / np.maximum(defaults, 1) * np.sum(defaults) / max(counted.sum(), 1)
@@ -97,19 +99,17 @@ def _open(source: Any) -> Table:
     elif isinstance(source, pd.DataFrame) and "period" not in map(fold, source.columns):
         dated = isinstance(source.index, pd.PeriodIndex | pd.DatetimeIndex)
         source = source.rename_axis("period") if dated else source
-    table = open_table(source, ["period", "at_risk"], keep_empty_rows=True)
+    table = open_table(source, ["period", "at_risk"], keep_empty_rows=True, each="period")
     if table.source == NAME:
         table.source = "at_risk"
     return table
 
 
-def _in_periods(
-    table: Table, periods: Periods, date_order: str | None
-) -> tuple[Table, list[Finding]]:
+def _in_periods(table: Table, periods: Periods, at_end: bool) -> tuple[Table, list[Finding]]:
     """One row for each of the loans' periods, in order, and a note of any other rows."""
     name = table.find("period", "the period")
-    column, _ = read_periods(table, name, periods.freq, date_order, None)
-    ordinals = refuse_blank_periods(table, name, column.strict(table, name))
+    column, _ = read_periods(table, name, periods.freq, None, None)
+    ordinals = refuse_blank_periods(table, name, column.strict(table, name)) + at_end
     wanted = periods.first + np.arange(periods.count)
     inside = np.isin(ordinals, wanted)
     rows = np.flatnonzero(inside)[ordinals[inside].argsort(kind="stable")]
@@ -118,12 +118,15 @@ def _in_periods(
     refuse_repeats(kept, name, ordinals[rows], periods.freq, remedy)
     span = f"{periods.label(0)} to {periods.label(periods.count - 1)}"
     if len(absent := np.setdiff1d(wanted, ordinals)):
-        names = listed(label(ordinal, periods.freq) for ordinal in absent)
+        names = listed(label(ordinal - at_end, periods.freq) for ordinal in absent)
         problem = f"there is no row for {names}. Give every period of the loans, {span}."
         raise table.error(name, problem)
+    inside |= at_end & (ordinals == wanted[-1] + 1)
     if inside.all():
         return kept, []
-    others = listed((label(ordinal, periods.freq) for ordinal in np.unique(ordinals[~inside])), 5)
+    others = listed(
+        (label(ordinal - at_end, periods.freq) for ordinal in np.unique(ordinals[~inside])), 5
+    )
     count = (~inside).sum()
     return kept, [
         caution(
@@ -131,6 +134,23 @@ def _in_periods(
             f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}.",
         )
     ]
+
+
+def _dated_at_ends(table: Table, periods: Periods) -> list[Finding]:
+    name = table.find("period", "the period")
+    try:
+        days = read_days(table, name, None, None)
+    except InputError:  # their periods are clear, although their days are not
+        return []
+    is_finer = PRECISIONS.index(days.precision) > PRECISIONS.index(periods.freq) > 0
+    if not (is_finer and (last_day(days.first, periods.freq) - days.last <= 3).all()):
+        return []
+    text = (
+        f"{table.source}, column {name!r}: each count is dated at the end of a {periods.freq}, "
+        "and was used for that one. A count taken then opens the next. If so, name its column "
+        "at_end, in place of at_risk."
+    )
+    return [caution("counts_at_end", text)]
 
 
 def _counts(table: Table, name: str, periods: Periods, whole: bool) -> np.ndarray:

@@ -35,6 +35,12 @@ class Context:
         path = economy.path(loans.periods) if economy else None
         if at_risk is None:
             return cls(economy, path)
+        if loans.account.options.get("resolved_since"):
+            raise InputError(
+                "With resolved_since, early periods lack their quick defaults, so at_risk would "
+                "give too low a rate. Keep only the later defaults with where (--where), or "
+                "leave at_risk out."
+            )
         labels = [str(label) for label in loans.periods.labels]
         read = [loans.account.defaults_read.get(label, 0) for label in labels]
         covered = np.array([loans.account.covered.get(label, 1.0) for label in labels])

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recoverycycle.data import limits
+from recoverycycle.data.economy.series import LEVEL
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.formulas.terms import (
     FUNCTIONS,
@@ -52,6 +53,11 @@ class _Expression(ast.NodeTransformer):
 
     def visit_Call(self, call: ast.Call) -> ast.AST:
         function = called(call)
+        if function == "level":
+            (column,) = call.args
+            if call.keywords or not isinstance(column, ast.Name):
+                raise ValueError
+            return ast.Name(LEVEL + column.id)
         if function not in _OVER_TIME:
             return self.generic_visit(call)
         argument, *rest = call.args
@@ -105,6 +111,11 @@ def parse_drivers(formula: str) -> list[Driver]:
     return [Driver(":".join(term).replace("`", ""), list(map(_factor, term))) for term in terms]
 
 
+def columns_read(formula: str) -> list[str]:
+    reads = (name for driver in parse_drivers(formula) for name, _ in driver.reads)
+    return list(dict.fromkeys(name.removeprefix(LEVEL) for name in reads))
+
+
 def _refuse_subtraction(formula: str) -> None:
     """A formula's minus removes a term, so a spread would silently become its first rate."""
     bare = re.sub(r"`[^`]*`|\{[^}]*\}", "x", formula)
@@ -127,6 +138,6 @@ def _factor(text: str) -> _Expression:
     except NOT_ALLOWED:
         raise InputError(
             f"The driver {text[:80]!r} is not allowed. Use columns, numbers, arithmetic, "
-            f"comparisons and the functions {', '.join([*_OVER_TIME, *FUNCTIONS])}. The first "
-            "three may take a whole number of periods, 1 or more, as in lag(growth(x), 2)."
+            f"comparisons and the functions {', '.join([*_OVER_TIME, 'level', *FUNCTIONS])}. The "
+            "first three may take a whole number of periods, 1 or more, as in lag(growth(x), 2)."
         ) from None

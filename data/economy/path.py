@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recoverycycle.data.economy.drivers import Driver
-from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, per_year
+from recoverycycle.data.economy.series import ADJECTIVES, LEVEL, TimeSeries, label, per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.periods import Periods
@@ -109,8 +109,9 @@ def _undefined(series: TimeSeries, driver: Driver, ordinal: int, freq: str) -> I
         known.append(~np.isnan(values))
         if not known[-1].any():
             return InputError(
-                f"{start} column {name!r} has no value for {label(ordinal - back, freq)}. Add it, "
-                "choose another driver, or leave out the loans that need it (--where)."
+                f"{start} column {name.removeprefix(LEVEL)!r} has no value for "
+                f"{label(ordinal - back, freq)}. Add it, choose another driver, or leave out the "
+                "loans that need it (--where)."
             )
     if not np.all(known, axis=0).any():
         return InputError(

@@ -1,22 +1,31 @@
 """From a file of economic series to `Economy`, which gives drivers for the loans' periods."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.economy.drivers import parse_drivers
+from recoverycycle.data.cautions.codes import placeholders
+from recoverycycle.data.cells.columns import as_categories
+from recoverycycle.data.economy.drivers import columns_read, parse_drivers
+from recoverycycle.data.economy.layout import Layout
 from recoverycycle.data.economy.path import DriverPath, check_frequency, driver_path, position
 from recoverycycle.data.economy.scenario import Scenario, join
-from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, read_series
+from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, per_year, read_series
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.files.frames import NAME
 from recoverycycle.data.findings import Finding, caution, warn
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.formulas.terms import as_name
+from recoverycycle.data.options import as_texts
 from recoverycycle.data.periods import Periods
+from recoverycycle.data.table import Table, fold
+
+_GROWTH = re.compile("growth|annuali[sz]ed|saar|qoq|wachstum|croissance|crecimiento|crescita|groei")
+_YEARLY = re.compile("yoy|yearonyear|yearoveryear|yearago|12month|vorjahr")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,8 +38,8 @@ class Economy:
     ----------
     drivers : str
         The formula.
-    period : str
-        The column of dates or periods.
+    period : str or None
+        The column of dates or periods, if it was named.
     history : TimeSeries
         The columns that the formula reads.
     date_order, na_values
@@ -44,10 +53,11 @@ class Economy:
     """
 
     drivers: str
-    period: str
+    period: str | None
     history: TimeSeries
     date_order: str | None = None
     na_values: tuple[str, ...] = ()
+    layout: Layout = field(default_factory=Layout)
 
     @property
     def names(self) -> list[str]:
@@ -74,18 +84,18 @@ class Economy:
                 )
         return path
 
-    def scenario(self, source: Source, periods: Periods, **read: Any) -> Scenario:
+    def scenario(self, source: Source | Table, periods: Periods, **read: Any) -> Scenario:
         """The drivers through a scenario's end.
 
-        `read` takes the options of `read_economy`, apart from `drivers`. The path ends where the
+        `read` takes the options for reading a file. The path ends where the
         scenario does, which for a replay may be before the last loan.
         """
-        inherited = {name: getattr(self, name) for name in ("period", "date_order", "na_values")}
-        scenario, notes = _read(source, self.drivers, self.history, **inherited | read)
+        table = source if isinstance(source, Table) else self._open(source, **read)
+        scenario, notes = _series(table, self.layout.of_scenario(table), self.drivers, self.history)
         for series in (self.history, scenario):
             check_frequency(series, periods)
         scenario = scenario.without_days()
-        joined, cautions = join(self.history.without_days(), scenario)
+        joined, cautions = join(self.history.without_days(), scenario, parse_drivers(self.drivers))
         start = position(scenario.first, scenario, periods)
         needed = range(min(start, 0), position(scenario.last, scenario, periods) + 1)
         if needed.stop <= 0:
@@ -96,6 +106,50 @@ class Economy:
         path = driver_path(joined, parse_drivers(self.drivers), periods, needed)
         return Scenario(path, range(max(start, 0), path.stop), notes + cautions)
 
+    def stacked(self, source: Source) -> dict[str, Table]:
+        """The scenarios of one file, which a column names."""
+        table = self._open(source)
+        name = next(iter(table.matches("scenario") or table.matches("scenario name")), None)
+        if name is None:
+            raise InputError(
+                f"{table.source} needs a column 'scenario' that names each row's. Or map names to "
+                'files, as in {"baseline": "baseline.csv"} or --scenario baseline=FILE.'
+            )
+        labels = as_categories(table, name).values
+        if (blank := pd.isna(labels)).any():
+            raise table.error(name, "the scenario has no name. Fill it in.", int(blank.argmax()))
+        return {label: table.take(np.flatnonzero(labels == label)) for label in pd.unique(labels)}
+
+    def _open(self, source: Source, **read: Any) -> Table:
+        inherited = {"date_order": self.date_order, "na_values": self.na_values}
+        return _open(source, "scenario", self.layout, self.drivers, **inherited | read)
+
+    def about_averages(self, periods: Periods) -> Iterator[Finding]:
+        """The mean of quarters' growth rates is not the growth of the year's average."""
+        history = self.history
+        read = {name for driver in parse_drivers(self.drivers) for name, _ in driver.reads}
+        for name in (
+            sorted(read & set(history.frame))
+            if per_year(history.freq) > per_year(periods.freq)
+            else ()
+        ):
+            values = history.frame[name].dropna()
+            is_rate = _GROWTH.search(fold(name)) or (values.min() < -1 and values.mean() > 0.5)
+            # Growth on a year before shares most of its span with the last, so it is smooth.
+            if (
+                is_rate
+                and not _YEARLY.search(fold(name))
+                and len(values) > 8
+                and values.autocorr() < 0.7
+            ):
+                yield caution(
+                    "growth_averaged",
+                    f"{history.source}, column {name!r}: it looks like annualised growth on the "
+                    f"{history.freq} before, whose average is not the {periods.freq}'s growth. If "
+                    f"so, write growth(level({as_name(name)})) in drivers (--drivers).",
+                    ("drivers", "stress"),
+                )
+
     def to_saved(self) -> dict[str, Any]:
         """Everything, exactly, in the types of JSON."""
         frame = self.history.frame
@@ -104,6 +158,7 @@ class Economy:
             "period": self.period,
             "date_order": self.date_order,
             "na_values": list(self.na_values),
+            "layout": asdict(self.layout),
             "source": self.history.source,
             "freq": self.history.freq,
             "ordinals": frame.index.tolist(),
@@ -119,14 +174,20 @@ class Economy:
         frame = pd.DataFrame(saved["columns"], index=saved["ordinals"], dtype=float)
         history = TimeSeries(saved["source"], saved["freq"], frame)
         na_values = tuple(saved["na_values"])
-        return cls(saved["drivers"], saved["period"], history, saved["date_order"], na_values)
+        layout = Layout(**saved.get("layout", {"period": saved["period"]}))
+        return cls(
+            saved["drivers"], saved["period"], history, saved["date_order"], na_values, layout
+        )
 
 
 def read_economy(
     source: Source,
     *,
-    period: str,
+    period: str | None = None,
     drivers: str,
+    series: str | None = None,
+    value: str | None = None,
+    where: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -134,7 +195,7 @@ def read_economy(
     date_order: str | None = None,
     day_numbers: str | None = None,
 ) -> Economy:
-    """Read economic series, one period to a row, and say which drivers to make of them.
+    """Read economic series, and say which drivers to make of them.
 
     The columns are first averaged to the loans' frequency, and the formula then applies in the
     loans' periods. So for yearly loans, ``growth(x)`` compares one year's average with the last's.
@@ -144,13 +205,20 @@ def read_economy(
     ----------
     source : path or DataFrame
         A table in any format that `read_loans` takes, with its rows in any order.
-    period : str
-        The column of dates or periods. They may be daily, monthly, quarterly, yearly or plain
-        integers, and no coarser than the loans' periods.
+    period : str, optional
+        The column of dates or periods, if several could be meant. They may be daily, monthly,
+        quarterly, yearly or plain integers, and no coarser than the loans' periods.
     drivers : str
         A formula, such as ``"growth(prices) + lag(`Unemployment rate`)"``. Beside the usual
         functions it has ``growth(x)``, in per cent, ``change(x)`` and ``lag(x)``. They can be
         nested, and each takes a number of the loans' periods, as in ``lag(growth(x), 2)``.
+        ``level(x)`` is the index to which annualised growth rates, in per cent, compound.
+    series : str, optional
+        The column that names each row's series, where the periods run across or the file is long.
+    value : str, optional
+        The column of figures in a long file, which has a row for each series and period.
+    where : str, optional
+        A condition that picks the rows to read, such as ``'country == "NL"'``.
     sheet : str or int, optional
         Which sheet of a workbook, by name or by number from 1.
     encoding : str, optional
@@ -188,41 +256,32 @@ def read_economy(
     >>> rc.read_economy(table, period="quarter", drivers="growth(prices)")
     <Economy: quarterly, 2007Q1 to 2009Q4, drivers growth(prices)>
     """
-    history, notes = _read(
-        source,
-        drivers,
-        None,
-        period=period,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        na_values=na_values,
-        date_order=date_order,
-        day_numbers=day_numbers,
+    layout = Layout(None if period is None else str(period), series, value, where)
+    how = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "na_values": na_values}
+    table = _open(
+        source, "economy", layout, drivers, date_order=date_order, day_numbers=day_numbers, **how
     )
+    history, notes = _series(table, layout, drivers, None)
     warn(notes + _blank_days(history))
-    return Economy(drivers, str(period), history, date_order, as_texts(na_values))
+    return Economy(drivers, layout.period, history, date_order, as_texts(na_values), layout)
 
 
-def _read(
-    source: Source,
-    formula: str,
-    continues: TimeSeries | None,
-    *,
-    period: str,
-    date_order: str | None = None,
-    day_numbers: str | None = None,
-    **of_file: Any,
-) -> tuple[TimeSeries, list[Finding]]:
-    """The columns that the formula reads, and notes on how the file was decoded."""
-    ReadOptions(date_order=date_order, day_numbers=day_numbers)  # refuses unknown choices
-    reads = [read for driver in parse_drivers(formula) for read in driver.reads]
-    names = list(dict.fromkeys(name for name, _ in reads))
+def _open(source: Source, role: str, layout: Layout, formula: str, **how: Any) -> Table:
     # Otherwise a frame's last row, with "2026 Q4" and a blank, would pass for a footnote.
-    table = open_table(source, [str(period), *names], keep_empty_rows=True, **of_file)
-    if table.source == NAME:
-        table = replace(table, source=f"The {'scenario' if continues else 'economy'} table")
-    series = read_series(table, str(period), names, date_order, day_numbers, continues)
+    table = open_table(
+        source, layout.columns + columns_read(formula), keep_empty_rows=True, each="period", **how
+    )
+    return replace(table, source=f"The {role} table") if table.source == NAME else table
+
+
+def _series(
+    table: Table, layout: Layout, formula: str, continues: TimeSeries | None
+) -> tuple[TimeSeries, list[Finding]]:
+    """The columns that the formula reads, and notes on how the file was read."""
+    names = columns_read(formula)
+    table, period = layout.arranged(replace(table, notes=list(table.notes)), names)
+    series = read_series(table, period, names, continues)
+    table.notes += placeholders(table, {name: series.frame[name].to_numpy() for name in names})
     return series, table.named_notes
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.economy.drivers import Driver
 from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.economy.series import TimeSeries, label
 from recoverycycle.data.errors import InputError
@@ -21,8 +22,12 @@ class Scenario:
     findings: list[Finding]  # of its reading
 
 
-def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[Finding]]:
+def join(
+    history: TimeSeries, scenario: TimeSeries, drivers: list[Driver]
+) -> tuple[TimeSeries, list[Finding]]:
     """The history up to the scenario's start and then the scenario, with what to warn of."""
+    compared = {name for driver in drivers for name, back in driver.reads if back}
+    jumps = _jumps(history, scenario, compared) if history.freq == scenario.freq else []
     history, scenario = history.as_fine_as(scenario), scenario.as_fine_as(history)
     start = label(scenario.first, scenario.freq)
     for name, column in history.frame.items():
@@ -33,7 +38,7 @@ def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[Fi
                 f"ends in {label(last, history.freq)}. Fill the gap from "
                 f"{label(last + 1, history.freq)} in one of the two."
             )
-    cautions = _other_units(history, scenario)
+    cautions = _other_units(history, scenario) or jumps
     if history.frame.loc[scenario.first :].notna().to_numpy().any():
         cautions.append(
             caution(
@@ -46,6 +51,34 @@ def join(history: TimeSeries, scenario: TimeSeries) -> tuple[TimeSeries, list[Fi
     short = {(name, month) for name, month in history.short if month < scenario.first}
     source = f"{scenario.source}, joined to {history.source}"
     return TimeSeries(source, history.freq, frame, scenario.short | short), cautions
+
+
+def _jumps(history: TimeSeries, scenario: TimeSeries, compared: set[str]) -> list[Finding]:
+    """An index on another base leaps at the join, and then goes on as usual."""
+    cautions = []
+    for name in sorted(compared & set(history.frame)):
+        past = history.frame[name].dropna()
+        ahead = scenario.frame[name]
+        if (
+            len(past) < 8
+            or scenario.first - 1 not in past.index
+            or min(past.min(), ahead.min()) <= 0
+        ):
+            continue
+        last = past[scenario.first - 1]
+        usual, own = (np.abs(np.diff(np.log(values))).max(initial=0) for values in (past, ahead))
+        is_held = len(ahead) > 1 and not own  # a shock that someone chose
+        if abs(np.log(ahead.iloc[0] / last)) > max(1.5 * usual, 2 * own) and not is_held:
+            cautions.append(
+                caution(
+                    "scenario_jumps",
+                    f"{scenario.source}, column {name!r}: it starts at {ahead.iloc[0]:.4g}, where "
+                    f"{history.source} has {last:.4g}. That is a jump beyond any in the history, "
+                    "and counts as growth. If the index has another base, rescale it to the "
+                    "history's.",
+                )
+            )
+    return cautions
 
 
 def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[Finding]:

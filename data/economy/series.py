@@ -21,6 +21,7 @@ ADJECTIVES = {
 }
 _MONTH = 31  # ordinals of days give every month this many
 _WEEK = 7
+LEVEL = "`level of "  # before a column's name; no name holds a backtick
 
 
 def label(ordinal: int, freq: str) -> str:
@@ -78,11 +79,19 @@ class TimeSeries:
         frame = self.frame.loc[self.frame.index.repeat(each)].set_axis(ordinals.ravel())
         return replace(self, freq=other.freq, frame=frame)
 
+    def column(self, name: str) -> pd.Series:
+        """A column, or the index to which its annualised growth compounds, up to any gap."""
+        if not name.startswith(LEVEL):
+            return self.frame[name]
+        growth = self.frame[name.removeprefix(LEVEL)].dropna()
+        growth = growth.reindex(range(growth.index[0], growth.index[-1] + 1))
+        return 100 * ((1 + growth / 100) ** (1 / per_year(self.freq))).cumprod(skipna=False)
+
     def within(self, name: str, ordinals: np.ndarray, freq: str) -> tuple[np.ndarray, np.ndarray]:
         """A column as (period, row within it) for these periods of `freq`, and which are short."""
         each = per_year(self.freq) // per_year(freq)
         rows = ordinals[:, None] * each + np.arange(each)
-        values = self.frame[name].reindex(rows.ravel()).to_numpy().reshape(rows.shape)
+        values = self.column(name).reindex(rows.ravel()).to_numpy().reshape(rows.shape)
         return values, np.isin(rows, [month for column, month in self.short if column == name])
 
 
@@ -90,19 +99,26 @@ def read_series(
     table: Table,
     period: str,
     names: Sequence[str],
-    date_order: str | None,
-    day_numbers: str | None,
     continues: TimeSeries | None = None,
 ) -> TimeSeries:
     """The named columns in order of time. One that `continues` another may have no blank or gap."""
     period = table.find(period, "the period")
     lone_date = continues.freq if continues else "day"
-    ordinals, freq = _read_ordinals(table, period, date_order, day_numbers, lone_date)
-    refuse_repeats(table, period, ordinals, freq, "Keep one row for each, and one economy a file.")
+    ordinals, freq = _read_ordinals(table, period, lone_date)
+    refuse_repeats(
+        table,
+        period,
+        ordinals,
+        freq,
+        "Keep one row for each. Pick one economy with where, or give a file of several scenarios "
+        "with no name.",
+    )
     columns = {}
     for name in names:
         heading = table.find(name, "the drivers")
-        columns[name] = as_numbers(table, heading).strict(table, heading)
+        columns[name] = _filled_out(
+            as_numbers(table, heading).strict(table, heading), ordinals, freq
+        )
         blank = np.isnan(columns[name])
         if continues and blank.any():
             row = int(blank.argmax())
@@ -114,6 +130,20 @@ def read_series(
     if continues:
         _refuse_gaps(table, period, series.without_days())
     return series
+
+
+def _filled_out(values: np.ndarray, ordinals: np.ndarray, freq: str) -> np.ndarray:
+    """A quarterly or yearly series in a finer file has one figure for all its period's rows."""
+    known = ~np.isnan(values)
+    for coarser in ("year", "quarter") if freq in PER_YEAR and known.sum() > 3 else ():
+        each = PER_YEAR[freq] // PER_YEAR[coarser]
+        if each > 1 and (np.diff(np.sort(ordinals[known])) == each).all():
+            return (
+                pd.Series(values[known], ordinals[known] // each)
+                .reindex(ordinals // each)
+                .to_numpy()
+            )
+    return values
 
 
 def refuse_blank_periods(table: Table, name: str, ordinals: np.ndarray) -> np.ndarray:
@@ -139,14 +169,12 @@ def _refuse_gaps(table: Table, name: str, series: TimeSeries) -> None:
         raise table.error(name, f"the scenario has no row for {absent}. Add one.")
 
 
-def _read_ordinals(
-    table: Table, name: str, date_order: str | None, day_numbers: str | None, lone_date: str
-) -> tuple[np.ndarray, str]:
+def _read_ordinals(table: Table, name: str, lone_date: str) -> tuple[np.ndarray, str]:
     """Each row's ordinal, and the frequency that the labels and their usual spacing show."""
-    column, freq = read_periods(table, name, None, date_order, day_numbers)
+    column, freq = read_periods(table, name, None, None, None)
     ordinals = refuse_blank_periods(table, name, column.strict(table, name))
     if freq == "year":  # which is also what dates are read as
-        days, _ = read_periods(table, name, "day", date_order, day_numbers)
+        days, _ = read_periods(table, name, "day", None, None)
         if not days.problems:
             ordinals = days.values.astype(np.int64)
             freq = "day"

@@ -17,7 +17,8 @@ from recoverycycle.data.files.formats import SIGNATURE, format_of
 _BLOCK = 2**23
 _OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _WORKBOOK_PART = re.compile(r"xl/workbook\.\w+|content\.xml|\[Content_Types\]\.xml")
-_NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.|read_?me|licen[cs]e)|(/|\.(md|pdf|docx?))$", re.I)
+_NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^./])|(/|\.(md|pdf|docx?))$", re.I)
+_NOTICE = re.compile(r"(^|/)(read_?me|licen[cs]e)(?!.*\.(csv|tsv|xls.?|parquet|dta|sav|gz)$)", re.I)
 
 
 def _blocks(stream: Any, name: str) -> Iterator[bytes]:
@@ -65,6 +66,7 @@ def unzip(path: Path, name: str, sheet: str | int | None, target: Path) -> bool:
     """Unpack the one table of an archive, or the one that `sheet` names. True if it named one."""
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.namelist() if not _NOT_DATA.search(member)]
+        members = [member for member in members if not _NOTICE.search(member)]
         named = [m for m in members if str(sheet) in (m, PurePosixPath(m).name)]
         if not members:
             raise InputError(f"{name} holds no table. Give the file that has the loans.")

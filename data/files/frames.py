@@ -2,6 +2,8 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, TypeAlias
 
 import pandas as pd
@@ -19,8 +21,17 @@ class Convertible(Protocol):
     def to_pandas(self) -> pd.DataFrame: ...
 
 
+@dataclass(frozen=True)
+class File:
+    """A file with its own options for reading, where a call has no arguments for them."""
+
+    path: Path
+    options: Mapping[str, Any]
+
+
 Source: TypeAlias = (
     str
+    | File
     | os.PathLike[str]
     | pd.DataFrame
     | pd.Series
@@ -49,12 +60,26 @@ def _as_frame(source: Any) -> pd.DataFrame:
         return pd.DataFrame([dict(record) for record in source])
     if type(source).__module__.startswith("polars") and hasattr(source, "collect"):
         source = source.collect()
+    if type(source).__module__.startswith(("polars", "pyarrow")) and hasattr(source, "schema"):
+        return from_arrow(source.to_arrow() if hasattr(source, "to_arrow") else source)
     if hasattr(source, "to_pandas") and isinstance(frame := source.to_pandas(), pd.DataFrame):
         return frame
     raise InputError(
         "Give a file's path, a pandas or Polars DataFrame, one loan as a dict or a Series, or a "
         f"list of dicts; not this {type(source).__name__}."
     )
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """One blank would turn whole numbers into floats, and long identifiers would lose digits."""
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns):
+        is_whole = str(column.type) in ("int64", "uint64") and table.column_names.count(name) == 1
+        if is_whole and column.null_count and name in frame and frame[name].abs().max() >= 2**53:
+            frame[name] = pd.array(
+                column.to_pylist(), dtype="UInt64" if "u" in str(column.type) else "Int64"
+            )
+    return frame
 
 
 def _from_mapping(source: Mapping[str, Any]) -> pd.DataFrame:

@@ -5,18 +5,22 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from recoverycycle.data import limits
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import archives, sheets, typed
 from recoverycycle.data.files.delimited import read_delimited
 from recoverycycle.data.files.formats import SIGNATURE, Request, format_of
-from recoverycycle.data.files.frames import Source, from_memory
+from recoverycycle.data.files.frames import File, Source, from_memory
 from recoverycycle.data.files.trimming import trim
-from recoverycycle.data.options import as_texts
+from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.table import Table
 
 _LAYERS = 3  # of compression, as in a gzipped file that was then zipped
+
+
+FILE_OPTIONS = "sheet", "encoding", "decimal", "na_values", "date_order", "day_numbers"
 
 
 def open_table(
@@ -27,16 +31,25 @@ def open_table(
     encoding: str | None = None,
     decimal: str | None = None,
     na_values: Sequence[str] = (),
+    date_order: str | None = None,
+    day_numbers: str | None = None,
     keep_empty_rows: bool = False,
+    each: str = "loan",
 ) -> Table:
     """Read every cell of a file, or of a table in memory.
 
     `wanted` names columns that are expected, by which the header, the sheet and the code page are
-    found. With `keep_empty_rows`, a table in memory keeps every row.
+    found. With `keep_empty_rows`, a table in memory keeps every row. `each` is what a row is.
     """
+    if isinstance(source, File):
+        options = {name: value for name, value in source.options.items() if value is not None}
+        inherited: dict[str, Any] = {"na_values": na_values, "date_order": date_order}
+        return open_table(source.path, wanted, each=each, **inherited | options)
+    ReadOptions(date_order=date_order, day_numbers=day_numbers)  # refuses unknown choices
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     missing = as_texts(na_values)
+    limits.most_rows.set(limits.FLOWS if each == "flow" else limits.ROWS)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         table = _open_file(path, Request(path.name, wanted, sheet, encoding, missing))
@@ -44,7 +57,13 @@ def open_table(
     else:
         table = from_memory(source)
         trim(table, from_file=False, keep_rows=keep_empty_rows)
+    if not len(table):
+        raise InputError(
+            f"{table.source} has column names but no rows. It needs one row for each {each}."
+        )
     table.decimal = decimal
+    table.date_order = date_order
+    table.day_numbers = day_numbers
     table.na_values = missing
     return table
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.numbers import looks_numeric
-from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import remark
 from recoverycycle.data.table import Table, tidy
 
@@ -69,7 +68,3 @@ def trim(table: Table, from_file: bool, keep_rows: bool) -> None:
     if not keep.all() or len(columns) < len(names):
         cells = cells.iloc[keep, columns]
     table.cells = cells.set_axis([names[k] or f"(unnamed {k + 1})" for k in columns], axis=1)
-    if not len(table):
-        raise InputError(
-            f"{table.source} has column names but no rows. It needs one row for each loan."
-        )

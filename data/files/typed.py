@@ -1,19 +1,31 @@
 """Formats whose columns have types: Parquet, Feather, Stata, SAS, SPSS and R."""
 
+import functools
+import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from recoverycycle.data import limits
+from recoverycycle.data.cells.days import as_dates
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.encodings import guess_encoding
 from recoverycycle.data.files.formats import Request, optional
+from recoverycycle.data.files.frames import from_arrow
 from recoverycycle.data.files.sheets import best_sheet, named_sheets
 from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import Table, tidy
+
+_SPSS_DATES = "MOYR|QYR|WKYR"
+_SAS_SECONDS = "DT[A-Z]|DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[NTXZ]|NLDATM|EURDFDT"
+_SAS_DATES = (
+    _SAS_SECONDS
+    + "|DATE|MONYY|YY(MON|Q|MM)|(DD)?MM(DD)?YY|YEAR|WORDDAT|WEEKDAT|JULIAN|NLDATE|EURDF|[BE]8601DA"
+)
 
 
 def _numbered(frame: pd.DataFrame, name: str) -> Table:
@@ -29,15 +41,15 @@ def read_arrow(path: Path, kind: str, request: Request) -> Table:
 
     with path.open("rb") as stream:
         if kind == "parquet":
-            file = pyarrow.parquet.ParquetFile(stream)
+            file = pyarrow.parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
             limits.check_size(request.name, file.metadata.num_rows, file.metadata.num_columns)
-            return _numbered(file.read().to_pandas(), request.name)
+            return _numbered(from_arrow(file.read()), request.name)
         if stream.peek(6).startswith(b"ARROW1"):  # the first version cannot be counted unread
             data = pyarrow.dataset.dataset(path, format="feather")
             limits.check_size(request.name, data.count_rows(), len(data.schema))
         table = pyarrow.feather.read_table(stream)
     limits.check_size(request.name, *table.shape)
-    return _numbered(table.to_pandas(), request.name)
+    return _numbered(from_arrow(table), request.name)
 
 
 def read_statistical(path: Path, kind: str, request: Request) -> Table:
@@ -48,20 +60,52 @@ def read_statistical(path: Path, kind: str, request: Request) -> Table:
     # Latin-1 accepts any byte, so the text can be decoded properly afterwards.
     about = read(str(path), metadataonly=True, encoding="ISO-8859-1")[1]
     limits.check_size(request.name, about.number_rows or 0, about.number_columns)
+    if any(
+        re.match("DT[A-Z]", written or "") for written in about.original_variable_types.values()
+    ):
+        read = functools.partial(read, disable_datetime_conversion=True)  # it takes them for days
     notes: list[Finding] = []
     try:
         if request.encoding and kind != "dta":
             raise UnicodeError
         frame, labels = _stata(path, read) if kind == "dta" else _readstat(path, read)
+        with path.open("rb") as stream:  # pandas takes Latin-1 for the versions before Unicode
+            if request.encoding and not re.search(rb"<release>1(18|19|2\d)", stream.read(50)):
+                frame, labels = _recoded(frame, labels, request, notes)
     except (UnicodeError, pyreadstat.ReadstatError):
         frame, labels = _readstat(path, read, encoding="ISO-8859-1")
         frame, labels = _recoded(frame, labels, request, notes)
     limits.check_size(request.name, *frame.shape)
     table = _numbered(frame, request.name)
     table.notes += notes
+    for name, written in zip(
+        frame.columns, map(about.original_variable_types.get, about.column_names)
+    ):
+        _apply_date_format(table, name, kind, written or "")
     for name, meanings in labels.items():
         _apply_labels(table, name, meanings, request.na_values)
     return table
+
+
+def _apply_date_format(table: Table, name: str, kind: str, written: str) -> None:
+    """Make dates of the counts that pyreadstat leaves, and note those that give only a period."""
+    if kind == "dta":
+        if unit := {"m": "month", "q": "quarter", "y": "year"}.get(
+            written.lstrip("%-t")[:1] * ("t" in written)
+        ):
+            table.stored[tidy(name)] = unit
+        return
+    column = table.cells[name]
+    pattern = _SPSS_DATES if kind == "sav" else _SAS_DATES
+    if not (pd.api.types.is_numeric_dtype(column) and re.match(pattern, written, re.IGNORECASE)):
+        return
+    in_seconds = kind == "sav" or re.match(_SAS_SECONDS, written, re.IGNORECASE)
+    zero = np.datetime64("1582-10-14" if kind == "sav" else "1960-01-01").astype(int)
+    table.cells[name] = as_dates(column.to_numpy(float) // (86_400 if in_seconds else 1) + zero)
+    if kind == "sav" and (
+        unit := {"MOYR": "month", "QYR": "quarter"}.get(written.rstrip("0123456789."))
+    ):
+        table.stored[tidy(name)] = unit
 
 
 Labels = dict[str, dict[Any, str]]  # by column, what each code stands for
@@ -69,7 +113,7 @@ Labels = dict[str, dict[Any, str]]  # by column, what each code stands for
 
 def _readstat(path: Path, read: Any, **options: Any) -> tuple[pd.DataFrame, Labels]:
     # A SAS transport file does not state its length.
-    frame, about = read(str(path), row_limit=limits.ROWS + 1, **options)
+    frame, about = read(str(path), row_limit=limits.most_rows.get() + 1, **options)
     return frame, about.variable_value_labels
 
 
@@ -127,9 +171,13 @@ def _apply_labels(
 def read_r(path: Path, kind: str, request: Request) -> Table:
     """A data frame saved by R. Of several, `sheet` names one."""
     rdata = optional("rdata", "r", request.name, "R data")
+    zoneless: list[np.ndarray] = []
     classes = dict(rdata.conversion.DEFAULT_CLASS_MAP) | {
-        "Date": lambda days, _: pd.to_datetime(days, unit="D").to_numpy(),
-        "POSIXct": _r_times,
+        "Date": lambda days, _: as_dates(
+            np.floor(np.ma.filled(np.ma.asarray(days, float), np.nan))
+        ),
+        "POSIXct": functools.partial(_r_times, zoneless),
+        "integer64": _r_long,
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of classes, such as tibbles, that need no converter
@@ -145,13 +193,26 @@ def read_r(path: Path, kind: str, request: Request) -> Table:
     title, _ = best_sheet(headings, request)
     limits.check_size(request.name, *frames[title].shape)
     table = _numbered(frames[title], request.name)
+    for name, column in table.cells.items():
+        if column.dtype.kind == "M" and any(
+            np.array_equal(column, t, equal_nan=True) for t in zoneless
+        ):
+            table.stored[tidy(name)] = "zone"
     if len(frames) > 1:
         table.notes.append(remark("sheet_chosen", f"Read the data frame {title!r}."))
     return table
 
 
-def _r_times(seconds: Any, attributes: Mapping[str, Any]) -> Any:
+def _r_times(zoneless: list[np.ndarray], seconds: Any, attributes: Mapping[str, Any]) -> Any:
     """Local times, since midnight on 1 January may be in the year before at Greenwich."""
-    zone = str(next(iter(attributes.get("tzone", ())), "")) or "UTC"
+    zone = str(next(iter(attributes.get("tzone", ())), ""))
     times = pd.to_datetime(seconds, unit="s", utc=True)
-    return times.tz_convert(zone).tz_localize(None).to_numpy()
+    local = times.tz_convert(zone or "UTC").tz_localize(None).to_numpy()
+    zoneless += [local] * (not zone)
+    return local
+
+
+def _r_long(doubles: Any, _: Any) -> Any:
+    """R keeps each in the bits of a double, with the lowest for a blank."""
+    whole = np.ascontiguousarray(np.ma.getdata(doubles), dtype=float).view(np.int64)
+    return pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min)

@@ -45,8 +45,11 @@ class Amount:
     sources: list[str]
 
 
-def read_amount(table: Table, text: str, role: str) -> Amount:
-    """The column of this name, or failing that, the arithmetic that the text writes."""
+def read_amount(table: Table, text: str, role: str, blank_is_zero: bool = False) -> Amount:
+    """The column of this name, or failing that, the arithmetic that the text writes.
+
+    With `blank_is_zero`, a sum is blank only where all its terms are.
+    """
     names = [] if table.matches(text) else columns_in(str(text))
     if not any(map(table.matches, names)):
         name = table.find(text, role)
@@ -54,10 +57,28 @@ def read_amount(table: Table, text: str, role: str) -> Amount:
     sources = {name: table.find(name, role) for name in names}
     columns = {name: as_numbers(table, found) for name, found in sources.items()}
     data = {name: column.values for name, column in columns.items()}
-    values = evaluate(parse_expression(text), data, f"{text!r}, for {role},").astype(float)
+    tree = parse_expression(text)
+    terms = terms_of(tree) if blank_is_zero else [tree]
+    parts = np.array(
+        np.broadcast_arrays(*(evaluate(t, data, f"{text!r}, for {role},") for t in terms)),
+        dtype=float,
+    )
+    is_read = [bool(columns_of(term)) for term in terms]
+    values = np.where(np.isnan(parts[is_read]).all(0), np.nan, np.nansum(parts, axis=0))
     values[np.isinf(values)] = np.nan
     problems = {i: problem for c in columns.values() for i, problem in c.problems.items()}
     return Amount(text, Column(values, problems), list(sources.values()))
+
+
+def terms_of(node: ast.expr) -> list[ast.expr]:
+    """The terms whose sum this is."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add):
+        return terms_of(node.left) + terms_of(node.right)
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
+        return terms_of(node.left) + terms_of(ast.UnaryOp(ast.USub(), node.right))
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return [ast.UnaryOp(node.op, term) for term in terms_of(node.operand)]
+    return [node]
 
 
 def _with_words(text: str) -> str:

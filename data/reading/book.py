@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recoverycycle.data.cautions.codes import placeholders
 from recoverycycle.data.cautions.units import other_unit
 from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, factorize
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
+from recoverycycle.data.files.opening import FILE_OPTIONS
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
@@ -21,9 +23,7 @@ from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed
 
-FILE_OPTIONS = ("sheet", "encoding", "decimal", "na_values")
 FAR = 3.0  # training sds beyond the training range
-DATE_OPTIONS = ("date_order", "day_numbers")
 
 
 @dataclass
@@ -108,10 +108,9 @@ def read_new(
     `read` holds the options that describe this file. Its dates and missing codes default to the
     training file's.
     """
-    if unknown := read.keys() - {*FILE_OPTIONS, *DATE_OPTIONS}:
+    if unknown := read.keys() - set(FILE_OPTIONS):
         raise TypeError(
-            f"Unknown option {unknown.pop()!r}. For reading, there are "
-            f"{', '.join(FILE_OPTIONS + DATE_OPTIONS)}."
+            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS)}."
         )
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
@@ -119,7 +118,7 @@ def read_new(
     checked = ReadOptions.from_saved(options)
     kinds = design.at_default
     wanted = [*kinds, *filter(None, [checked.period]), *extra]
-    of_file = {name: getattr(checked, name) for name in FILE_OPTIONS}
+    of_file = {name: getattr(checked, name) for name in FILE_OPTIONS if name != "day_numbers"}
     table = open_table(source, wanted, keep_empty_rows=True, **of_file)
     data = {}
     problems = dict[int, str]()
@@ -137,7 +136,7 @@ def read_new(
         data[name] = column.values
         problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
     x, unusable = design.matrix(data, len(table))
-    findings = table.notes + _far_outside(x, training)
+    findings = table.notes + placeholders(table, data) + _far_outside(x, training)
     index = (
         table.cells.index if isinstance(source, pd.DataFrame) else table.cells.index.rename("row")
     )

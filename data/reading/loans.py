@@ -36,6 +36,7 @@ def read_loans(
     resolved: str | None = None,
     as_of: str | int | datetime.date | None = None,
     recovered_so_far: str | None = None,
+    resolved_since: str | int | datetime.date | None = None,
     unfinished: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -95,6 +96,9 @@ def read_loans(
     recovered_so_far : str, optional
         The cash that each open loan has recovered: an amount if the target is one, and otherwise
         a share on the target's scale. It may be the column of `recovery` or `recovered`.
+    resolved_since : str, int or date, optional
+        The records hold only workouts that ended in or after this period, or are still open.
+        Earlier defaults are then a slow sample, and the fit allows for it.
     unfinished : str, optional
         What marks the workouts still open, to leave them out: a column of yes and no, of words
         such as Open and Closed, or of end dates that are blank while open; or a condition. That
@@ -164,6 +168,7 @@ def read_loans(
         id=id,
         resolved=resolved,
         as_of=as_text(as_of),
+        resolved_since=as_text(resolved_since),
         recovered_so_far=recovered_so_far,
     )
     given = (options.target, period, exposure, resolved, recovered_so_far)

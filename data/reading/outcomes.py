@@ -9,14 +9,15 @@ import pandas as pd
 from recoverycycle.data import limits
 from recoverycycle.data.cells.days import as_text
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import caution
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import MISSING_LEVEL, Determinants
-from recoverycycle.data.formulas.expressions import Condition
+from recoverycycle.data.formulas.expressions import Condition, read_amount
 from recoverycycle.data.loans import Account
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.book import NewLoans
 from recoverycycle.data.reading.rows import Sieve, apply_where
-from recoverycycle.data.reading.target import clip, read_outcomes
+from recoverycycle.data.reading.target import clip, read_outcomes, scale_of
+from recoverycycle.data.table import Table
 from recoverycycle.data.workouts.resolution import read_closings
 from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 
@@ -33,7 +34,7 @@ class NewOutcomes:
     recovery: np.ndarray
     position: np.ndarray
     dated: bool  # otherwise each is taken to default in the period after the sample
-    determinants: Determinants
+    determinants: Determinants  # of the rows that cannot be scored too
     segment: np.ndarray | None = None
     exposure: np.ndarray | None = None
     as_of: str | None = None  # the date by which all are known to have closed, if there is one
@@ -61,9 +62,9 @@ def read_recoveries(
     """Each row's recovery, as the fit reads them, and its status, which says whether it has one."""
     options = ReadOptions.from_saved(new.options)
     exposure = options.exposure if options.in_amounts else None
-    options = replace(options, scale=options.scale or options.scale_found, exposure=exposure)
     table = new.table
     account = Account()
+    options = replace(options, scale=_scale(table, options, account.findings), exposure=exposure)
     sieve = Sieve(table, refuse_missing=False)
     if options.where and all(map(table.matches, Condition(options.where, "where").columns)):
         apply_where(sieve, options, [])  # a small file need not hold every label
@@ -89,6 +90,25 @@ def read_recoveries(
     new.findings += account.findings
     cases = [is_excluded, is_blank | (sieve.reasons == UNFINISHED), sieve.reasons != ""]
     return recovery, np.select(cases, [EXCLUDED, OPEN, UNSCORABLE], TESTED).astype(object)
+
+
+def _scale(table: Table, options: ReadOptions, findings: list[Finding]) -> str | None:
+    """The training file's, unless these outcomes are plainly on the other."""
+    trained = options.scale or options.scale_found
+    target = read_amount(table, options.target, f"the target ({options.form})")
+    if options.in_amounts or target.column.percent:
+        return trained
+    values = target.column.values
+    if trained != "percent":
+        return scale_of(table, target.name, values, findings) if trained else trained
+    if (values > 0).sum() < 5 or np.nanmax(values) > 1.5:
+        return trained
+    text = (
+        f"{target.name!r} was in per cent in training. Here it is at most {np.nanmax(values):g}, "
+        "so it was read as shares."
+    )
+    findings.append(caution("other_unit", text))
+    return "fraction"
 
 
 def _rows(new: NewLoans, status: np.ndarray) -> pd.DataFrame:
@@ -130,6 +150,7 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
             f"{new.table.source} has no resolved loan that can be scored.{first} Give loans with "
             "their outcomes, in the columns of the training file."
         )
+    is_known = rows["status"].isin([TESTED, UNSCORABLE]).to_numpy()
     tested = replace(new, table=new.table.take(used))  # a gap in another row does no harm
     weights = tested.amounts(exposure, "the exposure") if exposure else None
     if weights is not None and not weights.any():
@@ -140,7 +161,7 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
         recovery=recovery[used],
         position=np.full(len(used), periods.count) if position is None else position[used],
         dated=position is not None,
-        determinants={name: values[used] for name, values in new.determinants.items()},
+        determinants={name: values[is_known] for name, values in new.determinants.items()},
         segment=_segments(tested, by) if by else None,
         exposure=weights,
         as_of=timeline.label if timeline else None,

@@ -61,7 +61,7 @@ def read_outcomes(sieve: Sieve, options: ReadOptions, warnings: list[Finding]) -
     if options.in_amounts or target.column.percent:
         scale = "fraction"
     else:
-        scale = options.scale or _scale(table, target.name, values, warnings)
+        scale = options.scale or scale_of(table, target.name, values, warnings)
     shares = values / 100 if scale == "percent" else values
     rates = 1 - shares if options.is_loss else shares
     for edge in (0.0, 1.0):
@@ -147,7 +147,7 @@ def _has_dashes(cells: pd.Series) -> bool:
     return bool(cells.astype(str).str.strip().eq("-").any())
 
 
-def _scale(table: Table, name: str, values: np.ndarray, warnings: list[Finding]) -> str:
+def scale_of(table: Table, name: str, values: np.ndarray, warnings: list[Finding]) -> str:
     """Whether a column of rates holds shares or percentages."""
     known = values[~np.isnan(values)]
     sizes = np.abs(known[known != 0])

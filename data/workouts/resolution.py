@@ -16,6 +16,7 @@ from recoverycycle.data.workouts.timeline import Timeline
 from recoverycycle.data.workouts.unfinished import has_no_date
 
 ROLE = "the date of resolution (resolved)"
+_LEAST_MISSING = 8  # by chance, the first resolution comes after about one is due
 TOO_LATE = "defaulted after as_of"
 
 
@@ -44,6 +45,23 @@ def read_timeline(
     sieve.drop(default.first > as_of, TOO_LATE)
     rows = table.cells.index.to_numpy()
     timeline = Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
+    if options.resolved_since is None:
+        warnings += _begin_late(table, name, timeline.take(sieve.kept))
+    else:
+        since = read_as_of(
+            options.resolved_since,
+            numbered,
+            options.date_order,
+            options.day_numbers,
+            "resolved_since",
+        )
+        if (early := end.last < since).any():
+            problem = (
+                f"this workout ended before resolved_since, as {early.sum():,} did in all. Give "
+                "an earlier one, or remove them."
+            )
+            raise table.error(name, problem, int(early.argmax()))
+        timeline = replace(timeline, since=since)
     if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
         warnings.append(
             caution(
@@ -101,6 +119,28 @@ def read_closings(
     rows = table.cells.index.to_numpy()
     timeline = Timeline(default.first, end.last, rows, last_seen, default.precision, end.precision)
     return (undated & has_ends) | (end.last > last_seen), timeline
+
+
+def _begin_late(table: Table, name: str, timeline: Timeline) -> list[Finding]:
+    """Whether many workouts should have ended before the first that did, judging by later ones."""
+    if not timeline.resolved.any():
+        return []
+    first = np.nanmin(timeline.end)
+    is_later = timeline.default >= first
+    lengths = np.sort((timeline.end - timeline.default)[is_later])  # the open ones last
+    missing = np.searchsorted(lengths, first - timeline.default[~is_later]).sum() / max(
+        len(lengths), 1
+    )
+    if missing < _LEAST_MISSING:
+        return []
+    cell = replace(timeline, as_of=int(first)).label
+    text = (
+        f"{table.source}, column {name!r}: no workout ends before {cell}, although about "
+        f"{missing:,.0f} should have. If the records begin then, earlier years hold only their "
+        "slow workouts, and look like a downturn. Give that period as resolved_since "
+        "(--resolved-since)."
+    )
+    return [caution("records_begin_late", text)]
 
 
 def _read_days(

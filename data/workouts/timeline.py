@@ -24,6 +24,7 @@ class Timeline:
     as_of: int  # the last day seen
     default_precision: str
     end_precision: str
+    since: int | None = None  # the first day on which the records could show a resolution
 
     @property
     def resolved(self) -> np.ndarray:
@@ -82,6 +83,12 @@ class Timeline:
         unseen = first_day(ordinal_of(self.as_of + 1, self.end_precision), self.end_precision)
         steps = _elapsed(unseen, self.precision) - (ordinal_of(default, self.precision) + 0.5)
         return np.maximum(steps, 0) * self.step(freq)
+
+    def unseen(self, freq: str) -> np.ndarray:
+        """The time from each default to `since`. A shorter workout would not be in the records."""
+        if self.since is None:
+            return np.zeros(len(self.end))
+        return np.maximum(replace(self, as_of=self.since - 1).watched(freq), 0)
 
     def merged(self, resolved: np.ndarray | None, still_open: np.ndarray | None) -> Any:
         """The values of the resolved loans and of the open ones in the file's order, or None."""

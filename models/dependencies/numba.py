@@ -1,12 +1,15 @@
 """Numba's private and version-specific names."""
 
+import contextlib
 import os
+import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from numba import njit
+from numba.core.caching import FunctionCache
 from numba.experimental import structref as structref
 
 # For a helper of compiled code. A call could bind to a copy that rounds differently, depending on
@@ -16,14 +19,33 @@ INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": 
 UNCOUNTED = {"_nrt": False}
 
 
+class _MendingCache(FunctionCache):
+    """An entry that was cut short, as by a full disk, is compiled again."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (EOFError, pickle.UnpicklingError):
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
 def cached(**options: Any) -> Callable[[Callable[..., Any]], Any]:
     """`njit`, with the machine code kept on disk wherever there is a place to write it."""
 
     def decorate(function: Callable[..., Any]) -> Any:
         try:
-            return njit(cache=True, **options)(function)
+            compiled = njit(cache=True, **options)(function)
         except RuntimeError:  # a read-only install with no writable home
             return njit(**options)(function)
+        if hasattr(compiled, "_cache"):
+            compiled._cache.__class__ = _MendingCache
+        return compiled
 
     return decorate
 

@@ -72,6 +72,8 @@ class Drivers(Part):
                 "outside evidence.",
                 ("drivers", "stress"),
             )
+        if draws.context.economy:
+            yield from draws.context.economy.about_averages(loans.periods)
         path = required(draws.context)
         yield from path.about_parts("the economy file", loans.periods, range(loans.periods.count))
 

@@ -19,10 +19,11 @@ _HOMES = {
     "backtest": "api.backtesting",
     "compare": "api.fitting",
     "coords": "models.likelihood",
-    "discount": "data.workouts.ledger",
+    "discount": "data.ledger.reading",
     "fit": "api.fitting",
     "load": "api.results",
     "read_economy": "data.economy.reading",
+    "read_ledger": "data.ledger.reading",
     "read_loans": "data.reading.loans",
     "recovery_likelihood": "api.own_models",
     "simulate": "data.simulate",
@@ -47,10 +48,11 @@ if TYPE_CHECKING:
     from recoverycycle.data.errors import InputError as InputError
     from recoverycycle.data.errors import RecoveryWarning as RecoveryWarning
     from recoverycycle.data.findings import Finding as Finding
+    from recoverycycle.data.ledger.reading import discount as discount
+    from recoverycycle.data.ledger.reading import read_ledger as read_ledger
     from recoverycycle.data.loans import Loans as Loans
     from recoverycycle.data.reading.loans import read_loans as read_loans
     from recoverycycle.data.simulate import simulate as simulate
-    from recoverycycle.data.workouts.ledger import discount as discount
     from recoverycycle.models.declaration import Priors as Priors
     from recoverycycle.models.likelihood import coords as coords
 

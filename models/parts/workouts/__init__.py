@@ -75,7 +75,7 @@ class OpenWorkouts(Part):
         others = ~loans.design.is_later
         model.add_coord("period", loans.periods.labels)
         model.add_coord("duration_covariate", np.array(loans.covariates)[others].tolist())
-        x, period, low, high = bounds(loans)
+        x, period, low, high, entry = bounds(loans)
 
         location = drawn(prior, "duration_intercept", ())
         if others.any():
@@ -94,6 +94,9 @@ class OpenWorkouts(Part):
         # log duration ~ N(location, sd²), and is seen only to lie between two bounds
         ends = pm.Data("duration_low", low), pm.Data("duration_high", high)
         pm.Potential("durations", log_between(*((b - location) / sd for b in ends)).sum())
+        if required(loans).timeline.since is not None:  # given that it lasted into the records
+            lasted = pt.erfc((pm.Data("duration_entry", entry) - location) / (sd * np.sqrt(2))) / 2
+            pm.Potential("in_the_records", -pt.log(lasted).sum())
 
     def past(self, draws: "Draws") -> Shares:
         return {"pace": draws.named["duration_effect"]}

@@ -44,7 +44,11 @@ def resolution(draws: "Draws") -> pd.DataFrame:
     watched = watched.astype(int)
     grid = np.arange(watched.max() + 1)
     at_risk = np.bincount(watched + 1)[::-1].cumsum()[::-1][1:]
-    observed = np.cumprod(1 - np.bincount(steps, minlength=len(grid)) / at_risk)
+    entered = np.minimum(
+        np.round(workouts.timeline.unseen(every.periods.freq) / step), np.maximum(watched, 0)
+    )
+    at_risk -= len(entered) - np.bincount(entered.astype(int), minlength=len(grid)).cumsum()
+    observed = np.cumprod(1 - np.bincount(steps, minlength=len(grid)) / np.maximum(at_risk, 1))
 
     rows = spaced(len(every), 2000)
     pace = some.past.shares["pace"][:, every.period[rows]]
@@ -53,7 +57,7 @@ def resolution(draws: "Draws") -> pd.DataFrame:
         (location - np.log((grid[:, None] + 0.5) * step)) / some.named["duration_sd"].mean()
     )
     goes_on = lasting / np.maximum(np.vstack([np.ones(len(rows)), lasting[:-1]]), 1e-300)
-    among = (watched[rows] >= grid[:, None]) + 1e-9
+    among = ((watched[rows] >= grid[:, None]) & (entered[rows] <= grid[:, None])) + 1e-9
     modelled = np.cumprod(np.average(goes_on, axis=1, weights=among))
     columns = {"at_risk": at_risk, "kaplan_meier": observed, "model": modelled}
     return pd.DataFrame({"duration": (grid + 0.5) * step, **columns})
@@ -117,6 +121,14 @@ def about_open_loans(draws: "Draws") -> Iterator[Finding]:
             f"is row {row}: {reason}. Correct those rows, or fill gaps with missing (--missing "
             "fill).",
             ("open_workouts", "cycle"),
+        )
+    if since := draws.loans.account.options.get("resolved_since"):
+        yield caution(
+            "early_periods_slow",
+            f"Periods before {since} hold only their slow workouts. The modelled LGDs allow for "
+            "that. The observed ones, such as reference_lgd, do not, and are too high for those "
+            "periods.",
+            ("downturn", "cycle"),
         )
     if (lift := _lift_from_cash(draws)) > MUCH_LIFT:
         yield caution(

@@ -41,7 +41,10 @@ def log_of(duration: np.ndarray) -> np.ndarray:
 
 
 def bounds(loans: Loans) -> tuple[np.ndarray, ...]:
-    """The covariates, period and bounds on the log duration of resolved and open loans."""
+    """The covariates, period and bounds on the log duration of resolved and open loans.
+
+    Last comes the log duration that each had to pass to be in the records.
+    """
     workouts = required(loans)
     steps = workouts.steps
     step = workouts.step
@@ -50,7 +53,17 @@ def bounds(loans: Loans) -> tuple[np.ndarray, ...]:
     low = log_of(np.r_[(steps - 0.5) * step, still.age])
     high = log_of(np.r_[(steps + 0.5) * step, np.full(len(still), np.inf)])
     rows = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_LOANS])
-    return x[rows], np.r_[loans.period, still.period][rows], low[rows], high[rows]
+    dates = workouts.timeline
+    unseen = dates.unseen(loans.periods.freq)
+    entry = log_of(np.r_[unseen[dates.resolved], unseen[~dates.resolved]])
+    low = np.clip(entry, low, high - 0.01)
+    return (
+        x[rows],
+        np.r_[loans.period, still.period][rows],
+        low[rows],
+        high[rows],
+        np.minimum(entry, low)[rows],
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,11 +1,15 @@
 """The yearly rate at which a loan's flows are discounted."""
 
+import ast
+from typing import Any
+
 import numpy as np
 
 from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.expressions import read_amount
+from recoverycycle.data.formulas.expressions import read_amount, terms_of
+from recoverycycle.data.formulas.terms import as_name, parse_expression
 from recoverycycle.data.table import Table
 
 _HIGH = 0.4  # above this, a rate is as likely a small percentage
@@ -31,6 +35,8 @@ def _from_column(table: Table, text: str, notes: list[Finding]) -> np.ndarray:
     found = read_amount(table, text, "the discount rate")
     name = found.name
     rates = found.column.strict(table, found.name)
+    if found.sources != [name]:
+        rates = _in_one_unit(table, text, rates, notes)
     sizes = np.abs(rates[np.abs(rates) > 0])
     if found.column.percent or not len(sizes):
         wrong = rates <= -1
@@ -53,6 +59,33 @@ def _from_column(table: Table, text: str, notes: list[Finding]) -> np.ndarray:
             "(0.07), or all with per cent signs (7%)."
         )
         raise table.error(name, problem, int(wrong.argmax()))
+    return rates
+
+
+def _in_one_unit(table: Table, text: str, rates: np.ndarray, notes: list[Finding]) -> np.ndarray:
+    """In a sum, a base rate that is published in per cent may stand beside a margin that is not."""
+    terms = terms_of(parse_expression(text))
+    columns = {
+        t.id: read_amount(table, t.id, "").column.values for t in terms if isinstance(t, ast.Name)
+    }
+    in_per_cent = [
+        name for name, v in columns.items() if np.nanmax(v) > _HIGH or np.nanmin(v) < -0.05
+    ]
+    margins: list[Any] = [t.value for t in terms if isinstance(t, ast.Constant)]
+    margins += [
+        np.nanmax(v) for name, v in columns.items() if name not in in_per_cent and np.nanmin(v) > 0
+    ]
+    if not (in_per_cent and margins and max(margins) <= 0.15):
+        return rates
+    for name in in_per_cent:
+        values = columns[name]
+        rates = rates - values + values / 100
+        message = (
+            f"{table.source}, column {name!r}: it runs from {np.nanmin(values):g} to "
+            f"{np.nanmax(values):g}, so it was read as per cent and divided by 100. To say so, "
+            f"write {as_name(name)} / 100 in rate (--rate)."
+        )
+        notes.append(caution("read_as_percent", message))
     return rates
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import as_numbers, is_missing, kind_of
-from recoverycycle.data.cells.days import Days, read_days, shown_order
+from recoverycycle.data.cells.days import Days, as_dates, read_days, shown_order
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import Table
@@ -24,12 +24,6 @@ def read_dates(
         if date_order is not None or (shown := shown_order(table, dated)) is None:
             raise
         return read_days(table, name, shown, day_numbers, rows=rows)
-
-
-def as_dates(days: np.ndarray) -> np.ndarray:
-    """Days from 1970 as dates, with NaT for NaN."""
-    dates = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[s]")
-    return np.where(np.isnan(days), np.datetime64("NaT", "s"), dates)
 
 
 def plain_frame(

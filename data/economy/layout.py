@@ -1,0 +1,203 @@
+"""From the layouts in which statistics are published to one row for each period."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cells.columns import as_numbers, distinct, factorize, is_missing, kind_of
+from recoverycycle.data.cells.dates import readings
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import remark
+from recoverycycle.data.formulas.expressions import Condition
+from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.reading.rows import Sieve, select_rows
+from recoverycycle.data.table import Table, fold, listed, tidy
+
+MISSING = "..", "...", ":"  # as statistical offices write it
+_FLAG = r"^(-?[\d.,]+|:) [bcdefnprsuz]{1,3}$"  # Eurostat's, such as p for provisional
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The options of `read_economy` that say where the figures are."""
+
+    period: str | None = None
+    series: str | None = None
+    value: str | None = None
+    where: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        tested = Condition(self.where, "where").columns if self.where else []
+        return [*filter(None, (self.period, self.series, self.value)), *tested]
+
+    def of_scenario(self, table: Table) -> "Layout":
+        """A scenario may be laid out as its history is, or plainly."""
+        named = self.period, self.series, self.value
+        period, series, value = (n if n and table.matches(n) else None for n in named)
+        has_all = all(map(table.matches, Layout(where=self.where).columns))
+        return Layout(period, series, value if series else None, self.where if has_all else None)
+
+    def arranged(self, table: Table, names: Sequence[str]) -> tuple[Table, str]:
+        """A table with a column for each of `names`, and the name of its column of periods."""
+        if self.where is not None:
+            sieve = Sieve(table, refuse_missing=False)
+            select_rows(sieve, ReadOptions(where=self.where, period=self.period), table.notes)
+            table = sieve.table
+        if self.value is not None and self.series is None:
+            raise InputError("value needs series too: the column that names each row's series.")
+        across = [name for name in table.distinct_names if _precision(_unbracketed(name))]
+        series = self.series or _naming_column(table, names)
+        if series and self.value is None and across and not table.matches(self.period or ""):
+            table = _turned(table, series, across, names)
+            period = "period"
+        else:
+            period = (
+                table.find(self.period, "the period")
+                if self.period
+                else _period_column(table, names)
+            )
+            if series:
+                table = _spread(table, period, series, self.value, names)
+        return _dated_rows(_without_flags(table, names), period, names), period
+
+
+def _unbracketed(heading: str) -> str:
+    return re.sub(r"\s*\[.*\]$|^(?:X|YR?|y|_)(?=\d{4})", "", heading)
+
+
+def _precision(cell: Any) -> str | None:
+    found = readings(tidy(cell) if isinstance(cell, str | float) else cell, {})
+    return next((moment.precision for moment in found.values()), None)
+
+
+def _naming_column(table: Table, names: Sequence[str]) -> str | None:
+    """The one column that holds the series' names, where the headings do not."""
+    if any(map(table.matches, names)):
+        return None
+    wanted = set(map(fold, names))
+    found = [c for c in table.distinct_names if wanted <= set(map(fold, table.cells[c].unique()))]
+    return found[0] if found else None
+
+
+def _period_column(table: Table, names: Sequence[str]) -> str:
+    figures = {column for name in names for column in table.matches(name)}
+    found = []
+    for name in (name for name in table.distinct_names if name not in figures):
+        cells = [cell for cell in distinct(table.sample, name)[1][:300] if cell is not None]
+        is_dated = kind_of(table, name) == "date" or 2 * sum(
+            bool(_precision(c)) for c in cells
+        ) > len(cells)
+        if is_dated and len(cells) > (len(table) > 1):
+            found.append(name)
+    if len(found) != 1:
+        which = f"it could be any of {listed(found)}" if found else "none holds dates"
+        raise InputError(
+            f"{table.source}: name the column of periods (--economy-period), as {which}."
+        )
+    return found[0]
+
+
+def _rows_of(table: Table, series: str, name: str) -> np.ndarray:
+    codes, labels = factorize(table.cells[series])
+    rows = np.flatnonzero(
+        np.isin(codes, [k for k, label in enumerate(labels) if fold(label) == fold(name)])
+    )
+    if not len(rows):
+        problem = f"no row is of the series {name!r}. It holds {listed(map(repr, labels))}."
+        raise table.error(series, problem)
+    return rows
+
+
+def _repeated(table: Table, series: str, name: str, row: int) -> InputError:
+    problem = (
+        f"{name!r} is given twice, as for two countries or units. Keep one with where "
+        "(--economy-where)."
+    )
+    return table.error(series, problem, row)
+
+
+def _turned(table: Table, series: str, across: list[str], names: Sequence[str]) -> Table:
+    """From a row for each series, with the periods across."""
+    series = table.find(series, "the names of the series")
+    columns: dict[str, Any] = {"period": [_unbracketed(heading) for heading in across]}
+    for name in names:
+        rows = _rows_of(table, series, name)
+        if len(rows) > 1:
+            raise _repeated(table, series, name, rows[1])
+        columns[name] = table.cells[across].iloc[rows[0]].to_numpy(dtype=object)
+    return replace(table, cells=pd.DataFrame(columns, index=across), whole=table)
+
+
+def _spread(
+    table: Table, period: str, series: str, value: str | None, names: Sequence[str]
+) -> Table:
+    """From a row for each series and period."""
+    series = table.find(series, "the names of the series")
+    others = [
+        c
+        for c in table.distinct_names
+        if c not in (period, series) and kind_of(table, c) == "number"
+    ]
+    if value is None and len(others) != 1:
+        raise InputError(
+            f"{table.source}: name the column of figures with value (--economy-value)."
+        )
+    value = table.find(value or others[0], "the figures")
+    codes = factorize(table.cells[period])[0]
+    first = np.unique(codes, return_index=True)[1]
+    frame = table.cells[[period]].iloc[first]
+    for name in names:
+        rows = _rows_of(table, series, name)
+        if (again := pd.Index(codes[rows]).duplicated()).any():
+            raise _repeated(table, series, name, rows[again.argmax()])
+        figures = pd.Series(table.cells[value].to_numpy(dtype=object)[rows], codes[rows])
+        frame = frame.assign(**{name: figures.reindex(codes[first]).to_numpy()})
+    return replace(table, cells=frame, whole=table)
+
+
+def _without_flags(table: Table, names: Sequence[str]) -> Table:
+    texts = [c for name in names for c in table.matches(name) if c in table.distinct_names]
+    cells = table.cells.assign(
+        **{
+            c: table.cells[c].replace(_FLAG, r"\1", regex=True)
+            for c in texts
+            if table.cells[c].dtype.kind == "O"
+        }
+    )
+    return replace(table, cells=cells, na_values=(*table.na_values, *MISSING))
+
+
+def _dated_rows(table: Table, period: str, names: Sequence[str]) -> Table:
+    """Without rows of units, codes or titles, and at the finest of several frequencies."""
+    codes, cells = distinct(table, period)
+    precision = np.array([cell is not None and _precision(cell) or "" for cell in cells])[codes]
+    has_digit = np.array([bool(re.search(r"\d", str(cell))) for cell in cells])[codes]
+    filled = np.array([~is_missing(table, table.find(name, "the drivers")) for name in names])
+    has_label = np.array([cell is not None for cell in cells])[codes]
+    has_figure = np.any(
+        [~np.isnan(as_numbers(table, table.find(n, "")).values) for n in names], axis=0
+    )
+    is_above = (np.cumsum(has_digit) == 0) & (has_label | ~has_figure)
+    is_title = ~has_digit & (is_above | ~filled.any(0)) & has_digit.any()
+    keep = ~is_title
+    if is_title.any():
+        text = (
+            f"Skipped {is_title.sum()} row(s) of units, codes or titles, from row "
+            f"{table.cells.index[is_title.argmax()]}."
+        )
+        table.notes.append(remark("lines_skipped", text))
+    present = [unit for unit in ("month", "quarter", "year") if (precision == unit).sum() > 1]
+    usable = [unit for unit in present if filled[:, precision == unit].any(1).all()]
+    if len(present) > 1 and usable:
+        keep &= ~np.isin(precision, present) | (precision == usable[0])
+        text = (
+            f"{period!r} mixes {listed(f'{unit}s' for unit in present)}. Only the {usable[0]}s "
+            "were read."
+        )
+        table.notes.append(remark("lines_skipped", text))
+    return table if keep.all() else table.take(np.flatnonzero(keep))

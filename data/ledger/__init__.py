@@ -1,0 +1,1 @@
+"""A list of defaults with a ledger of their cash flows."""

@@ -1,0 +1,212 @@
+"""The rows of a ledger: whose each flow is, its date and its net amount."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cautions.codes import placeholders
+from recoverycycle.data.cells.columns import factorize, plain_numbers
+from recoverycycle.data.cells.days import Days, as_dates
+from recoverycycle.data.cells.ordinals import PER_YEAR
+from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.formulas.expressions import Condition, read_amount
+from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.reading.rows import Sieve
+from recoverycycle.data.reading.target import booked_negative
+from recoverycycle.data.table import Table, tidy
+
+_DEBIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:dr|db|d|s|soll|af)\.?\s*$"
+_CREDIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:cr|c|h|haben|bij)\.?\s*$"
+
+
+class Entries(NamedTuple):
+    """Every row of a ledger. The sieve keeps those that count."""
+
+    sieve: Sieve
+    owner: np.ndarray  # as `owners` gives it
+    paid: Days
+    net: np.ndarray
+
+
+def keys(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the identifiers, or -1 for a blank, and those as text."""
+    codes, cells = factorize(table.cells[name])
+    if not isinstance(cells.dtype, pd.StringDtype):
+        cells = [tidy(cell) for cell in cells.tolist()]
+    # A program that holds identifiers as floats writes 1001 as 1001.0.
+    text = pd.Series(cells, dtype="string[pyarrow]").str.strip()
+    text = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
+    merged, distinct = pd.factorize(text.mask(text == ""))
+    return np.r_[merged, -1][codes], distinct
+
+
+def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray:
+    """The position of each flow's loan: -1 if it is unknown, and -2 if the flow names none."""
+    of_loan, known = keys(loans, key)
+    if (repeats := pd.Series(of_loan).duplicated().to_numpy() & (of_loan >= 0)).any():
+        again = int(repeats.argmax())
+        first = loans.cells.index[np.argmax(of_loan == of_loan[again])]
+        problem = (
+            f"{known[of_loan[again]]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
+            "identifier), so its flows would count twice. Keep one row for each loan, and give a "
+            "second default an identifier of its own."
+        )
+        raise loans.error(key, problem, again)
+    of_flow, named = keys(ledger, ledger_key)
+    found = known.get_indexer(named)
+    # A near miss would leave its loan with no flows, and so with a total loss.
+    near = _loosely(named[found < 0]).isin(_loosely(known.delete(found[found >= 0])))
+    if near.any():
+        stray = np.flatnonzero(found < 0)[near.argmax()]
+        meant = known[np.argmax(_loosely(known) == _loosely(named[[stray]])[0])]
+        problem = (
+            f"{named[stray]!r} is not in {loans.source}, but {meant!r} is, and has no flows. "
+            "Identifiers are matched as written: write them alike in both files."
+        )
+        raise ledger.error(ledger_key, problem, int(np.argmax(of_flow == stray)))
+    if (found < 0).all():
+        problem = f"no identifier in it is in {loans.source}. Check that both use the same ones."
+        raise ledger.error(ledger_key, problem, 0)
+    position = np.r_[np.flatnonzero(of_loan >= 0), -1]
+    return np.r_[position[found], -2][of_flow]
+
+
+def _loosely(identifiers: pd.Index) -> pd.Index:
+    return identifiers.str.lower().str.replace(r"^0+|\.0+$", "", regex=True)
+
+
+def net_amounts(
+    ledger: Table,
+    amount: str,
+    cost: str | None,
+    rows: np.ndarray,
+    is_debit: np.ndarray | None,
+    notes: list[Finding],
+) -> np.ndarray:
+    """Each flow less its cost, or NaN where both are blank. A fault among `rows` is an error."""
+    received = read_amount(ledger, amount, "the amount", blank_is_zero=True)
+    values = received.column.strict(ledger, received.name, rows)
+    if np.isnan(values[rows]).all():
+        raise ledger.error(
+            received.name, "it is blank in every row. Name the column of cash (--amount)."
+        )
+    notes += placeholders(ledger, {received.name: values[rows]})
+    if is_debit is not None and np.nansum(values[rows & is_debit]) > 0:  # else they are signed
+        values = np.where(is_debit, -values, values)
+    if booked_negative(values[rows]):
+        notes.append(
+            caution(
+                "amounts_negative",
+                f"{received.name!r} is mostly negative, and negative amounts count as costs. If "
+                f"they are receipts, reverse the sign: --amount='-`{received.name}`'.",
+            )
+        )
+    if cost is None:
+        return values
+    paid = read_amount(ledger, cost, "the cost", blank_is_zero=True)
+    if paid.name == received.name:
+        raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
+    costs = paid.column.strict(ledger, paid.name, rows)
+    if np.nansum(costs[rows]) < 0:
+        notes.append(
+            caution(
+                "sign_reversed",
+                f"{paid.name!r} is booked as negative amounts, so its sign was reversed.",
+            )
+        )
+        costs = -costs
+    net = np.nan_to_num(values) - np.nan_to_num(costs)
+    return np.where(np.isnan(values) & np.isnan(costs), np.nan, net)
+
+
+def without_side_marks(ledger: Table, amount: str, notes: list[Finding]) -> None:
+    """Rewrite amounts such as "3,002.00 DR" with a sign."""
+    for name in ledger.matches(amount):
+        if pd.api.types.is_numeric_dtype(ledger.cells[name]) or plain_numbers(ledger, name):
+            continue
+        text = ledger.cells[name].astype("string[pyarrow]")
+        is_marked = text.str.contains(
+            r"(?i)[\d\s€$£](?:[dc]r?|db|[sh]|soll|haben|af|bij)\.?\s*$", na=False
+        )
+        debits = text[is_marked].str.replace(_DEBIT_MARK, r"-\1", regex=True)
+        if (
+            is_marked.any()
+            and debits.equals(text[is_marked])
+            and (~is_marked & text.str.contains(r"\d", na=False)).any()
+        ):
+            message = (
+                f"{ledger.source}, column {name!r}: some amounts are marked as credits and none as "
+                "debits. Unmarked ones count as received. If they are paid out, mark them DR."
+            )
+            notes.append(caution("debits_counted", message))
+        if is_marked.any():
+            signed = debits.str.replace(_CREDIT_MARK, r"\1", regex=True).to_numpy(dtype=object)
+            cells = ledger.cells[name].to_numpy(dtype=object, copy=True)
+            cells[is_marked.to_numpy(dtype=bool)] = signed
+            ledger.cells = ledger.cells.assign(**{name: cells})
+            ledger.plain.pop(name, None)
+
+
+def meets(
+    text: str,
+    option: str,
+    sieve: Sieve,
+    loans: pd.DataFrame,
+    owner: np.ndarray,
+    notes: list[Finding],
+) -> np.ndarray:
+    """Which rows meet a condition on the ledger's columns, or on those of each row's loan."""
+    condition = Condition(text, option)
+    ledger = sieve.table
+    of_loans = Table("", loans)
+    lacking = (name for name in condition.columns if not ledger.matches(name))
+    joined = {
+        name: loans[c].array.take(owner.clip(0)) for name in lacking for c in of_loans.matches(name)
+    }
+    table = replace(ledger, cells=ledger.cells.assign(**joined)) if joined else ledger
+    passes = condition.test(
+        table, ReadOptions(date_order=ledger.date_order, day_numbers=ledger.day_numbers), notes
+    )
+    if (unclear := np.isnan(passes) & sieve.kept).any():
+        problem = (
+            f"{option} ({text}) cannot be told for this row, as a value is blank. Fill it in, or "
+            'say what a blank means, as in | (column == "").'
+        )
+        raise ledger.error(", ".join(condition.columns), problem, int(unclear.argmax()))
+    return passes == 1
+
+
+def refuse_repeated_flows(sieve: Sieve, name: str) -> None:
+    codes, known = keys(sieve.table, name)
+    codes = np.where(sieve.kept, codes, -1)
+    if (repeats := pd.Series(codes).duplicated().to_numpy() & (codes >= 0)).any():
+        again = int(repeats.argmax())
+        first = sieve.table.cells.index[np.argmax(codes == codes[again])]
+        problem = (
+            f"{known[codes[again]]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
+            "identifier), so its cash would count twice. Remove the copies."
+        )
+        raise sieve.table.error(name, problem, again)
+
+
+def from_columns(loans: Table, names: Sequence[str], every: str, default: Days) -> Entries:
+    """A flow for each cell that is not blank, at the end of its period since default."""
+    found = [read_amount(loans, name, "cash (flow_columns)", blank_is_zero=True) for name in names]
+    cash = np.array([one.column.strict(loans, one.name) for one in found])
+    if np.isnan(cash).all():
+        raise loans.error(
+            found[0].name, "every one of flow_columns (--flow-columns) is blank. Check them."
+        )
+    start = pd.DatetimeIndex(as_dates(default.first))
+    ends = [
+        start + pd.DateOffset(months=k * 12 // PER_YEAR[every]) for k in range(1, len(found) + 1)
+    ]
+    days = np.array([(end - pd.Timestamp(0)).days for end in ends], dtype=float)
+    owner, period = np.nonzero(~np.isnan(cash.T))
+    rows = Table(loans.source, loans.cells.iloc[owner, :0])
+    return Entries(
+        Sieve(rows, False), owner, replace(default, first=days[period, owner]), cash[period, owner]
+    )

@@ -1,0 +1,40 @@
+"""Loans with the cash flows that count for them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cells.days import Days
+from recoverycycle.data.findings import Finding
+from recoverycycle.data.ledger.options import LedgerOptions
+from recoverycycle.data.table import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Flows:
+    """One entry for each flow."""
+
+    owner: np.ndarray  # the position of its loan
+    day: np.ndarray
+    net: np.ndarray  # the amount less any cost
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ledger:
+    """What `read_ledger` returns. Arrays have an entry for each row of the loans file."""
+
+    table: pd.DataFrame
+    reconciliation: pd.DataFrame
+    findings: list[Finding]
+    options: LedgerOptions
+    loans: Table  # the cells of `table`, under the file's name and rows
+    default: Days
+    rates: np.ndarray
+    cured: np.ndarray  # the day of a return to health, or NaN
+    flows: Flows
+    precision: str  # that of the flows' dates
+    as_of: int | None  # the last day that counts, if one was given
+
+    def __repr__(self) -> str:
+        return f"<Ledger: {len(self.table):,} loans, {len(self.flows.net):,} flows>"

@@ -1,0 +1,206 @@
+"""Rows of a ledger that can be read, but may not be cash received."""
+
+import json
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cells.columns import factorize, kind_of
+from recoverycycle.data.cells.days import Days
+from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.formulas.expressions import Condition, columns_in
+from recoverycycle.data.formulas.terms import as_name
+from recoverycycle.data.ledger.flows import Entries
+from recoverycycle.data.ledger.ledger import Flows
+from recoverycycle.data.ledger.options import LedgerOptions
+from recoverycycle.data.table import Table, fold, listed, tidy
+
+MOST_LABELS = 30
+_SAME = 0.005  # of the exposure
+# These match labels and headings as `fold` writes them.
+_NOT_CASH = re.compile(
+    "writ(e|ten)(off|down)|charged?off|^wo$|waive|forgive|impair|provision|accru|capitali[sz]|noncash|opening|broughtforward|abschreib|ausbuch|wertbericht|afschrijv|afboek|perte|radiation|castig|quebranto|stralcio|perdita|abate|odpis|spisan|avskriv|nedskriv|списан|償却|核销"
+)
+_RECEIVED = re.compile(
+    "pay|paid|settle|recei|recover|collect|sale|proceed|zahlung|eingang|paiement|pago|pagam|betal|cash"
+)
+_AFTER_ONE = re.compile("recover|after|post|nach|apres|recupe")  # cash may follow a write-off
+_PAID_OUT = re.compile(
+    "^(d|dr|db|s|af|out|soll|debe|dare|debet|ma|wn)$|^debit[oa]?s?$|^(legal|court|agency|workout)?(cost|expense)s?$|disburs|drawing|paidout|outflow|kosten|auszahlung|ausgang|^frais|^gasto|^spese|^despesa"
+)
+_CURRENCIES = (
+    "eur usd gbp chf jpy cad aud nzd sek nok dkk pln czk huf ron bgn hrk try rub uah cny hkd sgd "
+    "inr krw zar brl mxn clp cop pen ars aed sar ils thb myr idr php vnd ngn kes egp isk € $ £ ¥"
+)
+_CURE = re.compile(
+    "(?<!se)(?<!pro)cure|healed|reperform|toperforming|geheilt|gesund|genesen|gueri|retoursain|curad|herstel|bonis|uzdrow"
+)
+
+
+def about_rows(
+    entries: Entries,
+    flows: Flows,
+    options: LedgerOptions,
+    loans: Table,
+    default: Days,
+    owed: np.ndarray,
+) -> Iterator[Finding]:
+    ledger = entries.sieve.table
+    kept = entries.sieve.kept
+    named = [options.ledger_id or options.id, options.date, options.amount, options.cost]
+    named += [
+        c for text in (options.where, options.debit) if text for c in Condition(text, "").columns
+    ]
+    used = {column for name in filter(None, named) for column in ledger.matches(name)}
+    for name in (name for name in ledger.distinct_names if name not in used):
+        if len(factorize(ledger.sample.cells[name])[1]) <= MOST_LABELS:
+            codes, labels = factorize(ledger.cells[name][kept])
+            members = {tidy(label): codes == k for k, label in enumerate(labels[: 2 * MOST_LABELS])}
+            for code, text in _about_labels(name, members, flows, loans, owed, options):
+                yield caution(code, f"{ledger.source}, column {name!r}: {text}")
+    if options.flow_id is None:
+        yield from _repeats(ledger.source, ledger.cells.index[kept], flows, entries.paid.precision)
+    yield from _opening_balances(entries, flows, options, default, owed)
+
+
+def _about_labels(
+    name: str,
+    members: dict[str, np.ndarray],
+    flows: Flows,
+    loans: Table,
+    owed: np.ndarray,
+    options: LedgerOptions,
+) -> Iterator[tuple[str, str]]:
+    """`members` has the flows under each of a column's labels."""
+    if len(members) < 2:
+        return
+    currencies = [label for label in members if label.casefold() in _CURRENCIES.split()]
+    if len(currencies) > 1 and not _in_loans_own(members, flows, loans):
+        yield (
+            "several_currencies",
+            (
+                f"the flows are in {listed(currencies)}, and were added up as they stand. Give an "
+                "amount (--amount) in each loan's own currency, such as a column times a rate."
+            ),
+        )
+    receipts = {label: rows for label, rows in members.items() if flows.net[rows].sum() > 0}
+    if debits := [
+        label for label in receipts if _PAID_OUT.search(fold(label)) and not options.debit
+    ]:
+        yield (
+            "debits_counted",
+            (
+                f"rows marked {listed(debits)} count as cash received. If they are paid out, say "
+                f"so: --debit '{_among(name, debits)}'."
+            ),
+        )
+    is_square = np.abs(np.bincount(flows.owner, flows.net, len(owed)) / owed - 1) < _SAME
+    other = [
+        label
+        for label, rows in members.items()
+        if (_NOT_CASH.search(fold(label)) and not _AFTER_ONE.search(fold(label)))
+        or (label in receipts and _closes_books(label, rows, flows, is_square))
+    ]
+    if other:
+        yield (
+            "not_cash",
+            (
+                f"rows marked {listed(other)} count as cash, and look like write-offs or other "
+                "entries that are none. If so, leave them out: --where "
+                f"'~({_among(name, other)})'."
+            ),
+        )
+
+
+def _among(name: str, labels: list[str]) -> str:
+    return f"{as_name(name)} in {json.dumps(labels, ensure_ascii=False)}"
+
+
+def _closes_books(label: str, rows: np.ndarray, flows: Flows, is_square: np.ndarray) -> bool:
+    """Whether such a row comes once, and brings a loan that paid in part to just its exposure."""
+    loans, times = np.unique(flows.owner[rows], return_counts=True)
+    paid_too = np.isin(loans, flows.owner[~rows])
+    brings = (times == 1) & is_square[loans]
+    is_usual = paid_too.sum() >= 3 and brings.mean() >= 0.9 and is_square[flows.owner].mean() > 0.5
+    return bool(is_usual and not _RECEIVED.search(fold(label)))
+
+
+def _in_loans_own(members: dict[str, np.ndarray], flows: Flows, loans: Table) -> bool:
+    """Whether some column of the loans gives each one the currency of all its flows."""
+    for name in loans.distinct_names:
+        own = loans.cells[name].astype(str).str.strip().str.casefold().to_numpy()
+        if all(
+            (own[flows.owner[rows]] == label.casefold()).all() for label, rows in members.items()
+        ):
+            return True
+    return False
+
+
+def _repeats(source: str, rows: pd.Index, flows: Flows, precision: str) -> Iterator[Finding]:
+    """Chance gives a few, scattered. A second export gives many, or a stretch of them."""
+    mixed = flows.net * np.pi + flows.owner * np.e * 1e3 + flows.day * np.sqrt(2) * 1e5
+    again = np.flatnonzero(pd.Series(mixed).duplicated().to_numpy() & (flows.net != 0))
+    several_loans = flows.owner[again[4:]] != flows.owner[again[:-4]]
+    has_stretch = ((again[4:] - again[:-4] == 4) & several_loans).any()
+    if has_stretch or (precision == "day" and len(again) >= max(4, 0.05 * len(mixed))):
+        yield caution(
+            "repeated_rows",
+            f"{source}: {len(again):,} rows, first row {rows[again[0]]}, repeat the loan, date "
+            "and amount of an earlier one, as if exported twice. Each counts again. Remove the "
+            "copies, or name the column that identifies a flow (--flow-id).",
+        )
+
+
+def _opening_balances(
+    entries: Entries, flows: Flows, options: LedgerOptions, default: Days, owed: np.ndarray
+) -> Iterator[Finding]:
+    is_early = flows.day <= default.last[flows.owner] + 31
+    shares = flows.net[is_early] / owed[flows.owner[is_early]]
+    loans = np.count_nonzero(np.bincount(flows.owner))
+    ledger = entries.sieve.table
+    amount, exposure, date, began = (
+        as_name(text) if not columns_in(text) or ledger.matches(text) else f"({text})"
+        for text in (str(options.amount), options.exposure, str(options.date), options.default_date)
+    )
+    for sign, symbol in ((-1, "+"), (1, "-")):
+        if (count := (np.abs(shares - sign) < _SAME).sum()) >= max(3, loans / 2):
+            keep = f"abs({amount} {symbol} {exposure}) > {_SAME} * {exposure}"
+            if sign > 0:  # a loan may be repaid in full later. Each month counts 31 days here.
+                keep = f"({keep}) | ({date} > {began} + 31)"
+            if options.cost:
+                keep = f'({keep}) | ({amount} == "")'
+            yield caution(
+                "not_cash",
+                f"{ledger.source}, column {options.amount!r}: the first row of {count:,} loans is "
+                "their exposure, which is an opening balance and no cash. Leave those rows out: "
+                f"--where '{keep}'.",
+            )
+
+
+def about_totals(loans: Table, flows: Flows, owed: np.ndarray) -> Iterator[Finding]:
+    shares = np.bincount(flows.owner, flows.net, len(owed)) / np.where(owed > 0, owed, np.nan)
+    if (far := shares > 2).sum() > 0.002 * len(owed):
+        yield caution(
+            "recovers_too_much",
+            f"{loans.source}: {far.sum():,} loan(s) recover far more than their exposure, up to "
+            f"{np.nanmax(shares):.3g} times in row {loans.cells.index[np.nanargmax(shares)]}. "
+            "Check the currency and unit of the amount (--amount) and of the exposure "
+            "(--exposure).",
+        )
+
+
+def about_cures(loans: Table) -> Iterator[Finding]:
+    for name in loans.distinct_names:
+        labels = factorize(loans.sample.cells[name])[1]
+        says_so = len(labels) <= MOST_LABELS and any(_CURE.match(fold(label)) for label in labels)
+        is_dated = _CURE.search(fold(name)) and kind_of(loans, name) == "date"
+        if says_so or is_dated:
+            yield caution(
+                "cures_ignored",
+                f"{loans.source}, column {name!r}: some loans seem to have returned to health. "
+                "Only their cash counts, so they look like heavy losses. Give the date (--cured) "
+                "and the balance then (--cure-balance).",
+            )
+            return
