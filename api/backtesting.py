@@ -14,6 +14,7 @@ from recoverycycle.analysis.backtest import baselines, scores, whole_book
 from recoverycycle.analysis.forecast import predict
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
+from recoverycycle.api.cash_backtest import backtest_cash
 from recoverycycle.api.fitting import fit
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.data import limits
@@ -351,12 +352,15 @@ def backtest(
     random_seed: Seed = 0,
     progressbar: bool = True,
     **options: Any,
-) -> Backtest:
+) -> Any:
     """Forecast each test period from a fit on the periods before it, beside other models.
 
     The paper's dynamic and static models are always scored, and so are the baselines: the
     historical distribution and, with the ``baselines`` extra, OLS, fractional logit, boosting and a
     quantile regression forest.
+
+    For loans with a ledger, it forecasts the open workouts' cash instead, in each of the last
+    `folds` years or in the years of `periods`, beside a run-off triangle.
 
     Parameters
     ----------
@@ -381,7 +385,7 @@ def backtest(
 
     Returns
     -------
-    Backtest
+    Backtest or CashBacktest
 
     References
     ----------
@@ -401,6 +405,9 @@ def backtest(
         )
     if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
+    if loans.payments is not None:
+        with Progress(progressbar) as progress:
+            return backtest_cash(loans, periods, folds, as_integer(random_seed), progress, options)
     if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
         raise InputError(
             f"gap must be a whole number of periods, from 0 to {loans.periods.count - 1}."

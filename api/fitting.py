@@ -25,6 +25,7 @@ from recoverycycle.models.seeds import Seed, as_integer
 if TYPE_CHECKING:
     import pymc as pm
 
+    from recoverycycle.api.sampling.cash import CashStage
     from recoverycycle.api.sampling.run import Result
     from recoverycycle.models.declaration import Priors
 
@@ -87,7 +88,8 @@ def fit(
         read. This and `economy` belong to the forecast preset, and imply it.
     max_workout : float, optional
         The longest workout assumed, in periods, for loans read with `resolved`. A longer one is
-        valued as one of this length. By default, the longest seen.
+        valued as one of this length. By default, the longest seen. With a ledger, no cash is
+        forecast beyond it, and by default there is no limit.
     random_seed : int or numpy.random.Generator, optional
         Makes the fit repeatable. The number used is in `Fit.summary`.
     chains : int
@@ -127,6 +129,7 @@ def fit(
     True
     """
     from recoverycycle.api.sampling import run as sampling
+    from recoverycycle.api.sampling.cash import CashStage
 
     if not isinstance(with_rows(loans), Loans):
         raise InputError(
@@ -143,7 +146,18 @@ def fit(
             raise InputError('economy and at_risk move the period effects of preset="forecast".')
         context = Context.read(loans, economy, at_risk)
         preset = "forecast"
-    _check_max_workout(loans, max_workout)
+    loans = _with_max_workout(loans, max_workout)
+    seed = as_integer(random_seed)
+    stage = None
+    if loans.payments is not None:
+        if model is not None:
+            raise InputError(
+                "A model of your own cannot take a ledger. Give its priors to fit (priors=)."
+            )
+        with Progress(progressbar) as progress:
+            progress.stage("Forecasting the open loans' cash")
+            stage = CashStage.run(loans, priors, seed, chains * (draws or 1000))
+        loans = stage.completed
     if model is None:
         declared = _from_preset(loans, context, preset, priors, regimes, components)
     elif all(option is None for option in (regimes, components, priors, preset)):
@@ -160,18 +174,19 @@ def fit(
         tune=tune,
         cores=min(cores or (1 if is_daemon else usable_cores()), chains),
         target_accept=target_accept,
-        seed=as_integer(random_seed),
+        seed=seed,
         keep_labels=keep_labels,
         log_prior=log_prior,
         mp_ctx=mp_ctx,
         own_priors=declared.own_priors,
     )
+    declared.max_workout = max_workout
     versions = installed("pymc", "pytensor", "arviz", "numba", "numpy")
     with Progress(progressbar) as progress:
         result = sampling.sample(declared.model, declared.apart, settings, progress)
 
     fitted = _as_fit(
-        declared, result, {"seed": settings.seed, "versions": versions}, context, max_workout
+        declared, result, {"seed": settings.seed, "versions": versions}, context, stage
     )
     try:
         warn(finding for finding in fitted.findings if finding.severity != "info")
@@ -182,11 +197,14 @@ def fit(
     return fitted
 
 
-def _check_max_workout(loans: Loans, longest: float | None) -> None:
+def _with_max_workout(loans: Loans, longest: float | None) -> Loans:
     if longest is not None and loans.workouts is None:
         raise InputError("max_workout needs loans that were read with resolved (--resolved).")
     if longest is not None and not (isinstance(longest, Real) and 0 < longest < np.inf):
         raise InputError(f"max_workout must be a positive number of periods, not {longest!r}.")
+    if longest is None or loans.workouts is None:
+        return loans
+    return replace(loans, workouts=replace(loans.workouts, max_workout=float(longest)))
 
 
 @dataclass
@@ -196,6 +214,7 @@ class _Declared:
     name: str
     priors: dict[str, str]  # in words
     own_priors: bool
+    max_workout: float | None = None
 
 
 def _from_preset(
@@ -256,16 +275,19 @@ def _as_fit(
     result: "Result",
     stamps: dict[str, Any],
     context: Context,
-    max_workout: float | None,
+    stage: "CashStage | None",
 ) -> Fit:
     from recoverycycle.models.roles import likelihood_of
 
     likelihood = likelihood_of(declared.model)
     structure = likelihood.structure
     loans = likelihood.loans
-    if loans.workouts is not None and max_workout is not None:
-        loans = replace(loans, workouts=replace(loans.workouts, max_workout=float(max_workout)))
+    if loans.workouts is not None and declared.max_workout:
+        loans = _with_max_workout(loans, declared.max_workout)
     draws = Draws.of(structure, loans, result.groups["posterior"], context)
+    if stage is not None:
+        draws = stage.joined(draws, result)
+        loans = draws.as_read
     bad_is_lower = float((np.diff(draws.recoveries) > 0).mean()) if draws.has_cycle else None
     summary = {
         **result.convergence.figures,

@@ -160,7 +160,7 @@ def downturn_of_book(
 
 def portfolio_loss(draws: Draws, new: NewLoans | None, asked: LossRequest) -> pd.DataFrame:
     if new is None:
-        if draws.loans.design.later:
+        if draws.as_read.workouts:
             _check_own_exposure(draws.loans, asked.exposure)
         return open_workouts.total_loss(draws, asked)
     given = _by_regime(draws, asked)

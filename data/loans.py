@@ -12,6 +12,7 @@ from recoverycycle.data.cells.days import first_day
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
+from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import EPSILON, to_probit
 from recoverycycle.data.workouts.durations import Workouts
@@ -199,6 +200,8 @@ class Loans:
             seen += [np.array([workouts.step]), workouts.start, workouts.steps]
             seen += [still_open.period, still_open.start, still_open.age, still_open.recovered]
             seen += list(self.design.matrix(still_open.determinants, len(still_open))[0].T)
+        if self.payments is not None:
+            seen += [self.payments.owner, self.payments.month, self.payments.share]
         for values in (values for values in seen if values is not None):
             digest.update((np.round(values, 8) + 0.0).astype("<f8").tobytes())
         return digest.hexdigest()
@@ -208,6 +211,8 @@ class Loans:
 
         With `workouts`, they are as they stood at the end of the period before this one.
         """
+        if self.payments is not None:
+            raise InputError("To see a ledger as it stood, read it again with an earlier as_of.")
         if self.workouts is not None:
             return self._as_they_stood(self.workouts, position)
         return self._only(self.period < position, self.design)
@@ -268,6 +273,30 @@ class Loans:
             periods=periods,
             account=replace(loans.account, options=options, rows_read=len(used)),
             workouts=replace(earlier, max_workout=workouts.max_workout),
+        )
+
+    @property
+    def payments(self) -> Payments | None:
+        """Each loan's history of cash, if they were read with their ledger."""
+        return None if self.workouts is None else self.workouts.payments
+
+    def with_open(self, recovery: np.ndarray) -> "Loans":
+        """Every default in the file's order, with the open ones at these recoveries."""
+        assert self.workouts is not None
+        still = self.workouts.open
+        merged = self.workouts.timeline.merged
+        return replace(
+            self,
+            recovery=merged(self.recovery, recovery.clip(0, 1)),
+            excess=merged(self.excess, recovery - recovery.clip(0, 1)),
+            period=merged(self.period, still.period),
+            x=merged(self.x, self.design.matrix(still.determinants, len(still))[0]),
+            determinants={
+                n: merged(self.determinants[n], v) for n, v in still.determinants.items()
+            },
+            exposure=merged(self.exposure, still.exposure),
+            ids=merged(self.ids, still.ids),
+            workouts=None,
         )
 
     def with_terms(self, terms: list[list[str]]) -> "Loans":

@@ -53,6 +53,8 @@ class Priors:
         The law of the log odds of default. For a fit with `at_risk`.
     driver_duration_slopes : prior, optional
         What one sd of each driver adds to a workout's log length. For `economy` with `resolved`.
+    cash_intercept, cash_slopes, cash_interactions, cash_shocks, cash_decay : prior, optional
+        The model of open loans' further cash. For loans read with their ledger.
 
     Examples
     --------
@@ -84,6 +86,11 @@ class Priors:
     default_sd: Prior | None = None
     default_slopes: Prior | None = None
     driver_duration_slopes: Prior | None = None
+    cash_intercept: Prior | None = None
+    cash_slopes: Prior | None = None
+    cash_interactions: Prior | None = None
+    cash_shocks: Prior | None = None
+    cash_decay: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in self._changed().items():

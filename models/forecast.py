@@ -2,6 +2,7 @@
 
 from recoverycycle.models.parts import Part
 from recoverycycle.models.parts.balanced_components import BalancedComponents
+from recoverycycle.models.parts.cash import CashFlows
 from recoverycycle.models.parts.default_counts import DefaultCounts
 from recoverycycle.models.parts.drivers import Drivers
 from recoverycycle.models.parts.excess import KeptExcess
@@ -23,5 +24,5 @@ PARTS: tuple[Part, ...] = (
     DefaultCounts(),
 )
 
-# These join any model whose loans were read with `resolved`, or with `out_of_range="keep"`.
-FROM_THE_LOANS: tuple[Part, ...] = (OpenWorkouts(), KeptExcess())
+# These join any model whose loans were read with `resolved`, a ledger or `out_of_range="keep"`.
+FROM_THE_LOANS: tuple[Part, ...] = (OpenWorkouts(), CashFlows(), KeptExcess())

@@ -4,6 +4,7 @@ A new feature joins with one line in `FEATURES`.
 """
 
 import itertools
+import warnings
 
 import banks
 import numpy as np
@@ -23,12 +24,23 @@ QUARTERS = pd.period_range(f"{banks.FIRST_YEAR}Q1", f"{LAST + 1}Q4", freq="Q")
 # It runs a year past the loans, so that a scenario of that year is what `predict` takes as known.
 JOBLESS = pd.DataFrame({"when": QUARTERS.astype(str), "u": np.r_[BANK.unemployment, 2].repeat(4)})
 
+# Each loan pays a third of its recovery half-way through its workout, and the rest at its end.
+HALFWAY = LOANS["default_date"] + (LOANS["closed_on"] - LOANS["default_date"]) / 2
+FLOWS = pd.concat(
+    LOANS[["loan_id"]].assign(on=when, paid=share * LOANS["recovery"] * LOANS["ead"])
+    for when, share in ((HALFWAY, 1 / 3), (LOANS["closed_on"], 2 / 3))
+)
+with warnings.catch_warnings(action="ignore"):
+    NAMES = {"id": "loan_id", "default_date": "default_date", "exposure": "ead", "date": "on"}
+    LEDGER = rc.read_ledger(LOANS, FLOWS, **NAMES, amount="paid", rate=0, as_of=LAST)
+
 # What each adds to the arguments of `read_loans`, of `fit` and of `save`, and what it needs.
 FEATURES = {
     "preset": {"fit": {"preset": "forecast"}},
     "one regime": {"fit": {"regimes": 1}},
     "open": {"read": {"resolved": "closed_on", "as_of": LAST}},
     "cash": {"read": {"recovered_so_far": "cash"}, "needs": "open"},
+    "ledger": {"read": {"source": LEDGER}, "needs": "open", "instead of": "cash"},
     "excess": {"read": {"out_of_range": "keep"}},
     "economy": {
         "fit": {"economy": rc.read_economy(JOBLESS, period="when", drivers="u")},
@@ -48,6 +60,7 @@ def covering():
     """Few sets of features, among which each possible pair of settings occurs."""
     sets = (on for n in range(len(FEATURES) + 1) for on in itertools.combinations(FEATURES, n))
     possible = [on for on in sets if all(FEATURES[f].get("needs", f) in on for f in on)][::-1]
+    possible = [on for on in possible if not any(FEATURES[f].get("instead of") in on for f in on)]
     left = set().union(*map(pairs, possible))
     while left:
         yield (best := max(possible, key=lambda on: len(pairs(on) & left)))
@@ -65,9 +78,9 @@ def arguments(on, step):
 
 @pytest.fixture(scope="module")
 def whole(on):
-    loans = rc.read_loans(
-        LOANS, **banks.READ, exposure="ead", id="loan_id", **arguments(on, "read")
-    )
+    target = {"recovery": None} if "ledger" in on else {}
+    columns = {"source": LOANS, **banks.READ, **target, "exposure": "ead", "id": "loan_id"}
+    loans = rc.read_loans(**columns | arguments(on, "read"))
     options = arguments(on, "fit")
     if "at_risk" in options:
         options["at_risk"] = dict.fromkeys(loans.periods.labels, options["at_risk"])
@@ -158,6 +171,8 @@ def test_a_finding_is_on_every_table_that_it_affects(fit, whole, on):
     found = tables(fit, on) | {"cycle": whole.cycle()}
     if "open" in on:
         found["open_workouts"] = whole.open_workouts()
+    if "ledger" in on:
+        found |= {"collections": whole.collections(), "vintages": whole.vintages()}
     if "economy" in on:
         found["drivers"] = whole.drivers()
     assert fit.findings == whole.findings

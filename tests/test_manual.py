@@ -7,6 +7,7 @@ import os
 import re
 import shlex
 import shutil
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ import support
 
 import recoverycycle as rc
 from recoverycycle.api.backtesting import Backtest
+from recoverycycle.data.ledger.simulate import simulate_ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
@@ -74,6 +76,13 @@ def fits(table):
         draws=50,
     )
     papers = {"fit": support.fit(loans), "static": support.fit(loans, regimes=1)}
+    options = {"id": "loan_id", "default_date": "default_date", "exposure": "ead", "as_of": 2015}
+    with warnings.catch_warnings(action="ignore"):
+        ledger = rc.read_ledger(
+            *simulate_ledger(300, 6, 1), date="booked_on", amount="cash", **options
+        )
+        paying = rc.read_loans(ledger, resolved="closed_on", covariates=["cover"])
+    papers["with_ledger"] = support.fit(paying, regimes=1, chains=1, draws=30)
     return {"loans": loans, "linked": linked} | papers
 
 

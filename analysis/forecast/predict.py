@@ -55,13 +55,17 @@ def _figures(parts: Laws, levels: np.ndarray, most: int) -> np.ndarray:
     return np.column_stack([mean, 1 - mean, *hdi(expected), *adjusted])
 
 
-def predict(outlook: Outlook, book: Book, quantiles: Sequence[float]) -> pd.DataFrame:
+def quantile_columns(quantiles: Sequence[float]) -> tuple[np.ndarray, list[str]]:
     levels = np.array(quantiles, dtype=float).reshape(-1)
     if not ((levels > 0) & (levels < 1)).all():
         raise InputError(f"quantiles must lie strictly between 0 and 1, not {list(quantiles)}.")
+    return levels, [f"recovery_q{100 * level:02g}" for level in levels]
+
+
+def predict(outlook: Outlook, book: Book, quantiles: Sequence[float]) -> pd.DataFrame:
+    levels, of_quantiles = quantile_columns(quantiles)
     names = ["expected_recovery", "expected_lgd", "expected_recovery_low", "expected_recovery_high"]
-    names += ["p_no_recovery", "p_full_recovery"]
-    names += [f"recovery_q{100 * level:02g}" for level in levels]
+    names += ["p_no_recovery", "p_full_recovery", *of_quantiles]
     if not len(book):
         return pd.DataFrame(columns=[*names, "p_bad"], dtype=float)
     effort = outlook.draws.effort

@@ -25,7 +25,7 @@ def updated_cycle(
     the new ones.
     """
     draws.require_cycle("probability of a bad regime to update")
-    if draws.loans.design.later:
+    if draws.as_read.workouts:
         raise InputError(
             "A fit with open workouts cannot be updated, since its new resolutions change the "
             "durations too. Read the loans with a later as_of, and fit again."

@@ -118,7 +118,7 @@ def page(
         "risk": _risk(draws),
         "summary": summary,
         "data": summary["data"],
-        "loans": loans,
+        "loans": draws.as_read,
         "book": len(draws.completed),
         "has_cycle": draws.has_cycle,
         "regimes": list(draws.shown.values()),

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import PercentFormatter
 
-from recoverycycle.analysis.report import plots
+from recoverycycle.analysis.report import cash_plots, plots
 from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot
+from recoverycycle.analysis.risk import cash
 from recoverycycle.analysis.risk.stress import WEIGHTED
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.fitted.draws import Draws
@@ -86,9 +87,21 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
     """The values and the figures of the sections that only some fits have."""
     loans = draws.loans
     figures = {}
-    values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None}
+    values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None, "ledger": None}
     if loans.workouts is not None:
         figures["workouts"] = durations(draws)
+    if draws.ledger and len(draws.ledger[1].ages):
+        figures |= {
+            "vintages": cash_plots.vintages(draws),
+            "collections": cash_plots.collections(draws),
+        }
+        loans_open = cash.provisions(draws)
+        values["ledger"] = {
+            "balance": loans_open["balance"].sum(),
+            "provision": loans_open["provision"].sum(),
+            "in_downturn": (loans_open["lgd_in_default"] * loans_open["balance"]).sum(),
+            "collections": cash.collections(draws, "year", None)[:6],
+        }
     if draws.context.drivers:
         values["drivers"] = driver_effects(draws)
     if draws.context.at_risk:

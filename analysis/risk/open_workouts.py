@@ -1,4 +1,4 @@
-"""What the workouts that are still open will recover, each under its own period's conditions."""
+"""What the workouts that are still open will recover, from their ledger or from their ages."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.forecast.predict import predict
-from recoverycycle.analysis.risk import losses
+from recoverycycle.analysis.risk import cash, losses
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.durations import OpenLoans
@@ -17,17 +17,30 @@ from recoverycycle.models.parts.workouts.durations import open_book, required
 from recoverycycle.models.pieces import chunks
 
 
-def by_loan(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
-    loans = draws.loans
+def by_loan(
+    draws: Draws, quantiles: Sequence[float], periods: Sequence[int | str] | None = None
+) -> pd.DataFrame:
+    loans = draws.as_read
     still = required(loans).open
-    book = open_book(loans)
-    table = predict(Outlook(draws, None, still.period), book, quantiles)
+    if draws.ledger:
+        table = cash.forecasts(draws, quantiles)
+        beyond = np.full(len(still), np.nan)
+    elif periods is not None:
+        raise InputError(
+            "periods names the downturn of lgd_in_default, which needs a ledger (--ledger)."
+        )
+    else:
+        book = open_book(loans)
+        table = predict(Outlook(draws, None, still.period), book, quantiles)
+        beyond = beyond_longest(draws, book, still.period)
     table["period"] = [loans.periods.label(t) for t in still.period]
-    beyond = beyond_longest(draws, book, still.period)
     table = table.assign(reason="", age=still.age, p_beyond_max_workout=beyond)
     for name, values in (("recovered_so_far", still.recovered), ("exposure", still.exposure)):
         if values is not None:
             table[name] = values
+    if draws.ledger:
+        table["further_recovery"] = table["expected_recovery"] - table["recovered_so_far"]
+        table = table.join(cash.provisions(draws, periods))
     if still.ids is not None:
         name = loans.account.options["id"]
         table.insert(0, f"{name} (input)" if name in table else name, still.ids)
@@ -36,11 +49,13 @@ def by_loan(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
 
 def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:
     """What they will have lost in the end."""
-    still = _whole(draws.loans, asked)
+    still = _whole(draws.as_read, asked)
     assert still.exposure is not None
+    rng = np.random.default_rng(asked.seed)
+    if draws.ledger:
+        return losses.tabulate(*cash.losses(draws, asked.scenarios, rng), None, asked.levels, rng)
     some = draws.informed.thinned(losses.DRAWS)
     book = open_book(draws.loans)
-    rng = np.random.default_rng(asked.seed)
     expected = 0.0
     totals = np.zeros((len(some), -(-asked.scenarios // len(some))))
     for rows in chunks(len(book), 10):

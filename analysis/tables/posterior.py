@@ -125,7 +125,7 @@ def transitions(draws: Draws) -> pd.DataFrame:
 
 
 def cycle(draws: Draws) -> pd.DataFrame:
-    loans = draws.loans
+    loans = draws.as_read
     counts = np.where(loans.counts > 0, loans.counts, np.nan)
 
     def mean(values: np.ndarray) -> np.ndarray:

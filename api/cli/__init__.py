@@ -21,6 +21,8 @@ for command in (
     fitting.compare,
     forecasts.predict,
     forecasts.workouts,
+    ledger.collections,
+    ledger.vintages,
     forecasts.downturn,
     forecasts.loss,
     forecasts.drivers,

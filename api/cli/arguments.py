@@ -7,13 +7,24 @@ import recoverycycle as rc
 from recoverycycle.data.errors import InputError
 
 
-def read(file: Path, data: dict[str, Any]) -> "rc.Loans":
+def read(file: Path, data: dict[str, Any], flows: dict[str, Any]) -> "rc.Loans":
     if data["covariates"] is not None:
         data["covariates"] = [
             name.strip() for name in data["covariates"].split(",") if name.strip()
         ]
     data["na_values"] = data["na_values"] or ()
-    return rc.read_loans(file, **data)
+    ledger = flows.pop("ledger")
+    balance = flows.pop("balance")
+    if not (ledger or flows["flow_columns"]):
+        return rc.read_loans(file, balance=balance, **data)
+    if not (data["id"] and data["exposure"]):
+        raise InputError("A ledger needs the loans' identifier (--id) and exposure (--exposure).")
+    options = ledger_options(flows | {"default_date": flows["default_date"] or data["period"]})
+    options |= {name: data.pop(name) for name in ("as_of", "sheet", "encoding", "decimal")}
+    options |= {
+        name: data[name] for name in ("id", "exposure", "na_values", "date_order", "day_numbers")
+    }
+    return rc.read_loans(rc.read_ledger(file, ledger, **options), balance=balance, **data)
 
 
 def _of_file(prefix: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -17,11 +17,13 @@ from recoverycycle.api.cli.arguments import (
 )
 from recoverycycle.api.cli.console import finish, say, show
 from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
+from recoverycycle.api.cli.ledger import say_provision, write_simulated
 from recoverycycle.api.cli.options import (
     CONTEXT,
     DATA,
     MODEL,
     SCENARIO_FILES,
+    WITH_LEDGER,
     File,
     OutFile,
     OutFolder,
@@ -46,6 +48,7 @@ FIT_FILES = (
     "report.html",
 )
 OPEN_FILE = "open_workouts.csv"
+CASH_FILES = "collections.csv", "vintages.csv"
 
 BACKTEST_FILES = (
     "scores.csv",
@@ -70,8 +73,13 @@ def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> 
         if loans.workouts is not None:
             table = fitted.open_workouts().reset_index(allow_duplicates=True)
             write_csv(table, out / OPEN_FILE, overwrite)
+        for name in CASH_FILES if loans.payments else ():
+            write_csv(getattr(fitted, Path(name).stem)(), out / name, overwrite)
         fitted.report(out / "report.html", overwrite=overwrite)
-    say(f"\n{fitted.verdict}\nResults are in {out}. Open {out / 'report.html'} first.")
+    say(f"\n{fitted.verdict}")
+    if loans.payments:
+        say_provision(fitted, table)
+    say(f"Results are in {out}. Open {out / 'report.html'} first.")
     return fitted
 
 
@@ -114,10 +122,11 @@ def _is_demo(out: Path) -> bool:
     )
 
 
-@with_options(data=DATA, context=CONTEXT)
+@with_options(data=DATA, flows=WITH_LEDGER, context=CONTEXT)
 def check(
     file: File,
     data: dict[str, Any],
+    flows: dict[str, Any],
     context: dict[str, Any],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
@@ -126,7 +135,7 @@ def check(
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RecoveryWarning)
-        loans = read(file, data)
+        loans = read(file, data, flows)
     for note in loans.account.file_notes:
         say(f"Note: {note}", error=True)
     found = loans.summary()
@@ -171,11 +180,12 @@ def _context_by_period(loans: "rc.Loans", options: dict[str, Any], quiet: bool =
     return table
 
 
-@with_options(data=DATA, model=MODEL, context=CONTEXT, scenarios=SCENARIO_FILES)
+@with_options(data=DATA, flows=WITH_LEDGER, model=MODEL, context=CONTEXT, scenarios=SCENARIO_FILES)
 def fit(
     file: File,
     out: OutFolder,
     data: dict[str, Any],
+    flows: dict[str, Any],
     model: dict[str, Any],
     context: dict[str, Any],
     scenarios: dict[str, Any],
@@ -188,7 +198,7 @@ def fit(
     """Fit the model, and write the draws, the tables and a report."""
     from recoverycycle.api.results.scenarios import read_scenarios
 
-    loans = read(file, data)
+    loans = read(file, data, flows)
     options = context_options(context)
     _context_by_period(loans, options, quiet=True)  # the fit's own warnings wait for its verdict
     options |= model_options(model)
@@ -198,7 +208,7 @@ def fit(
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
         read_scenarios(options["economy"], loans.periods, files, weights)
     names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
-    check_writable([out / name for name in names], overwrite)
+    check_writable([out / name for name in names + CASH_FILES * bool(loans.payments)], overwrite)
     regimes = 1 if static else None
     fitted = _fit_into(out, overwrite, loans, regimes=regimes, random_seed=seed, **options)
     if files:
@@ -233,11 +243,12 @@ def compare(
     finish(*(fitted.converged for fitted in loaded.values()))
 
 
-@with_options(data=DATA, model=MODEL, context=CONTEXT)
+@with_options(data=DATA, flows=WITH_LEDGER, model=MODEL, context=CONTEXT)
 def backtest(
     file: File,
     out: OutFolder,
     data: dict[str, Any],
+    flows: dict[str, Any],
     model: dict[str, Any],
     context: dict[str, Any],
     periods: Annotated[
@@ -251,7 +262,7 @@ def backtest(
     overwrite: Overwrite = False,
 ) -> None:
     """Forecast periods from those before them, beside other models."""
-    loans = read(file, data)
+    loans = read(file, data, flows)
     options = context_options(context)
     _context_by_period(loans, options)
     check_writable([out / name for name in BACKTEST_FILES], overwrite)
@@ -266,6 +277,12 @@ def backtest(
             **model_options(model) | options,
         )
     write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
+    if loans.payments:
+        write_csv(result.book, out / "book.csv", overwrite)
+        with replacing(out / "book.png", overwrite) as temporary:
+            result.plot().savefig(temporary, dpi=120)
+        show(result.book)
+        return say(f"{result.verdict}\nResults are in {out}.")
     for name in ("forecasts", "folds", "book", "breaches"):
         write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
     for kind in ("calibration", "book"):
@@ -292,12 +309,21 @@ def backtest(
 def simulate(
     out: OutFile,
     loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
-    periods: Annotated[int, typer.Option(help="How many years.")] = 29,
+    periods: Annotated[
+        int | None, typer.Option(help="How many years: 29, or 10 for a ledger.")
+    ] = None,
     regimes: Annotated[int, typer.Option(help="2 for a cycle, 1 for none.")] = 2,
+    ledger: Annotated[
+        bool,
+        typer.Option("--ledger", help="Write defaults.csv and flows.csv, in the folder --out."),
+    ] = False,
     seed: Seed = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a simulated portfolio like the paper's."""
+    """Write a simulated portfolio like the paper's, or a simulated lender's ledger."""
+    if ledger:
+        return write_simulated(out, loans, periods or 10, seed, overwrite)
+    periods = 29 if periods is None else periods
     check_writable([out], overwrite)
     write_csv(
         rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data, out, overwrite

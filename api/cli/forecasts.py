@@ -8,6 +8,7 @@ import typer
 import recoverycycle as rc
 from recoverycycle.api.cli.arguments import listed, number_or_text, scenario_options
 from recoverycycle.api.cli.console import deliver, finish, say
+from recoverycycle.api.cli.ledger import say_provision
 from recoverycycle.api.cli.options import (
     FILE,
     SCENARIO_FILES,
@@ -142,14 +143,23 @@ def loss(
     )
 
 
-def workouts(saved: Saved, out: OutFile, overwrite: Overwrite = False) -> None:
+def workouts(
+    saved: Saved,
+    out: OutFile,
+    periods: Annotated[
+        str | None, typer.Option(help="The downturn of lgd_in_default, as 2008,2009.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
     """Forecast the final recovery of each workout that was open in the training file."""
     fitted = rc.load(saved)
     check_writable([out], overwrite)
-    table = fitted.open_workouts()
+    table = fitted.open_workouts(periods=listed(periods))
     write_csv(table.reset_index(allow_duplicates=True), out, overwrite)
     mean = f" Mean expected LGD: {table['expected_lgd'].mean():.1%}." if len(table) else ""
     say(f"Wrote {len(table):,} open workouts to {out}.{mean}")
+    if "provision" in table:
+        say_provision(fitted, table)
     finish(fitted.converged)
 
 

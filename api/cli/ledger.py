@@ -7,8 +7,16 @@ import typer
 
 import recoverycycle as rc
 from recoverycycle.api.cli.arguments import ledger_options
-from recoverycycle.api.cli.console import say, show
-from recoverycycle.api.cli.options import FILE, LEDGER, OutFile, Overwrite, with_options
+from recoverycycle.api.cli.console import deliver, say, show
+from recoverycycle.api.cli.options import (
+    FILE,
+    LEDGER,
+    MaybeOut,
+    OutFile,
+    Overwrite,
+    Saved,
+    with_options,
+)
 from recoverycycle.api.saving.writing import check_writable, write_csv
 
 
@@ -37,4 +45,59 @@ def discount(
         f"Wrote {len(found.table):,} loans to {out}. Mean recovery: "
         f"{found.table['recovery'].mean():.1%}. Read them with --recovery recovery. If some are "
         "still open, give both files to fit (--ledger)."
+    )
+
+
+Every = Annotated[str, typer.Option(help="year, quarter or month.")]
+
+
+def collections(
+    saved: Saved,
+    every: Every = "year",
+    by: Annotated[str | None, typer.Option(help="A determinant to segment by.")] = None,
+    out: MaybeOut = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """The cash expected from the open workouts in each coming period."""
+    fitted = rc.load(saved)
+    deliver(fitted.collections(every, by), out, overwrite, fitted)
+
+
+def vintages(
+    saved: Saved, every: Every = "year", out: MaybeOut = None, overwrite: Overwrite = False
+) -> None:
+    """Recovery by age for each period of default, observed and then forecast."""
+    fitted = rc.load(saved)
+    deliver(fitted.vintages(every), out, overwrite, fitted)
+
+
+def say_provision(fitted: "rc.Fit", table: Any) -> None:
+    if "open_workouts_dropped" in fitted.summary["findings"]:
+        return say("There is no total provision, since some open workouts were dropped.")
+    balance, provision = table[["balance", "provision"]].sum()
+    say(
+        f"The {len(table):,} open workouts still owe {balance:,.0f}. The provision is "
+        f"{provision:,.0f}."
+    )
+
+
+def write_simulated(out: Path, loans: int, years: int, seed: int | None, overwrite: bool) -> None:
+    """The two files as they stand at the end of the last year."""
+    import numpy as np
+
+    from recoverycycle.data.ledger.simulate import FIRST_MONTH, simulate_ledger
+
+    paths = out / "defaults.csv", out / "flows.csv"
+    check_writable(paths, overwrite)
+    defaults, flows = simulate_ledger(loans, years, seed)
+    end = FIRST_MONTH + np.timedelta64(years, "Y")
+    defaults.loc[defaults["closed_on"] >= end, ["closed_on", "cured_on", "balance_at_cure"]] = None
+    for table, path in zip((defaults, flows[flows["booked_on"] < end]), paths):
+        write_csv(table, path, overwrite)
+    say(
+        f"Wrote {loans:,} simulated defaults and their flows to {out}. Fit them with:\n"
+        f"recoverycycle fit {paths[0]} --ledger {paths[1]} --id loan_id --default-date "
+        "default_date --exposure ead --date booked_on --amount cash --resolved closed_on --cured "
+        f"cured_on --cure-balance balance_at_cure --as-of {int(str(end)[:4]) - 1} --out-of-range "
+        "keep --preset forecast --out results"
     )

@@ -132,6 +132,14 @@ LEDGER: Group = {
     ),
     **prefixed("ledger"),
 }
+WITH_LEDGER: Group = {
+    "ledger": (
+        Path | None,
+        None,
+        "A file with a row for each cash flow, to value open workouts from.",
+    ),
+    "balance": (str | None, None, "The loans' column with what each still owes."),
+} | LEDGER
 MODEL: Group = {
     "preset": (
         str | None,
@@ -153,6 +161,9 @@ MODEL: Group = {
         "Processes to use. By default, one for each chain that the machine can run.",
     ),
 }
+
+
+_OF_THE_LEDGER = "date", "amount", "cost", "rate", "debit", "flow_id"  # these take its prefix too
 
 
 def with_options(**groups: Group) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -181,7 +192,12 @@ def with_options(**groups: Group) -> Callable[[Callable[..., None]], Callable[..
         ]
         for keyword, group in groups.items():
             for name, (kind, default, text) in group.items():
-                option = typer.Option(default, help=text, rich_help_panel=keyword.capitalize())
+                flags = [f"--{prefix}{name.replace('_', '-')}" for prefix in ("", "ledger-")] * (
+                    name in _OF_THE_LEDGER
+                )
+                option = typer.Option(
+                    default, *flags, help=text, rich_help_panel=keyword.capitalize()
+                )
                 parameters.append(inspect.Parameter(name, only, default=option, annotation=kind))
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in parameters}

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from recoverycycle.analysis.tables import pointwise as by_loan
+from recoverycycle.api.results.cash import Collecting
 from recoverycycle.api.results.forecasts import Forecasting
 from recoverycycle.api.results.scenarios import Stressing
 from recoverycycle.api.results.tables import Describing
@@ -48,7 +49,7 @@ def load(path: str | os.PathLike[str]) -> "Fit":
     return Fit(records.read(path))
 
 
-class Fit(Describing, Forecasting, Stressing, Validating):
+class Fit(Describing, Forecasting, Collecting, Stressing, Validating):
     """A fitted model, from `fit` or `load`.
 
     Tables are DataFrames, and intervals are 95% highest-density intervals. A table gains a
@@ -95,13 +96,13 @@ class Fit(Describing, Forecasting, Stressing, Validating):
 
     def _by_draw_and_loan(self, values: np.ndarray) -> xr.Dataset:
         posterior = self._record.groups["posterior"]
-        loans = np.arange(len(self.loans))
+        loans = np.arange(len(self._draws.outline))
         coords = {"chain": posterior["chain"], "draw": posterior["draw"], "loan": loans}
         shaped = values.reshape([len(labels) for labels in coords.values()])
         return xr.Dataset({"y": (list(coords), shaped)}, coords)
 
     def _for_arviz(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
-        rows = np.arange(len(self.loans))
+        rows = np.arange(len(self._draws.outline))
         groups = {"observed_data": xr.Dataset({"y": ("loan", self._draws.loans.y)}, {"loan": rows})}
         if log_likelihood:
             values = by_loan.log_likelihood(self._draws, rows)
@@ -122,7 +123,7 @@ class Fit(Describing, Forecasting, Stressing, Validating):
 
     @property
     def _is_small(self) -> bool:
-        return self._has_loans and len(self._draws) * len(self.loans) <= POINTWISE_CELLS
+        return self._has_loans and len(self._draws) * len(self._draws.outline) <= POINTWISE_CELLS
 
     @cached_property
     def idata(self) -> Any:
@@ -153,7 +154,7 @@ class Fit(Describing, Forecasting, Stressing, Validating):
         groups["constant_data"] = self._constant_data(groups.pop("model_data", xr.Dataset()))
         if pointwise:
             seed = self._record.summary["seed"]
-            rows = np.arange(len(self.loans))
+            rows = np.arange(len(self._draws.outline))
             replicated = by_loan.replicate(self._draws, rows, seed)
             groups["posterior_predictive"] = self._by_draw_and_loan(replicated)
         return inference_data(groups | self._for_arviz(pointwise))

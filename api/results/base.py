@@ -20,9 +20,7 @@ from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws
 class Fitted:
     def __init__(self, record: Record, draws: Draws | None = None) -> None:
         self._record = record
-        self._draws = draws or Draws.of(
-            record.structure, record.loans, record.groups["posterior"], record.context
-        )
+        self._draws = draws or record.as_draws()
 
     @property
     def loans(self) -> Loans:

@@ -63,22 +63,32 @@ class Forecasting(Fitted):
             scoring.by_loan(self._draws, new, regime, quantiles, keep), "predict", new
         )
 
-    def open_workouts(self, *, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+    def open_workouts(
+        self,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        periods: Sequence[int | str] | None = None,
+    ) -> pd.DataFrame:
         """Forecast the final recovery of each training loan whose workout is still open.
 
-        The forecast sums over the durations beyond the loan's age, under the conditions of its own
-        period of default. It is never below the cash recovered so far, unless costs are kept.
+        With a ledger, each loan's further cash follows from its own history of payments. Without
+        one, the forecast sums over the durations beyond its age, and is never below the cash so
+        far unless costs are kept.
 
         Parameters
         ----------
         quantiles : sequence of float
             Levels at which to give quantiles of the recovery.
+        periods : sequence of int or str, optional
+            The downturn of ``lgd_in_default``. By default, the two years in which loans paid least.
 
         Returns
         -------
         pandas.DataFrame
             The columns of `predict`, with each loan's ``age`` in periods and
-            ``p_beyond_max_workout``. The index is its row in the training file.
+            ``p_beyond_max_workout``. The index is its row in the training file. With a ledger there
+            are also ``further_recovery``, ``balance``, ``provision``, ``elbe`` and
+            ``lgd_in_default``.
 
         References
         ----------
@@ -91,7 +101,7 @@ class Forecasting(Fitted):
         >>> bool((table["recovery_q95"] >= table["recovered_so_far"]).all())
         True
         """
-        return self._result(open_workouts.by_loan(self._draws, quantiles), "open_workouts")
+        return self._result(open_workouts.by_loan(self._draws, quantiles, periods), "open_workouts")
 
     def update(
         self, book: Source | None = None, *, loans: Source | None = None, **read: Any

@@ -186,7 +186,8 @@ class Describing(Fitted):
         Parameters
         ----------
         kind : {"cycle", "coefficients", "histograms", "periods", "checks"}
-            Which one. A fit with those parts also has "workouts", "defaults" and "stress".
+            Which one. A fit with those parts also has "workouts", "vintages", "collections",
+            "defaults" and "stress".
         table : pandas.DataFrame, optional
             For "stress", the result of `stress`.
 
@@ -198,7 +199,7 @@ class Describing(Fitted):
         --------
         >>> fit.plot("cycle").savefig("cycle.png")
         """
-        from recoverycycle.analysis.report import parts, plots
+        from recoverycycle.analysis.report import cash_plots, parts, plots
 
         draws = self._draws
         seed = self._record.summary["seed"]
@@ -211,6 +212,8 @@ class Describing(Fitted):
             "periods": lambda: plots.periods(draws.loans, posterior.cycle(draws)),
             "checks": lambda: plots.checks(draws.loans, pointwise.checks(draws, seed)),
             "workouts": lambda: parts.durations(draws),
+            "vintages": lambda: cash_plots.vintages(draws),
+            "collections": lambda: cash_plots.collections(draws),
             "defaults": lambda: parts.default_rates(draws, posterior.cycle(draws)),
             "stress": lambda: parts.stress(table),
         }

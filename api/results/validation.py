@@ -196,6 +196,7 @@ class Validating(Fitted):
         method = "predict" if chosen is None else "downturn"
         findings = [
             *(f for f in self._findings if f.severity == "error"),
+            *(f for f in new.findings if f.code == "closed_loans_only"),
             *findings_of(found, tested, self.loans, estimate),
             *(f for f in self._findings if f.severity != "error" and method in f.affects),
         ]

@@ -9,6 +9,7 @@ import xarray as xr
 
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.periods import Periods
@@ -17,7 +18,7 @@ from recoverycycle.data.workouts.timeline import Timeline
 
 About = dict[str, Any]
 Groups = dict[str, xr.Dataset]
-RESOLVED, OPEN, DATES = GROUPS = "constant_data", "open_loans", "workout_dates"
+RESOLVED, OPEN, DATES, FLOWS = GROUPS = "constant_data", "open_loans", "workout_dates", "flows"
 
 
 def _dataset(**columns: np.ndarray | None) -> xr.Dataset:
@@ -88,6 +89,13 @@ def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
             period_index=still.period, exposure=still.exposure, recovered=still.recovered, **columns
         ),
     }
+    if workouts.payments is not None:
+        arrays = dict(vars(workouts.payments))
+        about["payments_step"] = arrays.pop("step")
+        of_flows = "owner", "month", "share"
+        groups[FLOWS] = xr.Dataset(
+            {n: ("flow" if n in of_flows else "loan", v) for n, v in arrays.items()}
+        )
     return about | {
         "timeline": dates,
         "max_workout": workouts.max_workout,
@@ -134,6 +142,9 @@ def _workouts(about: About, groups: Groups, periods: Periods) -> Workouts:
         recovered=_column(still, "recovered"),
         ids=_labels(about["ids"]),
     )
+    if FLOWS in groups:
+        arrays = {str(name): values.values for name, values in groups[FLOWS].items()}
+        workouts = replace(workouts, payments=Payments(about["payments_step"], **arrays))
     return replace(
         workouts, max_workout=about["max_workout"], dropped=list(map(tuple, about["dropped"]))
     )

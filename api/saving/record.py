@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,9 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import Structure
+from recoverycycle.models.parts.cash import open_cash
 
 FORMAT = 3
 _OURS = "recoverycycle"
@@ -39,6 +41,14 @@ class Record:
     diagnostics: pd.DataFrame
     findings: list[Finding]  # those made while sampling, or all if the loans are withheld
     context: Context = NO_CONTEXT
+
+    def as_draws(self) -> Draws:
+        loans = self.loans
+        if isinstance(loans, Outline) or (saved := self.groups.get("cash")) is None:
+            return Draws.of(self.structure, loans, self.groups["posterior"], self.context)
+        completed = loans.with_open(saved["completion"].values)
+        draws = Draws.of(self.structure, completed, self.groups["posterior"], self.context)
+        return replace(draws, ledger=(loans, open_cash(loans, saved, self.summary["seed"])))
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:

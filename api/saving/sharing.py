@@ -30,6 +30,7 @@ def without_loans(
     loans = record.loans
     if isinstance(loans, Outline):
         return record
+    loans = draws.loans
     if len(loans) < LEAST_KEPT:
         raise InputError(f"A fit of fewer than {LEAST_KEPT} loans cannot be saved without them.")
     warn(_traces(loans))
@@ -77,7 +78,7 @@ def _outline(draws: Draws, baseline: Baseline) -> Outline:
         mean_lgd=loans.mean_lgd,
         ranges=np.array([ordered[:LEAST_KEPT].mean(0), ordered[-LEAST_KEPT:].mean(0)]),
         typical_values={name: _typical(values) for name, values in loans.determinants.items()},
-        described=loans.summary() | quoting_cells,
+        described=draws.as_read.summary() | quoting_cells,
         kept={**draws.kept, **for_risk_figures},
     )
 

@@ -32,6 +32,7 @@ class Ledger:
     default: Days
     rates: np.ndarray
     cured: np.ndarray  # the day of a return to health, or NaN
+    cure_balance: np.ndarray
     flows: Flows
     precision: str  # that of the flows' dates
     as_of: int | None  # the last day that counts, if one was given

@@ -92,13 +92,24 @@ def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions
     _add(table, "recovery", value / np.where(usable.kept, owed, np.nan), notes)
     _add(table, "last_flow", as_dates(last), notes)
 
-    cells = Table(loans.source, table)
+    cells = Table(loans.source, table if table.index.is_unique else table.reset_index(drop=True))
     if isinstance(loans_file, str | os.PathLike) or any(table.index.names):
         table = table.reset_index(drop=True)
     notes = loans.named_notes + sieve.table.named_notes + notes
     totals = _reconciliation(sieve, net)
     return Ledger(
-        table, totals, notes, options, cells, default, rates, cured, flows, paid.precision, as_of
+        table,
+        totals,
+        notes,
+        options,
+        cells,
+        default,
+        rates,
+        cured,
+        balance,
+        flows,
+        paid.precision,
+        as_of,
     )
 
 

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 
 from recoverycycle.data import limits
 from recoverycycle.data.cells.days import as_text
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import warn
 from recoverycycle.data.formulas.expressions import columns_in
+from recoverycycle.data.ledger.assembly import assemble_with_ledger
+from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.reading.assembly import assemble
@@ -15,7 +18,7 @@ from recoverycycle.data.workouts.assembly import assemble_with_open
 
 
 def read_loans(
-    source: Source,
+    source: Source | Ledger,
     *,
     period: str | None = None,
     recovery: str | None = None,
@@ -37,6 +40,7 @@ def read_loans(
     as_of: str | int | datetime.date | None = None,
     recovered_so_far: str | None = None,
     resolved_since: str | int | datetime.date | None = None,
+    balance: str | None = None,
     unfinished: str | None = None,
     sheet: str | int | None = None,
     encoding: str | None = None,
@@ -50,9 +54,10 @@ def read_loans(
 
     Parameters
     ----------
-    source : path, DataFrame or list of dict
+    source : path, DataFrame, list of dict or Ledger
         A CSV, Excel, HTML, Parquet, Feather, Stata, SAS, SPSS or R file, which may be compressed,
-        or a pandas or Polars frame.
+        or a pandas or Polars frame. The result of `read_ledger` gives the recovery, the period, the
+        exposure, the identifier and `as_of` itself, and needs `resolved`.
     period : str, optional
         The column with the date or period of default. Without it there is no cycle to find, and
         `fit` uses the static model.
@@ -99,6 +104,9 @@ def read_loans(
     resolved_since : str, int or date, optional
         The records hold only workouts that ended in or after this period, or are still open.
         Earlier defaults are then a slow sample, and the fit allows for it.
+    balance : str, optional
+        With a ledger, the column with what each open loan still owes. By default, its exposure
+        less its net cash so far.
     unfinished : str, optional
         What marks the workouts still open, to leave them out: a column of yes and no, of words
         such as Open and Closed, or of end dates that are blank while open; or a condition. That
@@ -145,7 +153,7 @@ def read_loans(
     ['AIS', 'log(workout length)']
     """
     options = ReadOptions(
-        period=period,
+        period=source.options.default_date if isinstance(source, Ledger) else period,
         recovery=recovery,
         lgd=lgd,
         recovered=recovered,
@@ -171,6 +179,13 @@ def read_loans(
         resolved_since=as_text(resolved_since),
         recovered_so_far=recovered_so_far,
     )
+    if isinstance(source, Ledger):
+        loans = assemble_with_ledger(source, options, balance)
+        warn(loans.findings)
+        loans.account.findings[:0] = source.findings  # warned of already, but for the report
+        return loans
+    if balance is not None:
+        raise InputError("balance is for loans that are read with their ledger (--ledger).")
     given = (options.target, period, exposure, resolved, recovered_so_far)
     named = [str(name) for name in given if name is not None]
     wanted = named + [column for name in named for column in columns_in(name)]

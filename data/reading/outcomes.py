@@ -141,6 +141,14 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
     periods = new.training.periods
     options = replace(ReadOptions.from_saved(new.options), as_of=None)
     is_open, timeline = read_closings(new.table, options, periods, as_text(as_of), new.findings)
+    if "ledger" in new.options:  # such a fit has no law of durations to allow for closing by
+        timeline = None
+        text = (
+            "Only closed workouts can be tested, and those may be the ones that paid. A fit with a "
+            "ledger does not allow for that, so test periods whose workouts have nearly all ended, "
+            "and run the back-test of collections for the others."
+        )
+        new.findings.append(caution("closed_loans_only", text))
     recovery, status = read_recoveries(new, is_open)
     rows = _rows(new, status)
     used = np.flatnonzero(rows["status"] == TESTED)

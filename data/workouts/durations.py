@@ -6,6 +6,7 @@ import numpy as np
 
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.terms import quoted
+from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.workouts.timeline import Timeline
 
@@ -51,6 +52,7 @@ class Workouts:
     open: OpenLoans
     timeline: Timeline  # the dates behind all this
     max_workout: float | None = None  # if one was assumed
+    payments: Payments | None = None  # if the loans were read with their ledger
     # The row of each open loan that could not be used, and the reason.
     dropped: list[tuple[str, str]] = field(default_factory=list)
 

@@ -68,7 +68,7 @@ class Timeline:
     def start(self, periods: Periods) -> np.ndarray:
         """Each loan's time of default, from the start of the first period."""
         if self.precision == "day":
-            steps = _elapsed(self.default, "month")
+            steps = elapsed(self.default, "month")
         else:
             steps = ordinal_of(self.default, self.precision) + 0.5
         # Rounding keeps a default on a period's first day within that period.
@@ -81,7 +81,7 @@ class Timeline:
             return (self.as_of - default) / DAYS_IN_MONTH * self.step(freq)
         # Resolutions dated by year say nothing of a year that is not over, and so on.
         unseen = first_day(ordinal_of(self.as_of + 1, self.end_precision), self.end_precision)
-        steps = _elapsed(unseen, self.precision) - (ordinal_of(default, self.precision) + 0.5)
+        steps = elapsed(unseen, self.precision) - (ordinal_of(default, self.precision) + 0.5)
         return np.maximum(steps, 0) * self.step(freq)
 
     def unseen(self, freq: str) -> np.ndarray:
@@ -98,7 +98,7 @@ class Timeline:
         return np.concatenate([resolved, still_open])[place]
 
 
-def _elapsed(days: np.ndarray, precision: str) -> np.ndarray:
+def elapsed(days: np.ndarray, precision: str) -> np.ndarray:
     """The ordinal at the start of each day, with the fraction of it that has passed."""
     whole = ordinal_of(days, precision)
     first = first_day(whole, precision)

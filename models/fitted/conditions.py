@@ -35,7 +35,8 @@ class Conditions:
     - `effect` (draw, equation, period): the period effects;
     - `drivers` (draw, driver, period), in sds, and `driven`, their part of `effect`;
     - `default_odds` (draw, period): the log odds of default;
-    - `pace` (draw, period): what is added to the log of a workout's length.
+    - `pace` (draw, period): what is added to the log of a workout's length;
+    - `lift` (draw, period): what another completion of the open loans would add to recoveries.
     """
 
     regime: int | np.ndarray

@@ -18,6 +18,7 @@ from recoverycycle.models.forecast import FROM_THE_LOANS, PARTS
 from recoverycycle.models.kernel.blocks import Blocks, arrange
 from recoverycycle.models.parameters import DIMS, Structure
 from recoverycycle.models.parts import Cases, Part
+from recoverycycle.models.parts.cash.paths import OpenCash
 from recoverycycle.models.pieces import spaced
 
 NO_SECOND_REGIME = "These data show no second regime"
@@ -40,6 +41,8 @@ class Draws:
     context: Context = NO_CONTEXT
     # By name, what each part needs of the loans. A fit saved without them has other summaries too.
     kept: Mapping[str, Any] = field(default_factory=dict)
+    # With a ledger: the loans as they were read, and their cash. `outline` completes them.
+    ledger: tuple[Loans, OpenCash] | None = None
 
     @classmethod
     def of(
@@ -79,6 +82,11 @@ class Draws:
     def loans(self) -> Loans:
         """The training loans themselves, which a fit saved without them lacks."""
         return with_rows(self.outline)
+
+    @property
+    def as_read(self) -> Loans:
+        """The same with their open workouts apart, even where those were completed for the fit."""
+        return self.ledger[0] if self.ledger else self.loans
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -194,8 +202,12 @@ class Draws:
         cases: Cases = [(None, book.x)]
         for part in () if book.resolved else self.parts:
             cases = part.cases(self, book, conditions) or cases
-        effect = conditions.shares.get("effect")
-        laws = [mixture(self.structure, self.named, x, conditions.regime, effect) for _, x in cases]
+        shared = (
+            conditions.regime,
+            conditions.shares.get("effect"),
+            conditions.shares.get("lift", 0.0),
+        )
+        laws = [mixture(self.structure, self.named, x, *shared) for _, x in cases]
         adjustments = tuple(filter(None, (part.adjustment(self, book) for part in self.parts)))
         if len(laws) == 1:
             return replace(laws[0], adjustments=adjustments)

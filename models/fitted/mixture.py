@@ -73,14 +73,15 @@ def mixture(
     x: np.ndarray,
     regime: int | np.ndarray,
     effect: np.ndarray | None = None,
+    lift: np.ndarray | float = 0.0,
 ) -> Mixture:
     """The mixture for loans whose covariates are all known. `Draws.law` is that of any book.
 
     `regime` is one regime or an array that broadcasts to (draw, loan). `effect` holds each loan's
-    period effects, and broadcasts to (draw, equation, loan).
+    period effects, and broadcasts to (draw, equation, loan). `lift` is added to both equations.
     """
-    score = linear(draws["intercept"], draws["beta"], x, regime)
-    shift = np.zeros((len(score), 1))
+    score = linear(draws["intercept"], draws["beta"], x, regime) + lift
+    shift = np.zeros((len(score), 1)) + lift
     for part in PARTS:
         if part.is_in(structure.shapes):
             to_score, to_mean = part.in_forecast(draws, x, regime, effect)

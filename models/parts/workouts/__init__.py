@@ -5,7 +5,7 @@ no recovery yet, so it informs the durations alone, and the two posteriors are i
 """
 
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -132,27 +132,10 @@ class OpenWorkouts(Part):
         for rows in chunks(len(book)):
             law = some.law(book[rows], some.past.at(still.period[rows]))
             expected[rows] = law.expected_recovery().mean(0)
-        merged = required(loans).timeline.merged
-        return replace(
-            loans,
-            recovery=merged(loans.recovery, expected.clip(0, 1)),
-            excess=merged(loans.excess, expected - expected.clip(0, 1)),
-            period=merged(loans.period, still.period),
-            x=merged(loans.x, book.x),
-            determinants={
-                n: merged(loans.determinants[n], v) for n, v in still.determinants.items()
-            },
-            exposure=merged(loans.exposure, still.exposure),
-            ids=merged(loans.ids, still.ids),
-            workouts=None,
-        )
+        return loans.with_open(expected)
 
     def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
-        loans = draws.loans
-        every = draws.completed
-        totals = np.bincount(every.period, every.realised, loans.periods.count)
-        final = totals / np.where(loans.defaults > 0, loans.defaults, np.nan)
-        return {"open": loans.defaults - loans.counts, "final_recovery": final}
+        return checks.with_open_by_period(draws.loans, draws.completed)
 
     def findings(self, draws: "Draws") -> Iterable[Finding]:
         return [*checks.about_open_loans(draws), *checks.about_durations(draws)]

@@ -9,7 +9,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from recoverycycle.data.findings import Finding, caution, remark
-from recoverycycle.data.workouts.durations import DURATION
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.workouts.durations import DURATION, Workouts
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.parts.workouts.durations import (
     MOST_LOANS,
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 MUCH_BEYOND = 0.1  # of all defaults
 MUCH_LIFT = 0.02  # in the LGD of the open workouts
+MUCH_LAG = 0.15  # in the old open workouts' recovery
+PAYING = 0.1  # the share of them with cash that shows that loans pay along the way
 MISFIT = 0.1  # in the share still open
 LEAST_AT_RISK = 30
 _AFFECTED = ("predict", "open_workouts", "downturn", "portfolio_loss", "stress")
@@ -112,16 +115,47 @@ def _lift_from_cash(draws: "Draws") -> float:
     return float(max(lifts))
 
 
-def about_open_loans(draws: "Draws") -> Iterator[Finding]:
-    if dropped := required(draws.loans).dropped:
+def about_dropped(workouts: Workouts) -> Iterator[Finding]:
+    if dropped := workouts.dropped:
         row, reason = dropped[0]
         yield caution(
             "open_workouts_dropped",
             f"{len(dropped):,} open workout(s) could not be used, and are in no figure. The first "
             f"is row {row}: {reason}. Correct those rows, or fill gaps with missing (--missing "
             "fill).",
-            ("open_workouts", "cycle"),
+            ("open_workouts", "cycle", "collections", "vintages"),
         )
+
+
+def with_open_by_period(loans: Loans, completed: Loans) -> dict[str, np.ndarray]:
+    totals = np.bincount(completed.period, completed.realised, loans.periods.count)
+    final = totals / np.where(loans.defaults > 0, loans.defaults, np.nan)
+    return {"open": loans.defaults - loans.counts, "final_recovery": final}
+
+
+def _lagging(draws: "Draws") -> Iterator[Finding]:
+    """Where loans pay only at the end, few open ones have any cash, and its lack says nothing."""
+    workouts = required(draws.loans)
+    still = workouts.open
+    is_old = still.age > np.median(workouts.steps) * workouts.step
+    if still.recovered is None or is_old.sum() < LEAST_AT_RISK:
+        return
+    cash = still.recovered[is_old]
+    forecast = draws.completed.realised[~workouts.timeline.resolved][is_old].mean()
+    if (cash > 0.02).mean() > PAYING and forecast > max(cash.mean() + MUCH_LAG, 1.5 * cash.mean()):
+        yield caution(
+            "cash_lags_forecasts",
+            "Workouts that have been open for longer than most took have collected "
+            f"{cash.mean():.0%}, and are forecast to recover {forecast:.0%}. The model learns "
+            "from closed loans, which may be just those that paid, so every LGD may be far too "
+            "low. Give the ledger: rc.read_ledger (--ledger).",
+            (*_AFFECTED, "cycle"),
+        )
+
+
+def about_open_loans(draws: "Draws") -> Iterator[Finding]:
+    yield from about_dropped(required(draws.loans))
+    yield from _lagging(draws)
     if since := draws.loans.account.options.get("resolved_since"):
         yield caution(
             "early_periods_slow",

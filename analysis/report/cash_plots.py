@@ -1,0 +1,65 @@
+"""The figures of a fit with a ledger."""
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.ticker import PercentFormatter, StrMethodFormatter
+
+from recoverycycle.analysis.report import plots
+from recoverycycle.analysis.report.plots import Plot
+from recoverycycle.analysis.risk import cash
+from recoverycycle.models.fitted.draws import Draws
+
+MOST_YEARS = 12  # shown; the tables have all
+
+
+def vintages(draws: Draws) -> Plot:
+    table = cash.vintages(draws, "year", "quarter")
+    figure, (ax,) = plots.panels(1, 4.4)
+    by_year = table[table["age"] <= 4 * MOST_YEARS].groupby("period")
+    for colour, (year, part) in zip(
+        colormaps["viridis"](np.linspace(0, 0.9, len(by_year))), by_year
+    ):
+        age = np.r_[0, part["age"] / 4]
+        recovered = np.r_[0, part["recovered"]]
+        seen = (~part["forecast"]).sum()
+        ax.plot(age[: seen + 1], recovered[: seen + 1], color=colour, lw=2, label=year)
+        ax.plot(age[seen:], recovered[seen:], color=colour, lw=1, ls="--")
+    ax.set(
+        xlabel="Years since default (solid: observed; dashed: forecast)",
+        ylabel="Share of exposure recovered",
+    )
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(
+        title="Defaulted in", loc="outside right upper", frameon=False, ncols=1 + len(by_year) // 16
+    )
+    return figure
+
+
+def collections(draws: Draws) -> Plot:
+    table = cash.collections(draws, "year", None)[:MOST_YEARS]
+    return _bars(table["period"], table)
+
+
+def backtest(book: pd.DataFrame) -> Plot:
+    return _bars(book["period"], book, book["realised_cash"])
+
+
+def _bars(labels: pd.Series, table: pd.DataFrame, realised: pd.Series | None = None) -> Plot:
+    figure, (ax,) = plots.panels(1, 3.6)
+    at = labels.astype(str)
+    ax.bar(at, table["expected_cash"], color=plots.COLOURS["good"], alpha=0.45, label="Expected")
+    ax.vlines(
+        at,
+        table["expected_cash_low"],
+        table["expected_cash_high"],
+        color=plots.COLOURS["good"],
+        label="95% interval",
+    )
+    ax.plot(at, table["triangle_cash"], "^", color=plots.COLOURS["bad"], label="Run-off triangle")
+    if realised is not None:
+        ax.plot(at, realised, "o", color="black", label="Collected")
+    ax.set(ylabel="Open loans' cash, net of costs")
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    return figure

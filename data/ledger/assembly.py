@@ -1,0 +1,207 @@
+"""From a `Ledger` to `Loans`.
+
+The design is learnt from every loan, since the open ones will be completed and modelled too.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from recoverycycle.data.cautions.evidence import Evidence, Suspect
+from recoverycycle.data.cells.days import last_day, read_as_of
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
+from recoverycycle.data.formulas.expressions import columns_in, read_amount
+from recoverycycle.data.ledger.ledger import Ledger
+from recoverycycle.data.ledger.payments import Payments, months
+from recoverycycle.data.loans import Loans
+from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.reading import assembly
+from recoverycycle.data.reading.rows import Sieve
+from recoverycycle.data.reading.target import booked_negative
+from recoverycycle.data.workouts.durations import Workouts
+from recoverycycle.data.workouts.resolution import ROLE, TOO_LATE, read_timeline
+from recoverycycle.data.workouts.timeline import Timeline
+
+ROUNDING = 1e-5  # a recovery this near to 1 is a full one, less the cents
+_QUARTER = 92  # days
+# Cash so far is no outcome, so these doubts about outcomes say nothing of it.
+_OF_OUTCOMES = (
+    "not_all_defaulted",
+    "period_at_boundary",
+    "target_bounded",
+    "target_heaped",
+    "other_unit",
+)
+_TAKEN = "recovery", "lgd", "recovered", "lost", "recovered_so_far", "unfinished", "resolved_since"
+
+
+def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None) -> Loans:
+    options = _options(ledger, given)
+    table = replace(ledger.loans, cells=ledger.loans.cells.copy(), notes=[])
+    recovered = table.cells["recovery"].to_numpy()
+    recovered = np.where(np.abs(recovered - 1) < ROUNDING, 1.0, recovered)
+    sieve, account, ids, roles = assembly.start(table, options)
+    rows = np.flatnonzero(table.cells.index.isin(sieve.table.cells.index))
+    when = assembly.read_period(sieve, options)
+    timeline = _timeline(ledger, rows, sieve, options, when.freq, account.findings)
+    is_open = ~timeline.resolved
+    assembly.count_defaults(sieve, options, account, when, timeline.as_of)
+    so_far = np.where(is_open, recovered[rows].clip(0, 1), recovered[rows])
+    sieve.table.cells = sieve.table.cells.assign(recovery=so_far)
+
+    found = assembly.examine(
+        sieve, options, account, when, roles | _roles(ledger, options, balance)
+    )
+    doubts = assembly.doubts_about(found, when, _tell_the_open(found, is_open))
+    assembly.drop_gaps(sieve, options, found.selection.data)
+    data = assembly.rows_of(found.selection.data, sieve.kept)
+    design, x = assembly.learn_design(sieve, assembly.plan_design(found, data), data)
+    periods = when.span(sieve.table, sieve.kept)
+    every = assembly.kept_loans(sieve, found, account, when, periods, design, x, data, ids)
+    doubts += assembly.cautions_about(every, found)
+    account.findings += assembly.changes(every) + [f for f in doubts if f.code not in _OF_OUTCOMES]
+    account.options |= {"as_of": timeline.label, "ledger": {"rate": ledger.options.rate}}
+
+    kept = sieve.kept
+    payments = _payments(ledger, rows[kept], every, timeline.as_of, balance)
+    loans = _apart(every, timeline.take(kept), recovered[rows[kept]], payments)
+    is_lost = (
+        is_open & ~kept & (sieve.reasons != TOO_LATE) & ~(np.asarray(found.outcomes.exposure) <= 0)
+    )
+    lost = [
+        (str(row), why)
+        for row, why in zip(sieve.table.cells.index[is_lost], sieve.reasons[is_lost])
+    ]
+    assert loans.workouts is not None
+    return replace(loans, workouts=replace(loans.workouts, dropped=lost))
+
+
+def _options(ledger: Ledger, given: ReadOptions) -> ReadOptions:
+    if taken := [name for name in _TAKEN if getattr(given, name) is not None]:
+        raise InputError(
+            f"A ledger gives each loan's recovery and cash so far. Leave out {taken[0]}."
+        )
+    if given.resolved is None:
+        raise InputError(
+            "With a ledger, name the loans' column with the date on which each workout ended "
+            "(--resolved). If all have ended, read the table that discount gives."
+        )
+    if given.as_of and read_as_of(given.as_of, False, given.date_order, None) != ledger.as_of:
+        raise InputError("Give as_of to read_ledger, so that later flows are left out too.")
+    own = ledger.options
+    return replace(
+        given,
+        recovery="recovery",
+        scale="fraction",
+        period=own.default_date,
+        exposure=own.exposure,
+        id=own.id,
+        date_order=given.date_order or own.date_order,
+        day_numbers=given.day_numbers or own.day_numbers,
+    )
+
+
+def _roles(ledger: Ledger, options: ReadOptions, balance: str | None) -> dict[str, str]:
+    """The columns that are known only after default."""
+    own = ledger.options
+    named = [options.resolved, own.cured, own.cure_balance, balance, *as_texts(own.flow_columns)]
+    names = [name for text in filter(None, named) for name in (text, *columns_in(text))]
+    return {column: "" for name in (*names, "last_flow") for column in ledger.loans.matches(name)}
+
+
+def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> list[Suspect]:
+    """Columns, such as a status, with one set of values for open loans and one for closed."""
+    suspects = []
+    for name, values in evidence.selection.data.items():
+        codes = pd.factorize(values)[0] + 1
+        both = np.minimum(*(np.bincount(codes, side) for side in (is_open, ~is_open))).sum()
+        if codes.max() <= 12 and both < 0.02 * min(is_open.sum(), (~is_open).sum()):
+            text = (
+                f"{name!r} tells the open loans from the closed, so it was not known at default. "
+                "Leave it out."
+            )
+            suspects.append(Suspect(name, "covariate_is_outcome", text, "known only afterwards"))
+    return suspects
+
+
+def _timeline(
+    ledger: Ledger,
+    rows: np.ndarray,
+    sieve: Sieve,
+    options: ReadOptions,
+    freq: str,
+    findings: list[Finding],
+) -> Timeline:
+    """By default the book is seen as its ledger ends. A cure closes a workout."""
+    table = sieve.table
+    as_of = ledger.as_of
+    if as_of is None:
+        last_flow = last_day(
+            ledger.flows.day.max(initial=np.nanmin(ledger.default.first)), ledger.precision
+        )
+        soon_after = ledger.default.first[ledger.default.first <= last_flow + _QUARTER]
+        as_of = int(max(last_flow, soon_after.max()))
+    ended = table.find(str(options.resolved), ROLE)
+    begun = table.find(str(options.period), "the period")
+    dated = replace(options, as_of=str(np.datetime64(as_of, "D")))
+    timeline, _ = read_timeline(sieve, dated, begun, ended, freq, findings)
+    return replace(timeline, end=np.fmin(timeline.end, ledger.cured[rows])).at(as_of)
+
+
+def _payments(
+    ledger: Ledger, rows: np.ndarray, every: Loans, as_of: int, balance: str | None
+) -> Payments:
+    assert every.exposure is not None
+    flows = ledger.flows
+    is_yearly = ledger.precision == "year" or (
+        ledger.options.flow_columns and ledger.options.every == "year"
+    )
+    month = months(flows.day, ledger.precision)
+    cure = np.where(ledger.cured <= as_of, ledger.cure_balance, np.nan)
+    whole = Payments(
+        12 if is_yearly else 3, flows.owner, month, flows.net, ledger.rates, cure, cure
+    )
+    own = whole.of_loans(rows)
+    owed = np.maximum(every.exposure - np.bincount(own.owner, own.share, len(rows)), 0)
+    if balance is not None:
+        table = ledger.loans.take(rows)
+        stated = read_amount(table, balance, "the balance")
+        values = stated.column.strict(table, stated.name)
+        owed = np.maximum(-values if booked_negative(values) else values, 0)
+    return replace(
+        own,
+        share=own.share / every.exposure[own.owner],
+        cure_share=own.cure_share / every.exposure,
+        balance=owed,
+    )
+
+
+def _apart(every: Loans, timeline: Timeline, recovered: np.ndarray, payments: Payments) -> Loans:
+    """The resolved loans, with the open ones as their workouts."""
+    is_open = ~timeline.resolved
+    if (blank := np.isnan(payments.balance) & is_open).any():
+        raise InputError(
+            f"Row {timeline.rows[blank.argmax()]} is open, and its balance is blank. Supply it."
+        )
+    assert every.exposure is not None and every.ids is not None
+    workouts = Workouts.from_timeline(
+        timeline,
+        every.periods,
+        every.period[is_open],
+        assembly.rows_of(every.determinants, is_open),
+        exposure=every.exposure[is_open],
+        ids=every.ids[is_open],
+        recovered=recovered[is_open],
+    )
+    arrays = {
+        name: getattr(every, name)
+        for name in ("recovery", "period", "x", "exposure", "ids", "excess")
+    }
+    return replace(
+        every,
+        **{name: values[~is_open] for name, values in arrays.items() if values is not None},
+        determinants=assembly.rows_of(every.determinants, ~is_open),
+        workouts=replace(workouts, payments=payments),
+    )

@@ -1,0 +1,233 @@
+"""What a ledger says of each equation, as a normal likelihood for its coefficients.
+
+A ledger has tens of thousands of rows for a few dozen coefficients. So each log likelihood is
+replaced by its second-order expansion, and sampling costs the same however large the book.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.special import expit, logit
+
+from recoverycycle.models.parts.cash import history as h
+from recoverycycle.models.parts.cash.panel import Panel
+
+MOST_ROWS = 200_000  # a larger ledger is fitted to a random sample of its loans
+LEAST_EVENTS = 10  # with fewer, an equation has its intercept alone
+MOST_INTERACTING = 4  # covariates
+POOL = 200  # quantiles
+NEVER = -100.0  # the log odds of what has never happened
+# The sd of each block's default prior, which is normal.
+SCALES = {"cash_intercept": 5.0, "cash_slopes": 1.0, "cash_interactions": 0.3, "cash_shocks": 1.0}
+_INTERACTS = [
+    k
+    for k, name in enumerate(h.TERMS)
+    if name.startswith(("age to", "ever", "paid last", "typical payment to"))
+]
+_WITH_CALENDAR = h.PAYS, h.FULL, h.SIZE, h.CURES, h.CLOSES
+_SDS = 0.03, 0.06, 0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.6, 2.4
+_MEMORIES = 0.0, 0.1, 0.3, 0.5  # over a year
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """The log likelihood is `pull @ θ - θ @ precision @ θ / 2`, for θ in the order of `SCALES`."""
+
+    precision: np.ndarray
+    pull: np.ndarray
+    sizes: dict[str, int]  # of θ's blocks
+    used: np.ndarray  # which of the terms, covariates and their products have a coefficient
+    centres: np.ndarray  # their means, which are taken off
+    to_calendar: np.ndarray  # (step, shock)
+    sd: float = 0.0  # of the calendar effects, which follow an AR(1)
+    memory: float = 0.0  # from one step to the next
+
+    @property
+    def prior_sds(self) -> np.ndarray:
+        return np.repeat(list(SCALES.values()), list(self.sizes.values()))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """From the posterior under the default priors, which is normal."""
+        root = np.linalg.cholesky(self.precision + np.diag(self.prior_sds**-2.0))
+        half = rng.standard_normal((len(root), (count + 1) // 2))
+        normals = np.stack([half, -half], axis=-1).reshape(len(root), -1)[:, :count]
+        return cho_solve((root, True), self.pull) + np.linalg.solve(root.T, normals).T
+
+    def unpacked(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By draw: each column's coefficient, the intercept first; and the calendar effects."""
+        slopes = np.zeros((len(theta), len(self.used)))
+        edge = 1 + self.used.sum()
+        slopes[:, self.used] = theta[:, 1:edge]
+        slopes[:, 0] = theta[:, 0] - slopes @ self.centres
+        return slopes, theta[:, edge:] @ self.to_calendar.T
+
+
+class Equations:
+    """Those that a panel has events for, by number, with the pools of amounts."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.panel = panel
+        received = np.cumsum(np.maximum(panel.net, 0), axis=1) - np.maximum(panel.net, 0)
+        is_cured = ~np.isnan(panel.payments.cure_share) & ~panel.is_open
+        wanted = panel.was_open | ((panel.age > 0) & (received < h.NEARLY) & ~is_cured[:, None])
+        order = np.random.default_rng(0).permutation(len(wanted))
+        wanted[order[wanted.sum(1)[order].cumsum() > MOST_ROWS]] = False
+        self.loan, self.t = np.nonzero(wanted)
+        self.terms = panel.replayed(wanted)[1]
+        net = panel.net[wanted]
+        owed = np.maximum(1 - received[wanted], 0)
+        is_open = panel.was_open[wanted]
+        closes = self.t == panel.closing[self.loan]
+        cures = closes & is_cured[self.loan]
+        paid = (net > 0) & ~cures
+        in_full = paid & ((net >= h.NEARLY * owed) | (owed < 1 - h.NEARLY))
+        in_part = paid & ~in_full
+        goes_on = is_open & ~cures
+        self.interacting = self._most_telling(paid, in_full, is_open)
+
+        self.pools = np.zeros((h.CURE_SIZE + 1, POOL))
+        self.pools[h.EXTRA] = _pool((net - owed)[in_full])
+        self.pools[h.COST_SIZE] = _pool(-net[goes_on & (net < 0)])
+        at_cure = panel.payments.cure_share[self.loan] + net
+        self.pools[h.CURE_SIZE] = _pool((at_cure / np.maximum(owed, 0.1))[cures].clip(0, 2))
+        self.split = np.zeros(2)
+        size = logit((net / np.maximum(h.NEARLY * owed, 1e-9)).clip(1e-4, 1 - 1e-3))
+        outcomes = [
+            (goes_on, paid),
+            (paid & (owed >= 1 - h.NEARLY), in_full),
+            (in_part, size),
+            (is_open, cures),
+            (goes_on & ~paid, net < 0),
+            (~is_open, paid),
+            *((goes_on & kind, closes) for kind in (~paid, in_part, in_full)),
+        ]
+        self.fitted = {
+            k: self._fit(k, np.flatnonzero(rows), y[rows].astype(float))
+            for k, (rows, y) in enumerate(outcomes)
+            if y[rows].any()
+        }
+
+    def _most_telling(self, *outcomes: np.ndarray) -> np.ndarray:
+        """The covariates whose effects may vary with a loan's age and history."""
+        x = self.panel.x[self.loan]
+        strength = sum(np.abs((y - y.mean()) @ x) / max(y.std(), 1e-9) for y in outcomes)
+        return np.sort(np.argsort(-np.asarray(strength), kind="stable")[:MOST_INTERACTING])
+
+    def _fit(self, k: int, rows: np.ndarray, y: np.ndarray) -> Equation:
+        terms = self.terms[rows, int(k >= h.CLOSES)]
+        x = self.panel.x[self.loan[rows]]
+        has_term = np.isin(np.arange(len(h.TERMS)), _INTERACTS) & (k <= h.SIZE)
+        products = (x[:, self.interacting, None] * terms[:, None, has_term]).reshape(len(rows), -1)
+        design = np.hstack([terms, x, products])
+        events = len(y) if k == h.SIZE else min(y.sum(), (1 - y).sum())
+        # A column needs rows on both sides, or its coefficient would be the prior's alone.
+        varies = (
+            (design != np.median(design[:: max(len(y) // 999, 1)], axis=0)).sum(0) >= LEAST_EVENTS
+        ) & (events >= LEAST_EVENTS)
+        main = len(h.TERMS) + x.shape[1]
+        used = np.r_[np.ones(main, dtype=bool), np.tile(has_term, len(self.interacting))]
+        centres = np.zeros(len(used))
+        centres[used] = design.mean(0) * varies
+        used[used] = varies
+        steps = self.panel.steps * (k in _WITH_CALENDAR and events >= 3 * LEAST_EVENTS)
+        calendar = self.t[rows, None] == np.arange(steps)
+        counts = 1, varies[:main].sum(), varies[main:].sum(), steps
+        sizes = dict(zip(SCALES, map(int, counts)))
+        design = np.column_stack(
+            [
+                np.ones(len(y)),
+                design[:, varies] - centres[used],
+                calendar,
+            ]
+        )
+        ridge = np.repeat(list(SCALES.values()), counts) ** -2.0
+        if k == h.SIZE:
+            precision, pull = self._of_sizes(design, y, ridge, terms[:, 2] > 0)
+        else:
+            precision, pull = _expanded(design, y, ridge)
+        raw = Equation(precision, pull, sizes, used, centres, np.eye(self.panel.steps, steps))
+        return _with_calendar(raw, self.panel.step) if steps else raw
+
+    def _of_sizes(
+        self, design: np.ndarray, y: np.ndarray, ridge: np.ndarray, ever: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Least squares. First and later payments, small and large, each have their own spread."""
+        weight = np.ones(len(y))
+        for _ in range(2):
+            weighted = design.T * weight
+            mean = design @ np.linalg.solve(weighted @ design + np.diag(ridge), weighted @ y)
+            self.split = np.array(
+                [(mean[ever == e].mean() if (ever == e).any() else 0) for e in (0, 1)]
+            )
+            pool = 2 * ever + (mean > self.split[ever.astype(int)])
+            for k in range(h.EXTRA):
+                own = pool == k
+                residuals = (y - mean)[own if own.sum() >= 2 * LEAST_EVENTS else slice(None)]
+                self.pools[k] = _pool(residuals)
+                weight[own] = 1 / max(np.mean(residuals**2), 0.01)
+        return (design.T * weight) @ design, (design.T * weight) @ y
+
+
+def _pool(values: np.ndarray) -> np.ndarray:
+    """The means of equal slices of the sorted values, so a rare one keeps its weight."""
+    if not len(values):
+        return np.zeros(POOL)
+    totals = np.r_[0, np.sort(values).cumsum()]
+    edges = np.linspace(0, len(values), POOL + 1)
+    return np.diff(np.interp(edges, np.arange(len(totals)), totals)) / np.diff(edges)
+
+
+def _expanded(
+    design: np.ndarray, y: np.ndarray, ridge: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A logistic regression's precision and pull at its mode, found by Newton's method."""
+
+    def height(theta: np.ndarray) -> float:
+        score = design @ theta
+        return float(y @ score - np.logaddexp(0, score).sum() - ridge @ theta**2 / 2)
+
+    theta = np.zeros(len(ridge))
+    theta[0] = logit((y.sum() + 0.5) / (len(y) + 1))
+    for _ in range(40):
+        p = expit(design @ theta)
+        weighted = design * np.sqrt(p * (1 - p))[:, None]
+        precision = weighted.T @ weighted
+        slope = (y - p) @ design
+        move = np.linalg.solve(precision + np.diag(ridge), slope - ridge * theta)
+        if move @ (slope - ridge * theta) < 1e-3:
+            break
+        while height(theta + move) < height(theta) and np.abs(move).max() > 1e-8:
+            move /= 2
+        theta += move
+    return precision, slope + precision @ theta
+
+
+def _with_calendar(raw: Equation, step: float) -> Equation:
+    """With the calendar effects as an AR(1), whose sd and memory make the ledger likeliest."""
+    steps = len(raw.to_calendar)
+    lags = np.abs(np.arange(steps)[:, None] - np.arange(steps))
+    others = np.eye(len(raw.pull) - steps)
+
+    def under(sd: float, memory: float) -> Equation:
+        root = sd * np.linalg.cholesky(memory**lags)
+        change = block_diag(others, root)
+        return replace(
+            raw,
+            precision=change.T @ raw.precision @ change,
+            pull=raw.pull @ change,
+            to_calendar=root,
+            sd=sd,
+            memory=memory,
+        )
+
+    def evidence(equation: Equation) -> float:
+        root = cho_factor(equation.precision + np.diag(equation.prior_sds**-2.0))
+        return float(
+            equation.pull @ cho_solve(root, equation.pull) / 2 - np.log(np.diag(root[0])).sum()
+        )
+
+    return max(
+        (under(sd, yearly**step) for sd in _SDS for yearly in _MEMORIES),
+        key=evidence,
+    )

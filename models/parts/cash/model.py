@@ -1,0 +1,94 @@
+"""The cash model in PyMC, and its draws in the form that a fit saves."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from recoverycycle.models.parts import drawn
+from recoverycycle.models.parts.cash import history as h
+from recoverycycle.models.parts.cash.equations import NEVER, SCALES, Equations
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from recoverycycle.models.priors import Prior
+
+DECAY = 2.0, 40.0  # the Gamma law of a further yearly fall in the log odds of cash, at unseen ages
+
+
+def default_priors() -> dict[str, "Prior"]:
+    from recoverycycle.models import priors
+
+    normals: dict[str, Prior] = {name: priors.Normal(0, sd) for name, sd in SCALES.items()}
+    return normals | {"cash_decay": priors.Gamma(*DECAY)}
+
+
+def declare(equations: Equations, priors: Mapping[str, "Prior"]) -> "pm.Model":
+    """Each block runs over the coefficients of every equation, one equation after another."""
+    import pymc as pm
+
+    fitted = equations.fitted
+    edges = {n: np.cumsum([0, *(e.sizes[n] for e in fitted.values())]) for n in SCALES}
+    coords = {f"{name}_term": np.arange(at[-1]) for name, at in edges.items() if at[-1]}
+    with pm.Model(coords=coords, model=None) as model:
+        blocks = {n: drawn(priors, n, (f"{n}_term",)) for n in SCALES if edges[n][-1]}
+        drawn(priors, "cash_decay", ())
+        for place, (k, equation) in enumerate(fitted.items()):
+            own = [
+                block[edges[n][place] : edges[n][place + 1]]
+                for n, block in blocks.items()
+                if equation.sizes[n]
+            ]
+            theta = pm.Deterministic(f"coefficients_{k}", pm.math.concatenate(own))
+            curved = pm.math.dot(equation.precision, theta)
+            pm.Potential(h.EQUATIONS[k], (theta * (equation.pull - curved / 2)).sum())
+    return model
+
+
+def drawn_directly(
+    equations: Equations, count: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Under the default priors the declared posterior is normal, and needs no chain."""
+    found = {f"coefficients_{k}": e.draw(count, rng) for k, e in equations.fitted.items()}
+    return found | {"cash_decay": rng.gamma(DECAY[0], 1 / DECAY[1], count)}
+
+
+def as_saved(equations: Equations, draws: Mapping[str, np.ndarray]) -> xr.Dataset:
+    """Every equation with every term. One that has never happened keeps its odds at nothing."""
+    panel = equations.panel
+    count = len(draws["cash_decay"])
+    terms = len(h.TERMS)
+    main = terms + len(panel.names)
+    columns = np.zeros((count, len(h.EQUATIONS), main + terms * len(equations.interacting)))
+    columns[:, :, 0] = NEVER
+    columns[:, h.SIZE, 0] = 0
+    calendar = np.zeros((count, len(h.EQUATIONS), panel.steps))
+    laws = np.zeros((2, len(h.EQUATIONS)))
+    for k, equation in equations.fitted.items():
+        columns[:, k], calendar[:, k] = equation.unpacked(draws[f"coefficients_{k}"])
+        laws[:, k] = equation.sd, equation.memory
+    by_draw = {
+        "by_history": (("equation", "term"), columns[..., :terms]),
+        "by_covariate": (("equation", "covariate"), columns[..., terms:main]),
+        "by_both": (
+            ("varying", "interacting", "term"),
+            columns[:, : h.SIZE + 1, main:].reshape(count, h.SIZE + 1, -1, terms),
+        ),
+        "calendar": (("equation", "step"), calendar),
+        "decay": ((), draws["cash_decay"]),
+    }
+    variables: dict[str, Any] = {
+        n: (("draw", *dims), v.astype(np.float32)) for n, (dims, v) in by_draw.items()
+    }
+    variables |= {
+        "calendar_sd": ("equation", laws[0]),
+        "calendar_memory": ("equation", laws[1]),
+        "interacts": ("interacting", equations.interacting),
+        "pools": (("pool", "slice"), equations.pools),
+        "split": ("ever_paid", equations.split),
+    }
+    return xr.Dataset(
+        variables, {"equation": list(h.EQUATIONS), "term": list(h.TERMS), "covariate": panel.names}
+    )
