@@ -36,7 +36,7 @@ def _note_open_loans(new: NewLoans) -> None:
         new.findings.append(caution("scored_as_new", text))
 
 
-def _by_row(new: NewLoans, table: pd.DataFrame, keep: Sequence[str] = ()) -> pd.DataFrame:
+def by_row(new: NewLoans, table: pd.DataFrame, keep: Sequence[str] = ()) -> pd.DataFrame:
     """Blank the rows that cannot be scored, and give the reason."""
     reasons = np.full(len(table), "", dtype=object)
     reasons[list(new.problems)] = list(new.problems.values())
@@ -76,7 +76,7 @@ def by_loan(
     else:
         is_next = draws.outline.has_periods and (timed or regime == "next")
         table["period"] = periods.label(periods.count) if is_next else None
-    return _by_row(new, table, keep)
+    return by_row(new, table, keep)
 
 
 def update(draws: Draws, new: NewLoans) -> pd.DataFrame:
@@ -131,7 +131,7 @@ def downturn_by_loan(
     draws: Draws, new: NewLoans | None, chosen: Downturn, keep: list[str]
 ) -> pd.DataFrame:
     if new is not None:
-        return _by_row(new, downturn.by_loan(draws, Book(new.x), chosen), keep)
+        return by_row(new, downturn.by_loan(draws, Book(new.x), chosen), keep)
     every = draws.completed
     table = downturn.by_loan(draws, Book(every.x), chosen)
     if every.ids is not None:

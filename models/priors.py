@@ -385,6 +385,19 @@ SLOPE_PRIORS: dict[str, Prior] = {
 
 @dataclass(frozen=True)
 class Gamma(Ready):
+    """A Gamma law, for a quantity that is positive.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        Its shape and its rate. The mean is their ratio.
+
+    Examples
+    --------
+    >>> rc.Priors(duration_sd=rc.priors.Gamma(4, 5)).duration_sd
+    Gamma(alpha=4, beta=5)
+    """
+
     alpha: float
     beta: float
 
@@ -394,7 +407,18 @@ class Gamma(Ready):
 
 @dataclass(frozen=True)
 class Walk(Ready):
-    """A random walk with Student-t steps of this scale."""
+    """A random walk over the periods, with Student-t steps.
+
+    Parameters
+    ----------
+    scale, nu : float
+        The steps' scale and their degrees of freedom.
+
+    Examples
+    --------
+    >>> rc.Priors(duration_effect=rc.priors.Walk(0.2)).duration_effect
+    Walk(scale=0.2, nu=4.0)
+    """
 
     scale: float
     nu: float = 4.0

@@ -54,14 +54,14 @@ def test_open_loans_and_new_defaults_lose_their_bias(fit, truth):
 
 
 def test_without_the_ledger_the_lag_is_a_finding():
-    table = rc.discount(DEFAULTS, FLOWS, **study.NAMES, **study.CURES, as_of=2014)
+    table = rc.discount(DEFAULTS, FLOWS, **study.NAMES, **study.CURES, as_of=2012)
     options = {
         "recovery": "recovery",
         "period": "default_date",
         "covariates": ["cover"],
         "exposure": "ead",
     }
-    options |= {"resolved": "closed_on", "as_of": 2014, "recovered_so_far": "recovery"}
+    options |= {"resolved": "closed_on", "as_of": 2012, "recovered_so_far": "recovery"}
     options |= {"out_of_range": "keep"}
     lagging = support.fit(rc.read_loans(table, **options), **SHORT)
     for found in (
@@ -70,7 +70,7 @@ def test_without_the_ledger_the_lag_is_a_finding():
         lagging.portfolio_loss(exposure="ead"),
     ):
         assert "cash_lags_forecasts" in found["findings"].iloc[0]
-    at_the_end = table.assign(recovery=table["recovery"].where(table["closed_on"] < "2015", 0))
+    at_the_end = table.assign(recovery=table["recovery"].where(table["closed_on"] < "2013", 0))
     quiet = support.fit(rc.read_loans(at_the_end, **options), **SHORT)
     assert "cash_lags_forecasts" not in quiet.summary["findings"]
 
@@ -148,6 +148,23 @@ def test_other_completions_widen_the_intervals(fit):
     )
     assert wide > narrow
     assert (fit.idata["cash"]["completion"] == 0).any()  # means would have no mass at 0
+
+
+def test_a_stage_3_loan_is_its_workout_and_has_capital_for_a_downturn(fit, tmp_path):
+    table = fit.open_workouts().set_index("loan_id")
+    book = DEFAULTS[DEFAULTS["loan_id"].isin(table.index)][::-1]
+    contracts = {"exposure": "ead", "default_probability": 0.02, "stage": 3, "term": 1}
+    with pytest.warns(rc.RecoveryWarning, match="discounted at 0.06"):
+        found = fit.expected_credit_loss(book, **contracts, rate=0.04)
+    np.testing.assert_allclose(found["ecl"], table["provision"][book["loan_id"]])
+    fit.save(tmp_path / "shared.nc", loans=False)
+    unmatched = rc.load(tmp_path / "shared.nc").expected_credit_loss(book, **contracts, rate=0.06)
+    assert "workouts_unmatched" in unmatched["findings"].iloc[0]
+
+    weighted = fit.capital(margin=0.01).set_index("loan_id")
+    extra = table["lgd_in_default"] - table["elbe"] + 0.01 + weighted["margin_c"]
+    np.testing.assert_allclose(weighted["rwa"], (12.5 * extra * table["balance"]).fillna(0))
+    assert 0.001 < weighted["margin_c"].iloc[0] < 0.05
 
 
 def test_a_saved_fit_is_whole(fit, tmp_path):

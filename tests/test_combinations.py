@@ -3,6 +3,7 @@
 A new feature joins with one line in `FEATURES`.
 """
 
+import functools
 import itertools
 import warnings
 
@@ -19,7 +20,7 @@ BANK = banks.Bank(1, years=8, at_risk=3000, driver=0.3, toll=1.5, dependence=0.3
 LAST = banks.FIRST_YEAR + BANK.years - 1
 LOANS = BANK.loans().sample(frac=1, random_state=0, ignore_index=True)
 LOANS["cash"] = 0.7 * LOANS["recovery"].clip(0, 1)
-BOOK = LOANS[["loan_id", "ltv", "flat", "ead"]].head(40)
+BOOK = LOANS[["ltv", "flat", "ead"]].head(40)
 QUARTERS = pd.period_range(f"{banks.FIRST_YEAR}Q1", f"{LAST + 1}Q4", freq="Q")
 # It runs a year past the loans, so that a scenario of that year is what `predict` takes as known.
 JOBLESS = pd.DataFrame({"when": QUARTERS.astype(str), "u": np.r_[BANK.unemployment, 2].repeat(4)})
@@ -98,12 +99,18 @@ def dated(fit, position):
     return BOOK.assign(default_date=fit.loans.periods.label(position))
 
 
+@functools.cache
 def tables(fit, on):
     found = {
         "predict": fit.predict(BOOK),
         "downturn": fit.downturn(BOOK, exposure="ead"),
         "portfolio_loss": fit.portfolio_loss(BOOK, exposure="ead", levels=[0.9], scenarios=600),
     }
+    contracts = {"exposure": "ead", "default_probability": 0.02}
+    found["expected_credit_loss"] = fit.expected_credit_loss(
+        BOOK, **contracts, stage=3, rate=0.0, term=1
+    )
+    found["capital"] = fit.capital(BOOK, **contracts, asset_class="retail")
     if "economy" in on:
         found["stress"] = fit.stress(BOOK, {"known": JOBLESS[-4:]}, exposure="ead")
     return found
@@ -123,6 +130,10 @@ def test_every_method_gives_the_same_loss_for_the_next_period(fit, on):
     # The shocks of 300 draws, in opposite pairs, leave an error of a few thousandths.
     expected = pytest.approx(lgd @ BOOK["ead"], abs=0.012 * BOOK["ead"].sum())
     assert found["portfolio_loss"]["loss"][0] == expected
+    assert found["expected_credit_loss"]["ecl"].sum() == expected
+    assert found["capital"]["downturn_lgd"].mean() == pytest.approx(
+        found["downturn"]["downturn_lgd"][0]
+    )
     assert "stress" not in found or found["stress"]["expected_loss"][0] == expected
 
     loss = fit.portfolio_loss(BOOK, exposure="ead", levels=[0.95], scenarios=3000)

@@ -20,7 +20,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import MASS
 from recoverycycle.models.parts.cash import final_recoveries, history, required
 from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
-from recoverycycle.models.parts.cash.paths import LUCKS
+from recoverycycle.models.parts.cash.paths import LUCKS, OpenCash, Paths
 
 _BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
 
@@ -39,8 +39,7 @@ def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
     mean = final.mean(0)
     further = mean - loans.workouts.open.recovered
     # A single loan's paths are too few to tell its luck from the doubt about its mean.
-    totals = cash.paths.further.sum(1, dtype=float).reshape(-1, LUCKS)
-    shared = np.sqrt(max(np.cov(totals.T)[0, 1], 0)) / max(abs(totals.mean()), 1e-12)
+    shared = shared_sd(cash, np.ones(len(mean))) / max(abs(cash.paths.further.mean(0).sum()), 1e-12)
     doubt = ndtri(_BOUNDS[1]) * shared * np.abs(further)
     columns = {
         "expected_recovery": mean,
@@ -55,6 +54,18 @@ def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
     return pd.DataFrame(columns | {"p_bad": np.broadcast_to(columns["p_bad"], len(mean))})
 
 
+def shared_sd(cash: OpenCash, weights: np.ndarray) -> float:
+    """That of the total further cash, from the parameters and the calendar but not from luck."""
+    totals = (cash.paths.further @ weights).reshape(-1, LUCKS)
+    return float(np.sqrt(max(np.cov(totals.T)[0, 1], 0)))
+
+
+def best_estimates(cash: OpenCash, paths: Paths | None = None) -> np.ndarray:
+    """Each open loan's provision: its balance less its further cash, valued today."""
+    further = (paths or cash.paths).further.mean(0, dtype=float) * cash.exposure
+    return np.maximum(cash.panel.payments.balance[cash.panel.is_open] - further, 0)
+
+
 def provisions(draws: Draws, periods: Sequence[int | str] | None = None) -> pd.DataFrame:
     """What each open loan still owes, and how much of that it is expected to lose."""
     _, cash = required(draws)
@@ -63,10 +74,8 @@ def provisions(draws: Draws, periods: Sequence[int | str] | None = None) -> pd.D
     in_downturn = cash.simulate(
         np.broadcast_to(_downturn(draws, periods), cash.climate.shape).copy()
     )
-    provision, stressed = (
-        np.maximum(balance - paths.further.mean(0, dtype=float) * cash.exposure, 0)
-        for paths in (cash.paths, in_downturn)
-    )
+    provision = best_estimates(cash)
+    stressed = best_estimates(cash, in_downturn)
     owed = np.where(balance > 0, balance, np.nan)
     columns = {"balance": balance, "provision": provision, "elbe": provision / owed}
     return pd.DataFrame(columns | {"lgd_in_default": np.maximum(stressed, provision) / owed})

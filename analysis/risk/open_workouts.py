@@ -66,8 +66,7 @@ def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:
     return losses.tabulate(expected, totals, None, asked.levels, rng)
 
 
-def _whole(loans: Loans, asked: losses.LossRequest) -> OpenLoans:
-    """The open loans, unless a total of them would be wrong."""
+def refuse_if_dropped(loans: Loans) -> None:
     if loans.workouts is not None and (dropped := loans.workouts.dropped):
         row, reason = dropped[0]
         raise InputError(
@@ -76,6 +75,11 @@ def _whole(loans: Loans, asked: losses.LossRequest) -> OpenLoans:
             "those rows, fill gaps with missing (--missing fill), or leave the rows out with "
             "where (--where)."
         )
+
+
+def _whole(loans: Loans, asked: losses.LossRequest) -> OpenLoans:
+    """The open loans, unless a total of them would be wrong."""
+    refuse_if_dropped(loans)
     if loans.workouts is None or not len(loans.workouts.open):
         raise InputError("This fit has no open workouts to take as the book. Give a file of loans.")
     if asked.performing or asked.default_probability != 1 or asked.regime not in ("next", None):

@@ -111,7 +111,7 @@ def _weighted(
 
 
 def about_the_scenarios(
-    draws: Draws, scenarios: Mapping[str, Scenario], table: pd.DataFrame
+    draws: Draws, scenarios: Mapping[str, Scenario], table: pd.DataFrame | None = None
 ) -> Iterator[Finding]:
     periods = draws.outline.periods
     count = periods.count
@@ -143,21 +143,25 @@ def about_the_scenarios(
     if len({s.periods for s in scenarios.values()}) > 1:
         text = "The scenarios cover different periods. Only those that all share are compared."
         yield Finding("scenarios_differ_in_length", "warning", text, ("stress",))
-    yield from _out_of_order(table)
-
-
-def _out_of_order(table: pd.DataFrame) -> Iterator[Finding]:
-    """Only their names say which scenarios are meant to be severe."""
-    for figure in table.columns.intersection(["expected_lgd", "expected_loss"]):
+    for figure in (
+        () if table is None else table.columns.intersection(["expected_lgd", "expected_loss"])
+    ):
+        assert table is not None
         means = table.pivot(index="period", columns="scenario", values=figure).dropna().mean()
-        mild = [name for name in means.index if _BASELINE.search(name)]
-        severe = [name for name in means.index.drop(mild) if _SEVERE.search(name)]
-        if mild and (milder := [name for name in severe if means[name] < means[mild[0]]]):
-            yield Finding(
-                "severe_is_milder",
-                "warning",
-                f"{listed(map(repr, milder))} has a lower {figure} than {mild[0]!r}. Do not use it "
-                "as a stress: check each driver's sign in drivers().",
-                ("stress",),
-            )
+        if found := list(out_of_order(means, figure)):
+            yield from found
             return
+
+
+def out_of_order(means: pd.Series, figure: str) -> Iterator[Finding]:
+    """`means` are by scenario. Only their names say which are meant to be severe."""
+    mild = [name for name in means.index if _BASELINE.search(name)]
+    severe = [name for name in means.index.drop(mild) if _SEVERE.search(name)]
+    if mild and (milder := [name for name in severe if means[name] < means[mild[0]]]):
+        yield Finding(
+            "severe_is_milder",
+            "warning",
+            f"{listed(map(repr, milder))} has a lower {figure} than {mild[0]!r}. Do not use it "
+            "as a stress: check each driver's sign in drivers().",
+            ("stress",),
+        )

@@ -2,7 +2,7 @@
 
 import typer
 
-from recoverycycle.api.cli import fitting, forecasts, ledger, validation
+from recoverycycle.api.cli import filings, fitting, forecasts, ledger, validation
 
 app = typer.Typer(
     help="Recovery rates on defaulted loans, in good times and bad.",
@@ -27,6 +27,8 @@ for command in (
     forecasts.loss,
     forecasts.drivers,
     forecasts.stress,
+    filings.ecl,
+    filings.capital,
     fitting.backtest,
     validation.validate,
     fitting.save,

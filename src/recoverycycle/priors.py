@@ -3,6 +3,7 @@
 from recoverycycle.models.parts.period_effects.priors import Drifting, Wandering
 from recoverycycle.models.priors import (
     Beta,
+    Gamma,
     Horseshoe,
     InverseGamma,
     Lasso,
@@ -13,11 +14,13 @@ from recoverycycle.models.priors import (
     Persistent,
     Pooled,
     StudentT,
+    Walk,
 )
 
 __all__ = [
     "Beta",
     "Drifting",
+    "Gamma",
     "Horseshoe",
     "InverseGamma",
     "Lasso",
@@ -28,5 +31,6 @@ __all__ = [
     "Persistent",
     "Pooled",
     "StudentT",
+    "Walk",
     "Wandering",
 ]

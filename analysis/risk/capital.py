@@ -1,0 +1,54 @@
+"""From downturn LGD to a risk weight, by the Basel framework's IRB formulas (CRE31 and CRE32)."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from recoverycycle.analysis.forecast.outlook import expected_lgd, in_periods
+from recoverycycle.analysis.risk.downturn import Downturn
+from recoverycycle.data.findings import Finding, remark
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.pieces import in_proportion
+
+CLASSES = "corporate", "mortgage", "revolving", "retail"
+LGD_FLOORS = np.array(
+    [0.25, 0.05, 0.5, 0.3]
+)  # by class; all but the mortgages' are for unsecured loans
+PD_FLOORS = np.array([0.0005, 0.0005, 0.001, 0.0005])
+MATURITIES = 1.0, 5.0  # years
+SALES = 5.0, 50.0  # millions of euros
+LEAST_MARGIN = 1e-4
+
+
+def risk_weight(
+    chance: np.ndarray, lgd: np.ndarray, kind: np.ndarray, maturity: np.ndarray, sales: np.ndarray
+) -> np.ndarray:
+    """As a share of the exposure. `kind` is a position in `CLASSES`. `sales` may be NaN."""
+    corporate, retail = (np.expm1(-k * chance) / np.expm1(-k) for k in (50, 35))
+    smallness = np.nan_to_num((SALES[1] - np.clip(sales, *SALES)) / (SALES[1] - SALES[0]))
+    by_class = [0.24 - 0.12 * corporate - 0.04 * smallness, 0.15, 0.04, 0.16 - 0.13 * retail]
+    correlation = np.choose(kind, by_class)
+    stressed = ndtr(
+        (ndtri(chance) + np.sqrt(correlation) * ndtri(0.999)) / np.sqrt(1 - correlation)
+    )
+    slope = (0.11852 - 0.05478 * np.log(chance)) ** 2
+    for_maturity = (1 + (np.clip(maturity, *MATURITIES) - 2.5) * slope) / (1 - 1.5 * slope)
+    return 12.5 * lgd * (stressed - chance) * np.where(kind == 0, for_maturity, 1)
+
+
+def estimation_margin(
+    draws: Draws, book: Book, exposure: np.ndarray, chosen: Downturn, confidence: float
+) -> float:
+    """What takes the book's downturn LGD, weighted by exposure, to its `confidence` quantile."""
+    some = (draws.by_regime if draws.has_cycle else draws).thinned(1000)
+    rows, weights = in_proportion(exposure if exposure.any() else np.ones(len(book)), 500)
+    lgd = np.average(expected_lgd(some, book[rows], in_periods(some, chosen.weights)), 1, weights)
+    return max(float(np.quantile(lgd, confidence) - lgd.mean()), LEAST_MARGIN)
+
+
+def about_limits(changed: Mapping[str, np.ndarray]) -> list[Finding]:
+    counts = [f"{what} for {rows.sum():,}" for what, rows in changed.items() if rows.any()]
+    text = f"Basel's limits changed these inputs, for so many loans: {'; '.join(counts)}."
+    return [remark("inputs_limited", text)] if counts else []

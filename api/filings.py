@@ -1,0 +1,262 @@
+"""Joins a book's columns to the figures that a bank files: expected credit loss and capital."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from recoverycycle.analysis.risk import capital, cash, downturn, open_workouts
+from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
+from recoverycycle.analysis.risk.stress import check_weights
+from recoverycycle.api import scoring
+from recoverycycle.data.economy.scenario import Scenario
+from recoverycycle.data.economy.series import per_year
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import caution, remark
+from recoverycycle.data.outline import Outline
+from recoverycycle.data.reading import terms
+from recoverycycle.data.reading.book import NewLoans
+from recoverycycle.data.reading.curves import read_curves
+from recoverycycle.data.table import Table, listed, tidy
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.cash import required
+
+LONGEST_TERM = 100  # years
+SHARE = 0.0, 1.0
+ANY_SIZE = 0.0, np.inf
+
+
+def read_contracts(
+    new: NewLoans, exposure: str, stage: Any, rate: Any, term: Any, repayment: Any
+) -> Contracts:
+    new.require_all("A total without them would be too low.")
+    stages = terms.choices(new, stage, "stage", ("1", "2", "3")) + 1
+    is_performing = stages < 3
+    return Contracts(
+        exposure=new.amounts(exposure, "the exposure"),
+        stage=stages,
+        rate=terms.numbers(new, rate, "rate", (-0.1, 0.999), is_performing),
+        term=terms.numbers(new, term, "term, in years,", (0, LONGEST_TERM), is_performing),
+        repayment=terms.choices(new, repayment, "repayment", REPAYMENTS),
+    )
+
+
+def credit_loss(
+    draws: Draws,
+    new: NewLoans,
+    contracts: Contracts,
+    scenarios: Mapping[str, Scenario],
+    weights: Mapping[str, float] | None,
+    default_probability: Any,
+    seed: int,
+) -> pd.DataFrame:
+    periods = draws.outline.periods
+    starts = {scenario.periods.start for scenario in scenarios.values()} or {periods.count}
+    if len(starts) > 1:
+        raise InputError(
+            f"The scenarios start in {listed(map(periods.label, sorted(starts)))}. Start all in "
+            "the same period."
+        )
+    if (ended := (contracts.stage < 3) & (contracts.term <= 0)).any():
+        raise InputError(
+            f"{new.table.source}, row {new.index[ended.argmax()]}: the term is 0. Give the years "
+            "left."
+        )
+    length = 1 / per_year(periods.freq)
+    steps = np.ceil(contracts.horizon / length - 1e-9).astype(int)
+    first = starts.pop()
+    curves = read_curves(new, default_probability, first, steps, list(scenarios))
+    names = list(scenarios) or [name or "" for name in curves.values]
+    if weights is not None:
+        check_weights(names, weights)
+    elif len(names) > 1:
+        raise InputError(f"Several scenarios need weights (--weight): {listed(names)}.")
+    paths = [scenarios[name].path if scenarios else None for name in names]
+    lgds = Lgds(draws, Book(new.x), paths, first + np.arange(max(steps.max(), 1)), seed)
+    losses = credit_losses(lgds, contracts, curves, names, length)
+    own = _as_open_workouts(draws, new, contracts)
+    losses = np.where(np.isnan(own)[:, None], losses, own[:, None])
+    shares = [weights[name] for name in names] if weights else [1.0]
+    by_scenario = {f"ecl_{name}": column for name, column in zip(names, losses.T) if name}
+    return pd.DataFrame(
+        {
+            "stage": contracts.stage,
+            "exposure": contracts.exposure,
+            "ecl": losses @ shares,
+            **by_scenario,
+        }
+    )
+
+
+def _as_open_workouts(draws: Draws, new: NewLoans, contracts: Contracts) -> np.ndarray:
+    """The provision of each stage 3 loan that is one of the fit's open workouts, or else NaN."""
+    found = np.full(len(contracts.stage), np.nan)
+    options = draws.outline.account.options
+    defaulted = np.flatnonzero(contracts.stage == 3)
+    if not (len(defaulted) and options.get("resolved")):
+        return found
+    ids = new.ids()
+    if isinstance(draws.outline, Outline) or ids is None:
+        why = (
+            "the fit was saved without its loans"
+            if ids
+            else "the book and the fit share no identifier (id)"
+        )
+        text = (
+            f"Stage 3 loans cannot be matched to the open workouts, since {why}. Each is valued "
+            "as a new default."
+        )
+        new.findings.append(caution("workouts_unmatched", text))
+        return found
+    assert draws.as_read.workouts is not None
+    still = draws.as_read.workouts.open
+    if draws.ledger:
+        provision = cash.best_estimates(draws.ledger[1])
+    else:
+        lgd = open_workouts.by_loan(draws, ())["expected_lgd"].to_numpy()
+        provision = lgd if still.exposure is None else lgd * still.exposure
+    place = {tidy(name): k for k, name in enumerate(np.asarray(still.ids)) if name is not None}
+    own = np.array([place.get(tidy(name), -1) for name in ids[1][defaulted]])
+    matched = defaulted[own >= 0]
+    found[matched] = provision[own[own >= 0]] * (
+        contracts.exposure[matched] if still.exposure is None else 1
+    )
+    if unmatched := (own < 0).sum():
+        text = (
+            f"{unmatched:,} of {len(own):,} stage 3 loans are not among the fit's open workouts, "
+            "and are valued as new defaults."
+        )
+        new.findings.append(remark("workouts_unmatched", text))
+    if (
+        draws.ledger
+        and (np.abs(draws.ledger[1].rates[own[own >= 0]] - contracts.rate[matched]) > 1e-6).any()
+    ):
+        text = (
+            f"The ledger was discounted at {options['ledger']['rate']}, which is not the book's "
+            "rate. Stage 3 provisions keep the ledger's. To change it, read the ledger with that "
+            "rate and fit again."
+        )
+        new.findings.append(remark("rates_differ", text))
+    return found
+
+
+@dataclass(frozen=True)
+class CapitalRequest:
+    """The arguments of `Fit.capital`."""
+
+    exposure: str | None
+    default_probability: float | str | None
+    asset_class: str | None
+    maturity: float | str
+    sales: float | str | None
+    periods: Sequence[int | str] | None
+    margin: float | str
+    confidence: float
+    floor: float | str | None
+
+    def __post_init__(self) -> None:
+        if not 0.5 < self.confidence < 1:
+            raise InputError(f"confidence must lie between 0.5 and 1, not {self.confidence!r}.")
+
+
+def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.DataFrame:
+    if asked.exposure is None or asked.default_probability is None or asked.asset_class is None:
+        raise InputError("A book needs exposure, default_probability (--pd) and asset_class.")
+    book, exposure = scoring.whole_book(draws, new, asked.exposure)
+    assert exposure is not None
+    kind = terms.choices(new, asked.asset_class, "asset_class", capital.CLASSES)
+    given = terms.numbers(new, asked.default_probability, "default_probability", SHARE)
+    if (given == 1).any():
+        raise InputError(
+            f"{new.table.source}, row {new.index[given.argmax()]}: a default probability of 1 is "
+            "a defaulted loan's, which has another formula. Remove it, and ask for capital with "
+            "no book for the open workouts."
+        )
+    maturity = terms.numbers(
+        new, asked.maturity, "maturity, in years,", (0, LONGEST_TERM), kind == 0
+    )
+    sales = (
+        np.full(len(book), np.nan)
+        if asked.sales is None
+        else terms.numbers(new, asked.sales, "sales", ANY_SIZE, False)
+    )
+    floor = (
+        capital.LGD_FLOORS[kind]
+        if asked.floor is None
+        else terms.numbers(new, asked.floor, "floor", SHARE)
+    )
+    chosen = downturn.chosen(draws, asked.periods)
+    table = downturn.by_loan(draws, book, chosen)[["downturn_lgd", "default_weighted_lgd"]]
+    larger = table.max(axis=1)
+    table["margin"] = terms.numbers(new, asked.margin, "margin", SHARE)
+    table["margin_c"] = capital.estimation_margin(draws, book, exposure, chosen, asked.confidence)
+    unfloored = (larger + table["margin"] + table["margin_c"]).to_numpy()
+    lgd = np.maximum(unfloored, floor)
+    chance = np.maximum(given, capital.PD_FLOORS[kind])
+    weight = capital.risk_weight(chance, lgd, kind, maturity, sales)
+    new.findings += capital.about_limits(
+        {
+            "the floor on PD": chance > given,
+            "the floor on LGD": lgd > unfloored,
+            "maturity": (kind == 0) & (np.clip(maturity, *capital.MATURITIES) != maturity),
+            "sales": (kind == 0) & (sales < capital.SALES[0]),
+        }
+    )
+    return table.assign(
+        floor=floor,
+        lgd=lgd,
+        asset_class=np.array(capital.CLASSES)[kind],
+        default_probability=chance,
+        exposure=exposure,
+        risk_weight=weight,
+        rwa=weight * exposure,
+        expected_loss=chance * lgd * exposure,
+        downturn_periods=chosen.labels,
+    )
+
+
+def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
+    """A defaulted loan's capital is for what a downturn would add to its best estimate."""
+    loans, open_cash = required(draws)
+    open_workouts.refuse_if_dropped(loans)
+    if asked.default_probability is not None:
+        raise InputError(
+            "Open workouts have defaulted already. Leave out default_probability, or give a book."
+        )
+    found = open_workouts.by_loan(draws, (), asked.periods)
+    columns = pd.DataFrame(
+        loans.workouts.open.determinants if loans.workouts else {}, index=found.index
+    )
+    own = NewLoans(Table("The open workouts", columns), {}, np.empty(0), {}, found.index, loans, {})
+    floor: Any = 0.0
+    if asked.floor is not None:
+        floor = terms.numbers(own, asked.floor, "floor", SHARE)
+    elif asked.asset_class is not None:
+        floor = capital.LGD_FLOORS[
+            terms.choices(own, asked.asset_class, "asset_class", capital.CLASSES)
+        ]
+    table = found[
+        [*found.columns[: found.columns.get_loc("expected_recovery")], "elbe", "lgd_in_default"]
+    ].copy()
+    table["margin"] = terms.numbers(own, asked.margin, "margin", SHARE)
+    doubt = (
+        ndtri(asked.confidence)
+        * cash.shared_sd(open_cash, open_cash.exposure)
+        / max(found["balance"].sum(), 1e-12)
+    )
+    table["margin_c"] = max(doubt, capital.LEAST_MARGIN)
+    lgd = np.maximum(table["lgd_in_default"] + table["margin"] + table["margin_c"], floor)
+    weight = 12.5 * (lgd - table["elbe"]).clip(lower=0)
+    exposure = found["balance"]
+    return table.assign(
+        floor=floor,
+        lgd=lgd,
+        exposure=exposure,
+        risk_weight=weight,
+        rwa=(weight * exposure).fillna(0),
+        expected_loss=found["provision"],
+    )
