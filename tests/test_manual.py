@@ -104,6 +104,8 @@ def test_a_pages_examples_run(page, names, monkeypatch):
     short = {"chains": 2, "draws": 100, "tune": 100, "cores": 1}
     for module, name in ((rc, "fit"), (rc, "backtest"), (pm, "sample")):
         monkeypatch.setattr(module, name, functools.partial(getattr(module, name), **short))
+    if re.search('"book/|"provisions"', page.read_text("utf-8")):  # these files come from commands
+        run(commands(support.ROOT / "README.md")[: 1 + (page.name == "tutorial.md")])
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(example, page.name, "exec"), names)
 
@@ -133,7 +135,11 @@ def test_a_pages_commands_run(page, names, table):
     write_what_commands_read(
         table, support.fit(names["loans"], **options) if options else names["fit"]
     )
-    for name, *arguments in commands(page):
+    run(commands(page))
+
+
+def run(lines):
+    for name, *arguments in lines:
         for file in re.findall(r"(?:lending|sba|fdic|fed)_\w+\.csv(?:\.gz)?", " ".join(arguments)):
             shutil.copy(support.shared(file), file)
             if file == "sba_504_recoveries.csv":

@@ -229,6 +229,10 @@ def test_a_history_is_short_by_the_stated_rule(means, reason):
     assert reason in found if reason else found is None
 
 
+def test_the_demos_history_is_long_enough_although_it_opens_with_a_crisis():
+    assert history._why_short(support.read(rc.simulate(random_seed=1).data)) is None
+
+
 def test_the_paper_like_history_is_long_enough():
     assert history._why_short(support.read(support.shared("paper_like.csv"))) is None
 

@@ -46,14 +46,25 @@ def well_filled(years: pd.DataFrame) -> pd.DataFrame:
 
 
 def has_a_fall(loans: Loans) -> bool:
-    """Whether some year lost clearly more than all the years before it, taken together."""
+    """Whether some year lost more than an earlier one, and clearly more than the years around it.
+
+    Those are all the earlier years, or all the others: a history may open with its worst.
+    """
     years = yearly(loans)
-    before = years["loans"].cumsum().shift()
-    rise = years["lgd"] - (years["lgd"] * years["loans"]).cumsum().shift() / before
-    error = loans.recovery.std() * np.sqrt(1 / years["loans"] + 1 / before)
-    counted = (years["loans"] >= LEAST_IN_YEAR) & (before >= LEAST_IN_YEAR)
-    needed = -ndtri(0.05 / max(counted.sum(), 1))  # one-sided, with Bonferroni's correction
-    return bool((counted & (rise >= LEAST_FALL) & (rise > needed * error)).any())
+    lost = years["lgd"] * years["loans"]
+    filled = years["loans"] >= LEAST_IN_YEAR
+    counted = filled & (
+        years["lgd"] > years["lgd"].where(filled).cummin().ffill().shift() + LEAST_FALL
+    )
+    needed = -ndtri(0.05 / max(filled.sum() - 1, 1))  # one-sided, with Bonferroni's correction
+    earlier = years["loans"].cumsum().shift(), lost.cumsum().shift()
+    others = years["loans"].sum() - years["loans"], lost.sum() - lost
+    for count, total in (earlier, others):
+        rise = years["lgd"] - total / count
+        error = loans.recovery.std() * np.sqrt(1 / years["loans"] + 1 / count)
+        if (counted & (rise >= LEAST_FALL) & (rise > needed * error)).any():
+            return True
+    return False
 
 
 @dataclass(frozen=True)
@@ -200,5 +211,5 @@ def _why_short(loans: Loans) -> str | None:
             f"{years}"
         )
     if not has_a_fall(loans):
-        return f"in none of its {unit} did recoveries fall clearly below those of the earlier ones"
+        return f"in none of its {unit} did recoveries fall clearly below those of the others"
     return None

@@ -1,6 +1,7 @@
 """The HTML report, and the short display of a fit in a notebook. Jinja escapes every value."""
 
 import base64
+import re
 from importlib.resources import files
 from typing import Any
 
@@ -154,4 +155,11 @@ def page(
             (row["equation"], row["covariate"]): row for row in gaps.to_dict("records")
         }
         values["transitions"] = posterior.transitions(draws)
-    return render("report/report.html", **values)
+    return _with_contents(render("report/report.html", **values))
+
+
+def _with_contents(text: str) -> str:
+    """Users' text is escaped, so every heading found is the template's own."""
+    headings = re.findall(r'<h2 id="([^"]+)">([^<]+)</h2>', text)
+    links = " · ".join(f'<a href="#{anchor}">{title}</a>' for anchor, title in headings)
+    return text.replace("<!-- contents -->", links)

@@ -64,9 +64,9 @@ def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[Finding]:
             "unfinished_left_out",
             "Unfinished workouts are left out, so recent periods are biased towards quick "
             f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean "
-            f"LGD would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On a real mortgage "
-            "book, leaving them out understated LGD by 0.05 to 0.21. To count them, give the "
-            "date of resolution as resolved (--resolved) instead.",
+            f"LGD would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On simulated "
+            "banks, leaving them out missed the book's LGD by 0.08 on average. To count them, "
+            "give the date of resolution as resolved (--resolved) instead.",
         )
     ]
 
