@@ -169,9 +169,9 @@ def _forecast(fold: _Fold) -> _FoldForecasts:
             fitted = fit(fold.train, progressbar=False, random_seed=fold.seed, **options)
             draws = fitted._draws
             summary = fitted.summary
-            own = Book(fitted.loans.design.matrix(fold.test, fold.count)[0], fold.facts)[
-                found.scorable
-            ]
+            design = fitted.loans.design
+            own_x = design.matrix(fold.test, fold.count)[0]
+            own = Book(own_x, fold.facts, level=design.level_of(fold.test))[found.scorable]
             found.by_loan[name] = model_forecast(draws, own, fold.position)
             outlook = Outlook(draws, None, np.array([fold.position]), losses.DRAWS)
             found.averages[name] = losses.average_lgds(

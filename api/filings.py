@@ -76,7 +76,7 @@ def credit_loss(
     elif len(names) > 1:
         raise InputError(f"Several scenarios need weights (--weight): {listed(names)}.")
     paths = [scenarios[name].path if scenarios else None for name in names]
-    lgds = Lgds(draws, Book(new.x), paths, first + np.arange(max(steps.max(), 1)), seed)
+    lgds = Lgds(draws, Book.of(new), paths, first + np.arange(max(steps.max(), 1)), seed)
     losses = credit_losses(lgds, contracts, curves, names, length)
     own = _as_open_workouts(draws, new, contracts)
     losses = np.where(np.isnan(own)[:, None], losses, own[:, None])

@@ -20,6 +20,7 @@ from recoverycycle.data.findings import caution, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.level import fit_tilt
 from recoverycycle.models.seeds import Seed, as_integer
 
 if TYPE_CHECKING:
@@ -270,6 +271,15 @@ def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
     return _Declared(model, apart, "custom", described, own_priors=True)
 
 
+def _with_tilt(draws: Draws, result: "Result") -> Draws:
+    """Every draw has the same tilt."""
+    posterior = result.groups["posterior"]
+    lead = posterior.sizes["chain"], posterior.sizes["draw"]
+    for (name, values), dim in zip(fit_tilt(draws).items(), ("period", "covariate")):
+        posterior[name] = ("chain", "draw", dim), np.tile(values, (*lead, 1))
+    return Draws.of(draws.structure, draws.outline, posterior, draws.context)
+
+
 def _as_fit(
     declared: _Declared,
     result: "Result",
@@ -285,6 +295,8 @@ def _as_fit(
     if loans.workouts is not None and declared.max_workout:
         loans = _with_max_workout(loans, declared.max_workout)
     draws = Draws.of(structure, loans, result.groups["posterior"], context)
+    if declared.name == "forecast":
+        draws = _with_tilt(draws, result)
     if stage is not None:
         draws = stage.joined(draws, result)
         loans = draws.as_read

@@ -83,9 +83,10 @@ def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
 
     dynamic = structure.regimes == 2
     state = drawn("state") if dynamic else np.zeros((count, structure.periods))
-    draws = Draws(
-        structure, loans, dict(zip(likelihood.parameters, values)), state.astype(np.int64)
-    )
+    named = dict(zip(likelihood.parameters, values))
+    if structure.groups:
+        named["group_effect"] = drawn("group_effect")
+    draws = Draws(structure, loans, named, state.astype(np.int64))
     rows = np.arange(len(loans))
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "loan": rows}
     by_loan = pointwise.log_likelihood(draws, rows).reshape([len(c) for c in coords.values()])

@@ -70,7 +70,7 @@ def by_loan(
     if position is not None and (early := (position < 0).sum()):
         text = f"{early:,} loan(s) are dated before the fit's first period. Check the dates."
         new.findings.append(caution("before_the_sample", text))
-    table = predict(Outlook(draws, regime, position), Book(new.x), quantiles)
+    table = predict(Outlook(draws, regime, position), Book.of(new), quantiles)
     if position is not None:
         table["period"] = [periods.label(t) for t in position]
     else:
@@ -93,7 +93,7 @@ def update(draws: Draws, new: NewLoans) -> pd.DataFrame:
             f"{new.table.source} needs resolved loans, in periods near those of the fit."
         )
     table, effective = updated_cycle(
-        draws, new.x[resolved], recovery[resolved].clip(0, 1), position[resolved]
+        draws, Book.of(new)[resolved], recovery[resolved].clip(0, 1), position[resolved]
     )
     if not effective >= 50:
         text = (
@@ -122,18 +122,18 @@ def whole_book(
     if new is None:
         every = draws.completed
         _check_own_exposure(every, exposure)
-        return Book(every.x), every.exposure if exposure else None
+        return Book.of(every), every.exposure if exposure else None
     new.require_all("A figure for the book without them could understate the loss.")
-    return Book(new.x), new.amounts(exposure, "the exposure") if exposure else None
+    return Book.of(new), new.amounts(exposure, "the exposure") if exposure else None
 
 
 def downturn_by_loan(
     draws: Draws, new: NewLoans | None, chosen: Downturn, keep: list[str]
 ) -> pd.DataFrame:
     if new is not None:
-        return by_row(new, downturn.by_loan(draws, Book(new.x), chosen), keep)
+        return by_row(new, downturn.by_loan(draws, Book.of(new), chosen), keep)
     every = draws.completed
-    table = downturn.by_loan(draws, Book(every.x), chosen)
+    table = downturn.by_loan(draws, Book.of(every), chosen)
     if every.ids is not None:
         table.insert(0, every.account.options["id"], every.ids, allow_duplicates=True)
     return table

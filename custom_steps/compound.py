@@ -28,10 +28,12 @@ from recoverycycle.custom_steps.modes.survey import Survey
 from recoverycycle.data.findings import caution, warn
 from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.kernel.blocks import WIDTH
+from recoverycycle.models.parts.groups import SMALL
 from recoverycycle.models.pieces import spaced
 from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
+SETTLING = 70  # draws
 
 
 class Sampler:
@@ -61,7 +63,19 @@ class Sampler:
     def survey(self) -> Survey:
         with threadpool_limits(1):
             rng = np.random.default_rng(self.seed)
-            return search(self.graph, self.posterior, rng, self.progress, self.own_priors)
+            return search(
+                self.graph, self.posterior, rng, self.progress, self.own_priors, self._settle
+            )
+
+    def _settle(self, position: np.ndarray, root: np.ndarray) -> np.ndarray:
+        """Run a short chain, which leaves the posterior with a likely draw of the small levels."""
+        rng = np.random.default_rng(self.seed)
+        step = GradientStep(self.graph, self.posterior, root, target_accept=0.7)
+        step.set_rng(rng)
+        point = step.as_point(position) | {SMALL: rng.standard_normal(self.posterior.small.size)}
+        for _ in range(SETTLING):
+            point = step.step(point)[0]
+        return step.position.copy()
 
     @property
     def settled(self) -> bool:
@@ -100,7 +114,12 @@ class Sampler:
         """
         gibbs = GibbsStep(_shared=(self.graph, self.posterior), _labelled=self.labelled)
         if self.fallback:
-            return [pm.NUTS(self.graph.rvs, target_accept=target_accept, model=self.model), gibbs]
+            return [
+                pm.NUTS(
+                    self.model.continuous_value_vars, target_accept=target_accept, model=self.model
+                ),
+                gibbs,
+            ]
         modes = self.survey.sampled
         jumps = []
         if len(modes) > 1:
@@ -170,6 +189,8 @@ class Sampler:
 
         Returns how many times faster those should cross.
         """
+        if self.posterior.small.size:  # each position goes with other small levels
+            return 0.0
         mirror = self.graph.mirror() if self.survey.exchangeable else None
         learnt = learn_jumps(
             self.posterior, positions, self.survey.sampled[0].root, mirror, self._affordable, rng
@@ -184,6 +205,8 @@ class Sampler:
 
         Returns their metric, where that is of use.
         """
+        if self.posterior.small.size:
+            return None
         positions = positions.reshape(-1, positions.shape[-1])
         positions = positions[spaced(len(positions), self._affordable)]
         fits = []
@@ -237,8 +260,14 @@ class Sampler:
             positions.append(mode.position + step)
         return np.array(positions)
 
-    def initial_values(self, positions: np.ndarray, rng: np.random.Generator) -> list[Point]:
+    def initial_values(
+        self, positions: np.ndarray, rng: np.random.Generator, small: np.ndarray | None = None
+    ) -> list[Point]:
+        """`small` has each chain's small levels. By default, all take the present ones."""
         values = self.graph.evaluate(self.graph.rvs, positions)
+        if self.posterior.small.size:
+            present = np.tile(self.posterior.small.reshape(-1, 2), (len(positions), 1, 1))
+            values[SMALL] = present if small is None else small.astype(float)
         return [
             {name: value[chain] for name, value in values.items()}
             | draw_latent(self.posterior.parameters(position), self.posterior, rng)

@@ -114,6 +114,7 @@ class GibbsStep(Step):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Return the point with new states and labels, and this step's statistics."""
         self.posterior.refresh()
+        self.posterior.take_small(point)
         if self.read:
             flat = np.ascontiguousarray(self.read(*(point[name] for name in self.inputs)))
         else:

@@ -15,6 +15,7 @@ from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import Step
 from recoverycycle.models.kernel.blocks import holding
+from recoverycycle.models.parts.groups import SMALL
 
 
 class GradientStep(Step):
@@ -62,7 +63,10 @@ class GradientStep(Step):
         held: Sequence[int] = (),
         alone: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        self.vars = graph.values
+        self.has_small = graph.small is not None
+        self.vars = graph.values + (
+            [graph.model.rvs_to_values[graph.small]] if self.has_small else []
+        )
         self.names, self.slices, self.shapes = graph.names, graph.slices, graph.shapes
         self.posterior, self.root, self.jumps, self.offsets = posterior, root, jumps, offsets
         self.bends, self.held = bends or Bends.none(len(root)), np.array(held, dtype=int)
@@ -70,6 +74,8 @@ class GradientStep(Step):
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.default_start, self.better_starts = graph.start, np.empty((0, graph.start.size))
         self.data_changes = posterior.refresh()
+        # The small levels set the step size, which leaves room for the rest to move faster.
+        self.haste = np.clip(posterior.blocks.small.point.shape[1] / len(root) / 2, 1, 5) ** 0.25
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
 
     def set_rng(self, rng: np.random.Generator) -> None:
@@ -83,7 +89,8 @@ class GradientStep(Step):
         self.work, self.position, self.states = self.bends.workspace(), np.empty(0), np.empty(0)
 
     def _go_to(self, position: np.ndarray) -> None:
-        self.straight, self.gradient = self.bends.straighten(position), np.empty(position.size)
+        self.straight = np.r_[self.bends.straighten(position), self.posterior.blocks.small.point[0]]
+        self.gradient = np.empty(self.straight.size)
         self.logp = bent_density(
             self.posterior.target, self.bends, self.straight, self.gradient, self.work
         )
@@ -110,6 +117,10 @@ class GradientStep(Step):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self.position.size:
             point = self._begin(point)
+        if (
+            self.has_small and point[SMALL].any()
+        ):  # at its default of 0, the search's draw is better
+            self.posterior.take_small(point)
         if (changes := self.posterior.refresh()) != self.data_changes:
             self.data_changes, self.position = changes, np.empty(0)  # its density is out of date
         position, total_steps = flatten(point, self.names), 0
@@ -117,7 +128,8 @@ class GradientStep(Step):
             stats = self._transition(*self._leap(position))
             position, total_steps = self.position, total_steps + stats["n_steps"]
         stats |= {"n_steps": total_steps, "lp": self._summed_logp(position)}
-        return point | self.as_point(position.copy()), [stats]
+        small = {SMALL: self.posterior.small.reshape(-1, 2).copy()} if self.has_small else {}
+        return point | self.as_point(position.copy()) | small, [stats]
 
     def _summed_logp(self, position: np.ndarray) -> float:
         """With no state held. NumPy's scalars are slow to send between processes."""
@@ -158,16 +170,19 @@ class GradientStep(Step):
                 self.straight,
                 self.gradient,
                 self.logp,
-                tuned.root,
-                tuned.root_t,
+                self.haste * tuned.root,
+                self.haste * tuned.root_t,
                 size,
                 self.rng,
             )
-        if self.tune and (self.jumps or self.offsets):
-            # The metric should fit a mode, and not the leaps between modes.
-            tuned.update(self.straight - before[0], self.gradient - before[1], acceptance)
-        elif self.tune:
-            tuned.update(self.straight, self.gradient, acceptance)
+        if self.has_small:
+            self.posterior.take_small({SMALL: self.straight[position.size :]})
+        if self.tune:
+            seen = np.array([self.straight, self.gradient])
+            if self.jumps or self.offsets:  # the metric should fit a mode, and not the leaps
+                seen -= before
+            moved, pulled = seen[:, : position.size]
+            tuned.update(moved, pulled, acceptance)
         return {
             "energy": energy,
             "acceptance_rate": acceptance,

@@ -11,6 +11,7 @@ COLUMNS = 2_000
 CELLS = 200_000_000
 BYTES = 4 * 2**30  # after decompression
 LEVELS = 200
+GROUP_LEVELS = 30_000  # of all groups together; every draw holds two effects for each
 COVARIATES = 500
 PERIODS = 1_200
 LEAST_LOANS = 20

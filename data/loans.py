@@ -1,6 +1,7 @@
 """Defaulted loans, ready to model."""
 
 import hashlib
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -62,7 +63,7 @@ class Loans:
     design : Design
         How `x` was made from the determinants, so that it can be made for new loans.
     determinants : dict of str to numpy.ndarray
-        The columns behind `x`, as they were read.
+        The columns behind `x`, and those of any groups, as they were read.
     account : Account
         The options used, what was dropped, clipped or left out, and the warnings.
     exposure : numpy.ndarray or None
@@ -120,6 +121,11 @@ class Loans:
     def y(self) -> np.ndarray:
         """Recovery on the probit scale."""
         return to_probit(self.recovery)
+
+    @cached_property
+    def level(self) -> np.ndarray | None:
+        """With groups, each loan's level in each, as a number."""
+        return self.design.level_of(self.determinants)
 
     @property
     def covariates(self) -> list[str]:
@@ -194,7 +200,7 @@ class Loans:
     def digest(self) -> str:
         """A hash of all that the model sees, rounded so that it is the same on every machine."""
         digest = hashlib.sha256(repr((self.periods.labels, self.covariates)).encode())
-        seen = [self.recovery, self.period, *self.x.T, self.excess]
+        seen = [self.recovery, self.period, *self.x.T, self.excess, self.level]
         if (workouts := self.workouts) is not None:
             still_open = workouts.open
             seen += [np.array([workouts.step]), workouts.start, workouts.steps]
@@ -301,8 +307,7 @@ class Loans:
 
     def with_terms(self, terms: list[list[str]]) -> "Loans":
         """The same loans with more terms in the design, after those that it has."""
-        wider = replace(self.design, terms=self.design.terms + terms)
-        design = wider.learn(self.determinants, len(self))
+        design = self.design.widened(terms, self.determinants, len(self))
         return replace(self, design=design, x=design.matrix(self.determinants, len(self))[0])
 
     def summary(self) -> dict[str, Any]:
@@ -313,6 +318,7 @@ class Loans:
         of_workouts = {}
         if workouts is not None:
             of_workouts = {"open_workouts": len(workouts.open), "as_of": workouts.as_of}
+        levels = Counter(group for group, _, _ in design.levels)
         return {
             "rows_read": account.rows_read,
             "rows_used": len(self),
@@ -337,6 +343,7 @@ class Loans:
                     design.names, design.binary, design.means, design.sds
                 )
             ],
+            **({"groups": dict(levels)} if levels else {}),
             "left_out": account.left_out,
             "warnings": account.warnings,
         }

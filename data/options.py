@@ -36,6 +36,7 @@ class ReadOptions:
     exposure: str | None = None
     covariates: list[str] | None = None
     formula: str | None = None
+    groups: Sequence[str] = ()
     freq: str | None = None
     date_order: str | None = None
     day_numbers: str | None = None

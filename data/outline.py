@@ -42,7 +42,7 @@ class Outline:
         return list(self.design.names)
 
     def typical(self, name: str) -> np.ndarray:
-        kind = object if self.design.kinds[name] == "category" else float
+        kind = object if self.design.kinds[name] in ("category", "group") else float
         return np.array(self.typical_values[name], dtype=kind)
 
     def summary(self) -> dict[str, Any]:

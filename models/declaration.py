@@ -42,6 +42,8 @@ class Priors:
         The intercepts and slopes that move the partial recoveries. For the preset only.
     period_effect : prior, optional
         Each period's own effects, by equation and period. For the preset only.
+    group_scale : prior, optional
+        The sd of the levels' effects, by group and equation. For loans read with `groups`.
     duration_intercept, duration_slopes, duration_sd, duration_effect : prior, optional
         The log-normal law of a workout's length, in periods. For loans read with `resolved`.
     excess_share, excess_mean, excess_shape : prior, optional
@@ -72,6 +74,7 @@ class Priors:
     shift: Prior | None = None
     gamma: Prior | None = None
     period_effect: Prior | None = None
+    group_scale: Prior | None = None
     duration_intercept: Prior | None = None
     duration_slopes: Prior | None = None
     duration_sd: Prior | None = None
@@ -153,7 +156,7 @@ def declare_apart(
 ) -> tuple[pm.Model, dict[str, Prior]]:
     """The model of durations and of excess losses, and its priors. It may be empty."""
     recipe = Recipe(loans, 1, {}, context)
-    parts = [part for part in forecast.FROM_THE_LOANS if part.applies(loans, context)]
+    parts = [p for p in forecast.FROM_THE_LOANS if p.applies(loans, context) and not p.parameters]
     for part in parts:
         part.prepare(recipe)
     recipe.priors = {name: priors.get(name, default) for name, default in recipe.priors.items()}

@@ -6,6 +6,9 @@ from recoverycycle.models.parts.cash import CashFlows
 from recoverycycle.models.parts.default_counts import DefaultCounts
 from recoverycycle.models.parts.drivers import Drivers
 from recoverycycle.models.parts.excess import KeptExcess
+from recoverycycle.models.parts.groups import GroupEffects
+from recoverycycle.models.parts.interactions import Interactions
+from recoverycycle.models.parts.level import Level
 from recoverycycle.models.parts.masses import Masses
 from recoverycycle.models.parts.period_effects import PeriodEffects
 from recoverycycle.models.parts.pooled_regimes import PooledRegimes
@@ -18,11 +21,13 @@ PARTS: tuple[Part, ...] = (
     Masses(),
     BalancedComponents(),
     PooledRegimes(),
+    Interactions(),
     Smooths(),
     Drivers(),
     PeriodEffects(),
     DefaultCounts(),
+    Level(),
 )
 
-# These join any model whose loans were read with `resolved`, a ledger or `out_of_range="keep"`.
-FROM_THE_LOANS: tuple[Part, ...] = (OpenWorkouts(), CashFlows(), KeptExcess())
+# These join any model whose loans were read with the option that calls for them.
+FROM_THE_LOANS: tuple[Part, ...] = (GroupEffects(), OpenWorkouts(), CashFlows(), KeptExcess())

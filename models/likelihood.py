@@ -16,10 +16,18 @@ from recoverycycle.models.distributions import Labels
 from recoverycycle.models.forecast import PARTS
 from recoverycycle.models.graphs import trial_values
 from recoverycycle.models.parameters import DIMS, Structure, coordinates, plan
+from recoverycycle.models.parts import Recipe
+from recoverycycle.models.parts.groups import (
+    GroupEffects,
+    declare_effects,
+    group_coordinates,
+    large_levels,
+    level_effects,
+)
 from recoverycycle.models.parts.period_effects.paths import LEARNT
 from recoverycycle.models.roles import Facts, Role, move_aside, roles_in
 
-_OF_THE_LOANS = ("regime", "covariate", "period", "loan")
+_OF_THE_LOANS = ("regime", "covariate", "period", "loan", "group", "level")
 
 
 def coords(
@@ -43,7 +51,7 @@ def coords(
     -------
     dict
         The labels of the dims ``regime``, ``covariate``, ``period``, ``component``, ``cut``,
-        ``free_cut``, ``equation`` and ``loan``.
+        ``free_cut``, ``equation`` and ``loan``, and with groups, ``group`` and ``level``.
 
     Examples
     --------
@@ -52,7 +60,7 @@ def coords(
     """
     structure = plan(loans, regimes, components, masses=masses)
     named = coordinates(structure, loans.covariates, loans.periods.labels)
-    return named | {"loan": np.arange(len(loans))}
+    return named | group_coordinates(loans) | {"loan": np.arange(len(loans))}
 
 
 def recovery_likelihood(
@@ -70,6 +78,7 @@ def recovery_likelihood(
     period_memory: float = 0.0,
     masses: bool = False,
     period_loglik: Any = None,
+    group_scale: Any = None,
 ) -> Tensor:
     """Add ``state``, ``label`` and the observed ``y`` to the current PyMC model.
 
@@ -99,6 +108,10 @@ def recovery_likelihood(
     period_loglik : tensor-like, optional
         Shape (period, regime): the log likelihood of other evidence about each period, such as
         its number of defaults, under each regime. ``-inf`` rules a regime out.
+    group_scale : tensor-like, optional
+        Shape (group, equation): the sds of the levels' effects on the score and on the means, for
+        loans read with `groups`. The effects are declared here, as ``group_effect``. By default it
+        has the prior that `fit` gives it.
 
     Returns
     -------
@@ -149,6 +162,7 @@ def recovery_likelihood(
         "gamma": gamma,
         "period_effect": period_effect,
         "period_loglik": period_loglik,
+        "group_scale": _group_scale(model, loans, group_scale),
     }
     p = {name: _as_floats(value) for name, value in given.items() if value is not None}
     centres = dict(zip(p, trial_values(model, list(p.values()))))
@@ -163,8 +177,30 @@ def recovery_likelihood(
     p = _in_standard_shapes(structure, p, centres)
 
     _claim_names(model, coords(loans, structure.regimes, structure.labels, masses=masses))
+    if structure.groups and (large := large_levels(loans)):
+        p["large_effect"] = level_effects(loans, "large", p["group_scale"])
+        structure = replace(structure, large_levels=large)
     holds = choose_coordinates(model, structure, loans, p, centres["mu"])
     return _declare(model, Facts(loans, structure, holds, layout), p)
+
+
+def _group_scale(model: pm.Model, loans: Loans, given: Any) -> Any:
+    if not loans.design.groups:
+        if given is not None:
+            raise InputError("group_scale needs loans that were read with groups (--groups).")
+        return None
+    _claim_names(model, group_coordinates(loans) | {"equation": ["score", "shift"]})
+    if "group_effect" in model.named_vars:
+        move_aside(model, "group_effect")
+    if given is not None:
+        return (
+            pt.broadcast_to(_as_floats(given), (len(loans.design.groups), 2))
+            if np.ndim(given) == 0
+            else given
+        )
+    recipe = Recipe(loans, 1, {})
+    GroupEffects().prepare(recipe)
+    return GroupEffects().declare(recipe, {})["group_scale"]
 
 
 def _as_floats(value: Any) -> Tensor:
@@ -193,6 +229,7 @@ def _structure(
         shifted="shift" in centres,
         period_effects="period_effect" in centres,
         evidence="period_loglik" in centres,
+        groups=len(loans.design.groups),
     )
 
 
@@ -260,12 +297,16 @@ def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
         if name not in model.named_vars:
             p[name] = pm.Deterministic(name, value, dims=DIMS[name])
     p = {name: Role(name, facts)(value) for name, value in p.items()}
+    if "group_scale" in p:
+        declare_effects(loans, p)
     covariates = pm.Data(_unused(model, "x"), loans.x, dims=("loan", "covariate"), borrow=True)
     x = Role("x", facts)(covariates)
     period = pt.constant(loans.period, name="period")
 
     def additions(regime: Tensor) -> tuple[Tensor, Tensor]:
         terms = [part.in_model(p, x, period, regime) for part in PARTS if part.is_in(p)]
+        for codes in () if loans.level is None else loans.level.T:
+            terms.append((model["group_effect"][codes, 0], model["group_effect"][codes, 1]))
         zero = pt.zeros(len(loans))
         return sum((term[0] for term in terms), zero), sum((term[1] for term in terms), zero)
 

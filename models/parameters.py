@@ -24,6 +24,8 @@ DIMS = {
     "shift": ("regime",),
     "gamma": ("regime", "covariate"),
     "period_effect": ("equation", "period"),
+    "group_scale": ("group", "equation"),
+    "large_effect": ("large_level", "equation"),
     "period_loglik": ("period", "regime"),
 }
 NAMES = tuple(DIMS)
@@ -50,6 +52,8 @@ class Structure:
     period_memory: float = 0.0  # the correlation of one period's effect with the next, if fixed
     period_shock_nu: float = 0.0  # the shocks' degrees of freedom, if the memory is learnt
     evidence: bool = False  # whether there is a `period_loglik`
+    groups: int = 0
+    large_levels: int = 0  # those whose effects are among the kernel's parameters
 
     @property
     def interior(self) -> slice:
@@ -77,12 +81,16 @@ class Structure:
             "component": self.gaussian.stop - self.gaussian.start,
             "equation": 2,
             "period": self.periods,
+            "group": self.groups,
+            "large_level": self.large_levels,
         }
         has = {
             "stay": self.regimes == 2,
             "shift": self.shifted,
             "gamma": self.shifted,
             "period_effect": self.period_effects,
+            "group_scale": self.groups > 0,
+            "large_effect": self.large_levels > 0,
             "period_loglik": self.evidence,
         }
         return {name: tuple(sizes[d] for d in DIMS[name]) for name in NAMES if has.get(name, True)}

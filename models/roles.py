@@ -20,6 +20,7 @@ from recoverycycle.models.dependencies.pymc import rename
 from recoverycycle.models.dependencies.pytensor import Marker, ancestors, drop_when_compiling
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.parameters import Structure
+from recoverycycle.models.parts.groups import SMALL
 
 if TYPE_CHECKING:
     from recoverycycle.models.parts.period_effects.paths import Layout
@@ -62,6 +63,7 @@ class Likelihood:
     label: Tensor
     y: Tensor
     evidence: Tensor | None  # the potential that adds `period_loglik`
+    small: Tensor | None  # the coordinates of the groups' small levels
 
 
 def roles_in(graphs: list[Tensor]) -> dict[str, Tensor]:
@@ -106,6 +108,7 @@ def likelihood_of(model: pm.Model | None) -> Likelihood:
         label=model["label"],
         y=y,
         evidence=evidence[0] if evidence else None,
+        small=model.named_vars.get(SMALL),
     )
 
 

@@ -10,6 +10,7 @@ from scipy.special import softmax
 from recoverycycle.analysis.forecast.outlook import chance_of_bad
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.scale import Y_FULL, to_probit
+from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.kernel.blocks import arrange
@@ -17,7 +18,7 @@ from recoverycycle.models.kernel.summed import log_likelihood
 
 
 def updated_cycle(
-    draws: Draws, x: np.ndarray, recovery: np.ndarray, position: np.ndarray
+    draws: Draws, book: Book, recovery: np.ndarray, position: np.ndarray
 ) -> tuple[pd.DataFrame, float]:
     """P(bad) by period given newly resolved loans too, and the effective number of draws behind it.
 
@@ -43,14 +44,15 @@ def updated_cycle(
     first = min(int(position.min()), 0)
     last = max(int(position.max()), loans.periods.count - 1) + 1
     every = np.arange(first, last + 1)
-    structure = replace(draws.structure, periods=len(every))
+    structure = replace(draws.for_kernel, periods=len(every))
     effects = future(some, every, regime=0).shares.get("effect")
     named: dict[str, Any] = some.named | {"period_effect": effects}
+    named["large_effect"] = named.get("group_effect")
     if structure.evidence:  # of which the new periods have none
         padding = (0, 0), (-first, last + 1 - loans.periods.count), (0, 0)
         named["period_loglik"] = np.pad(named["period_loglik"], padding)
-    old = arrange(structure, loans.x, loans.y, loans.period - first)
-    new = arrange(replace(structure, evidence=False), x, y, position - first)
+    old = arrange(structure, loans.x, loans.y, loans.period - first, loans.level)
+    new = arrange(replace(structure, evidence=False), book.x, y, position - first, book.level)
     smoothed = np.empty((len(some), len(every)))
     gain = np.empty(len(some))
     nothing = np.empty(0)

@@ -13,6 +13,7 @@ from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.analysis.report import parts, plots
 from recoverycycle.analysis.risk import downturn
 from recoverycycle.analysis.tables import pointwise, posterior
+from recoverycycle.analysis.tables.effects import effects
 from recoverycycle.data.findings import Finding
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
@@ -75,7 +76,7 @@ def _risk(draws: Draws) -> list[dict[str, Any]]:
     worst = downturn.worst_seen(draws)
 
     def figures(rows: np.ndarray, weights: np.ndarray | None) -> list[Any]:
-        book = Book(loans.x[rows])
+        book = Book.of(loans)[rows]
         table = downturn.by_segment(draws, book, worst, exposure=weights)
         return table.assign(**downturn.next_period(draws, book, weights)).to_dict("records")
 
@@ -108,9 +109,9 @@ def page(
     loans = draws.loans
     cycle = posterior.cycle(draws)
     slopes = posterior.coefficients(draws)
-    effects = posterior.effects(draws)
+    points = effects(draws)
     checks = pointwise.checks(draws, summary["seed"])
-    clear = effects[effects["sign"] != ""]
+    clear = points[points["sign"] != ""]
     of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
         "findings": findings,
@@ -126,7 +127,7 @@ def page(
         "bad_periods": _bad_periods(draws),
         "cycle": cycle,
         "slopes": _by_regime(slopes, ["equation", "covariate"]),
-        "effects": _by_regime(effects, ["determinant", "change"]),
+        "effects": _by_regime(points, ["determinant", "change"]),
         "strongest": _by_regime(
             clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3),
             ["regime"],

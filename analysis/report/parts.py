@@ -10,6 +10,7 @@ from recoverycycle.analysis.report import cash_plots, plots
 from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot
 from recoverycycle.analysis.risk import cash
 from recoverycycle.analysis.risk.stress import WEIGHTED
+from recoverycycle.analysis.tables.groups import groups
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import estimates
@@ -17,6 +18,7 @@ from recoverycycle.models.parts import default_counts
 from recoverycycle.models.parts.drivers import driver_effects
 from recoverycycle.models.parts.workouts import checks
 
+MOST_LEVELS = 30  # shown for a group
 _TITLES = {"expected_lgd": "Expected LGD", "default_rate": "Rate of default"}
 _LINES = [COLOURS["good"], COLOURS["bad"], "#7a4fa3", "#2e7d32", "#b26a00"]
 
@@ -59,6 +61,24 @@ def default_rates(draws: Draws, cycle: pd.DataFrame) -> Plot:
     return figure
 
 
+def levels(table: pd.DataFrame) -> Plot:
+    """The largest levels of each of the first groups, in the order of their effects."""
+    largest = list(table.groupby("group").head(MOST_LEVELS).groupby("group"))[:3]
+    rows = max(len(part) for _, part in largest) if largest else 1
+    figure, axes = plots.panels(max(len(largest), 1), 1.3 + 0.2 * rows)
+    for ax, (group, part) in zip(axes, largest):
+        part = part.sort_values("mean")
+        at = np.arange(len(part))
+        ax.axvline(0, color=GREY, lw=0.8)
+        ax.hlines(at, part["hdi_low"], part["hdi_high"], color=COLOURS["good"], lw=1.6)
+        ax.plot(part["mean"], at, "o", ms=4, color=COLOURS["good"])
+        labels = [f"{level[:24]} ({loans:,})" for level, loans in zip(part["level"], part["loans"])]
+        ax.set_yticks(at, labels, parse_math=False)
+        ax.set_title(f"{group} (loans)", parse_math=False)
+        ax.set(xlabel="Points of recovery, with 95% HDI")
+    return figure
+
+
 def stress(table: pd.DataFrame | None) -> Plot:
     if table is None or "scenario" not in table:
         raise InputError('Give the result of stress, as in fit.plot("stress", fit.stress(...)).')
@@ -88,6 +108,14 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
     loans = draws.loans
     figures = {}
     values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None, "ledger": None}
+    values["groups"] = None
+    if loans.design.groups:
+        table = groups(draws)
+        figures["groups"] = levels(table)
+        counted = table.assign(above=table["sign"] == "+", below=table["sign"] == "-", levels=1)
+        values["groups"] = counted.groupby("group", as_index=False)[
+            ["levels", "above", "below"]
+        ].sum()
     if loans.workouts is not None:
         figures["workouts"] = durations(draws)
     if draws.ledger and len(draws.ledger[1].ages):

@@ -46,7 +46,7 @@ def worst_seen(draws: Draws) -> Downturn:
         return Downturn(np.array(saved["weights"]), saved["labels"], saved["basis"])
     loans = draws.completed
     some = draws.thinned(200)
-    book = Book(loans.x[spaced(len(loans), 100)])
+    book = Book.of(loans)[spaced(len(loans), 100)]
     year = history.year_of_period(loans)
     years = history.well_filled(history.yearly(loans))
     groups = {label: (year == label) & (loans.counts > 0) for label in years.index}

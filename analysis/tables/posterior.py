@@ -3,12 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.forecast.outlook import expected_lgd
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.models.chain import long_run_bad
-from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
-from recoverycycle.models.fitted.future import usual
 from recoverycycle.models.fitted.intervals import estimates, hdi, with_sign
 from recoverycycle.models.kernel.special import cdf
 from recoverycycle.models.kernel.summed import given_states
@@ -144,64 +141,3 @@ def cycle(draws: Draws) -> pd.DataFrame:
     for part in reversed(draws.parts):
         table = table.assign(**part.by_period(draws))
     return table
-
-
-def _is_size(column: np.ndarray) -> bool:
-    """Positive, and so skewed that adding an sd would turn a typical loan into a freak."""
-    return bool(np.nanmin(column) > 0 and np.nanstd(column) > 3 * np.nanmedian(column))
-
-
-def _in_usual_period(draws: Draws, x: np.ndarray, regime: int) -> np.ndarray:
-    """Expected recovery as (draw, loan), of loans with every covariate known."""
-    return 1 - expected_lgd(draws, Book(x, resolved=True), [usual(draws, regime)])
-
-
-def effects(draws: Draws) -> pd.DataFrame:
-    """Each determinant is changed in the data, so that its splines and interactions move too."""
-    loans = draws.loans
-    design = draws.loans.design
-    some = draws.by_regime.thinned(400)
-    rows = spaced(len(loans), 300)
-    data = {name: column[rows] for name, column in loans.determinants.items()}
-    unchanged = {s: _in_usual_period(some, loans.x[rows], s) for s in draws.shown}
-
-    def expected(name: str, values: np.ndarray) -> tuple[dict[int, np.ndarray], set[int]]:
-        if values is data[name]:
-            return unchanged, set()
-        x, problems = design.matrix(data | {name: values}, len(rows))
-        return {s: _in_usual_period(some, x, s) for s in draws.shown}, set(problems)
-
-    found = []
-    for name, column in loans.determinants.items():
-        as_levels = design.kinds[name] != "number" or any(
-            t.startswith("C(") and name in t for t in design.states
-        )
-        if as_levels:
-            levels = sorted(pd.unique(column[~pd.isna(column)]))[:50]
-            texts = [f"{level:g}" if column.dtype != object else level for level in levels]
-            settings = [np.full(len(rows), level, dtype=column.dtype) for level in levels]
-            changes = [f"{texts[0]} to {text}" for text in texts[1:]]
-        elif _is_size(column):
-            settings = [data[name], 1.1 * data[name]]
-            changes = ["up 10%"]
-        else:
-            step = float(np.nanstd(column, ddof=1))
-            settings = [data[name], data[name] + step]
-            changes = [f"up one sd ({step:{',.0f' if step >= 100 else '.3g'}})"]
-        before, unusable = expected(name, settings[0])
-        for change, setting in zip(changes, settings[1:]):
-            after, more = expected(name, setting)
-            usable = np.setdiff1d(np.arange(len(rows)), list(unusable | more))
-            for s, regime in draws.shown.items() if len(usable) else ():
-                points = 100 * (after[s] - before[s])[:, usable].mean(1)
-                if points.any():  # a formula may treat two categories alike
-                    found.append(
-                        {
-                            "determinant": name,
-                            "change": change,
-                            "regime": regime,
-                            **estimates(points),
-                        }
-                    )
-    columns = ["determinant", "change", "regime", "mean", "sd", "hdi_low", "hdi_high"]
-    return with_sign(pd.DataFrame(found, columns=columns).astype(dict.fromkeys(columns[3:], float)))

@@ -56,13 +56,13 @@ class Baseline:
         for kind in MOST_LOANS if loans.has_periods else ["expected"]:
             rows = sample(len(loans), kind)
             chosen = model.downturn_of(draws, kind, None)
-            estimated = model.undated_lgd(draws, Book(loans.x[rows]), chosen)
+            estimated = model.undated_lgd(draws, Book.of(loans)[rows], chosen)
             labels = chosen.labels if chosen else None
             estimates[kind] = AtFitting.of(estimated, 1 - loans.realised[rows], labels)
         determinants = {
             name: Bins.of_categories(values) if values.dtype == object else Bins.of_numbers(values)
             for name, values in loans.determinants.items()
-            if name not in loans.design.later
+            if name not in (*loans.design.later, *loans.design.groups)
         }
         return cls(estimates, determinants)
 

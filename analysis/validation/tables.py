@@ -227,7 +227,7 @@ def compute(
     """Each of `Tables` by name, and the number of scenarios behind them."""
     rng = np.random.default_rng(seed)
     known = {} if outcomes.closed_within is None else {"closed_within": outcomes.closed_within}
-    book = Book(outcomes.x, known)
+    book = Book.of(outcomes, facts=known)
     position = outcomes.position
     forecast = model.forecasts(draws, book, outcomes, rng)
     if chosen is None:
@@ -240,7 +240,7 @@ def compute(
     like_baseline = estimated
     if known or (chosen is None and (position != draws.outline.periods.count).any()):
         rows = sample(len(book), "downturn" if chosen else "expected")
-        like_baseline = model.undated_lgd(draws, Book(book.x[rows]), chosen)
+        like_baseline = model.undated_lgd(draws, Book.of(outcomes)[rows], chosen)
     compared = [(ESTIMATE, before.classes if before else None, statistics.exact(like_baseline))]
     for name, bins in baseline.determinants.items():
         values = outcomes.determinants[name]

@@ -26,6 +26,7 @@ for command in (
     forecasts.downturn,
     forecasts.loss,
     forecasts.drivers,
+    forecasts.groups,
     forecasts.stress,
     filings.ecl,
     filings.capital,

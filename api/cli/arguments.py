@@ -8,10 +8,9 @@ from recoverycycle.data.errors import InputError
 
 
 def read(file: Path, data: dict[str, Any], flows: dict[str, Any]) -> "rc.Loans":
-    if data["covariates"] is not None:
-        data["covariates"] = [
-            name.strip() for name in data["covariates"].split(",") if name.strip()
-        ]
+    for option in ("covariates", "groups"):
+        if data[option] is not None:
+            data[option] = [name.strip() for name in data[option].split(",") if name.strip()]
     data["na_values"] = data["na_values"] or ()
     ledger = flows.pop("ledger")
     balance = flows.pop("balance")

@@ -156,6 +156,8 @@ def check(
     )
     if found["covariates"]:
         show(pd.DataFrame(found["covariates"]).rename(columns={"name": "covariate"}))
+    if "groups" in found:
+        show(pd.DataFrame(found["groups"].items(), columns=["group", "levels"]))
     if by_period is not None:
         show(by_period)
     for warning in found["warnings"]:

@@ -169,6 +169,12 @@ def drivers(saved: Saved, out: MaybeOut = None, overwrite: Overwrite = False) ->
     deliver(fitted.drivers(), out, overwrite, fitted)
 
 
+def groups(saved: Saved, out: MaybeOut = None, overwrite: Overwrite = False) -> None:
+    """Show what each level of a group adds to recovery."""
+    fitted = rc.load(saved)
+    deliver(fitted.groups(), out, overwrite, fitted)
+
+
 @with_options(reading=FILE, scenarios=SCENARIO_FILES)
 def stress(
     saved: Saved,

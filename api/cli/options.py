@@ -60,6 +60,7 @@ DATA: Group = {
     "freq": (str | None, None, "year, quarter or month. Dates default to year."),
     "covariates": (str | None, None, "Columns, as A,B,C. By default, every other usable one."),
     "formula": (str | None, None, 'Or a formula, such as "log(size) + C(grade) + a:b".'),
+    "groups": (str | None, None, "Columns whose levels get shrunk effects, as state,borrower."),
     "scale": (str | None, None, "fraction or percent, if the target's scale is not recognised."),
     "out_of_range": (str, "clip", "For recoveries outside 0 to 1: clip, keep, drop or refuse."),
     "missing": (str, "drop", "For missing covariates: drop, fill or refuse."),

@@ -25,8 +25,8 @@ class Collecting(Fitted):
 
         Examples
         --------
-        >>> with_ledger.collections()["period"][0]
-        2016
+        >>> with_ledger.collections()["period"].tolist()[:2]
+        [2016, 2017]
         """
         return self._result(cash.collections(self._draws, every, by), "collections")
 

@@ -99,9 +99,11 @@ def read_scenarios(
     is_table = isinstance(sources, Mapping) and isinstance(
         sources.get("scenario"), list | np.ndarray
     )
-    if sources is None or (
-        isinstance(sources, Mapping) and not (sources and all(isinstance(n, str) for n in sources))
-    ):
+    is_unnamed = isinstance(sources, list | tuple) and not all(isinstance(s, dict) for s in sources)
+    is_misnamed = isinstance(sources, Mapping) and not (
+        sources and all(isinstance(name, str) for name in sources)
+    )
+    if sources is None or is_unnamed or is_misnamed:
         raise InputError('scenarios maps names to files, such as {"baseline": "baseline.csv"}.')
     if is_table or not isinstance(sources, Mapping):
         sources = economy.stacked(sources)

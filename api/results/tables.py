@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from recoverycycle.analysis.tables import pointwise, posterior
+from recoverycycle.analysis.tables.effects import effects
+from recoverycycle.analysis.tables.groups import groups
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import NOT_CONVERGED
@@ -78,14 +80,31 @@ class Describing(Fitted):
         -------
         pandas.DataFrame
             A row for each determinant, ``change`` and regime. A determinant's squares and
-            interactions move with it.
+            interactions move with it. Each pair that the preset found to interact has a row too,
+            as ``a × b``: what both changes do beyond the sum of each alone.
 
         Examples
         --------
         >>> fit.effects()["change"].tolist()[-1]
         '0 to 1'
         """
-        return self._result(posterior.effects(self._draws), "effects")
+        return self._result(effects(self._draws), "effects")
+
+    def groups(self) -> pd.DataFrame:
+        """What each level of a group adds to recovery, in percentage points.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``group`` and ``level``, the largest first: its ``loans``, and the
+            ``mean``, ``sd`` and interval of its points against a typical level.
+
+        Examples
+        --------
+        >>> with_groups.groups().columns.tolist()[:4]
+        ['group', 'level', 'loans', 'mean']
+        """
+        return self._result(groups(self._draws), "groups")
 
     def components(self) -> pd.DataFrame:
         """Each mixture component's mean, variance and weight, and its mean and median recovery.
@@ -187,7 +206,7 @@ class Describing(Fitted):
         ----------
         kind : {"cycle", "coefficients", "histograms", "periods", "checks"}
             Which one. A fit with those parts also has "workouts", "vintages", "collections",
-            "defaults" and "stress".
+            "groups", "defaults" and "stress".
         table : pandas.DataFrame, optional
             For "stress", the result of `stress`.
 
@@ -211,6 +230,7 @@ class Describing(Fitted):
             "histograms": lambda: plots.histograms(draws.loans),
             "periods": lambda: plots.periods(draws.loans, posterior.cycle(draws)),
             "checks": lambda: plots.checks(draws.loans, pointwise.checks(draws, seed)),
+            "groups": lambda: parts.levels(groups(draws)),
             "workouts": lambda: parts.durations(draws),
             "vintages": lambda: cash_plots.vintages(draws),
             "collections": lambda: cash_plots.collections(draws),

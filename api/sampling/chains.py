@@ -10,6 +10,7 @@ import pymc as pm
 
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
 from recoverycycle.models.dependencies.pymc import UnkeptTrace, was_interrupted_while_tuning
+from recoverycycle.models.parts.groups import SMALL
 
 _STATS = (
     "lp",
@@ -21,6 +22,7 @@ _STATS = (
     "tree_size",
     "diverging",
 )
+_STORED_AS = {"state": np.int8, "label": np.int8, SMALL: np.float32}
 _RENAMED = {"model_logp": "lp", "tree_size": "n_steps"}
 
 
@@ -89,7 +91,7 @@ def run_chains(
                     name,
                     at,
                     draw.point[name],
-                    np.int8 if name in ("state", "label") else None,
+                    _STORED_AS.get(name),
                 )
             for name in _STATS:
                 if name in draw.stats[0]:

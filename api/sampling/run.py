@@ -22,12 +22,15 @@ from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.custom_steps.modes.search import RIVAL
 from recoverycycle.data.findings import Finding
 from recoverycycle.models.dependencies.pytensor import ancestors
+from recoverycycle.models.parts.groups import SMALL
 from recoverycycle.models.parts.period_effects.paths import LEARNT
+from recoverycycle.models.pieces import spaced
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
 FEW_DIVERGENT = 0.002
 CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
 RESTARTS = 2
+MOST_JUDGED = 100  # small levels of groups whose convergence is checked
 WORTH_A_RESTART = 4.0  # new jumps should cross this many times faster than the chains did
 LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
 
@@ -112,6 +115,7 @@ class _Run:
         self.kept = [rv.name for rv in self.graph.latent + self.graph.others if rv.name != "label"]
         if settings.keep_labels or self.likelihood.label in set(ancestors(self.derived)):
             self.kept.append("label")
+        self.kept += [SMALL] * (self.graph.small is not None)
         self.sampler.labelled = "label" in self.kept or bool(self.sampler.fallback)
 
     @contextmanager
@@ -131,10 +135,16 @@ class _Run:
             self.findings.append(Finding("left_out", "warning", text))
 
     def _draw(
-        self, title: str, steps: list[Any], positions: np.ndarray, tune: int, draws: int
+        self,
+        title: str,
+        steps: list[Any],
+        positions: np.ndarray,
+        tune: int,
+        draws: int,
+        small: np.ndarray | None = None,
     ) -> Chains:
         self.progress.stage(title, len(positions) * (tune + draws))
-        initvals = self.sampler.initial_values(positions, self.rng)
+        initvals = self.sampler.initial_values(positions, self.rng, small)
         with self._timed():
             return run_chains(
                 self.graph,
@@ -177,7 +187,10 @@ class _Run:
         posterior = posteriors.posterior(self.graph, chains, self._flat(chains))
         skipped = ("state", "label", "free_cutpoints", "period_loglik")
         names = [str(name) for name in posterior.data_vars if name not in skipped]
-        return _Judged(chains, posterior, diagnose(posterior, names, chains.stats["diverging"]))
+        judged = posterior
+        if SMALL in self.kept:
+            judged = posterior.isel(small_level=spaced(posterior.sizes["small_level"], MOST_JUDGED))
+        return _Judged(chains, posterior, diagnose(judged, names, chains.stats["diverging"]))
 
     def _first_effort(self) -> Effort:
         settings = self.settings
@@ -278,7 +291,8 @@ class _Run:
             thin = 2 * thin
             draws = effort.draws - effort.draws // 2
             title = f"Not converged yet: sampling on, to {thin} times the length"
-        more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws)
+        small = so_far.chains.discrete[SMALL][:, -1] if SMALL in self.kept else None
+        more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws, small)
         if more.interrupted:
             raise KeyboardInterrupt
         longer = self._judged(more if again else so_far.chains.extended(more))
@@ -295,6 +309,8 @@ class _Run:
         for variable in self.derived:
             with self._optional(f"Computing {variable.name!r}"):
                 derived |= self.graph.evaluate([variable], *posteriors.joined(chains))
+        if SMALL in self.kept:
+            derived["group_effect"] = derived["group_effect"].astype(np.float32)
         stats = {name: values.ravel() for name, values in chains.stats.items()}
         if not self.sampler.fallback:
             prior = [self.sampler.posterior.prior(q)[0] for q in posteriors.joined(chains)[0]]

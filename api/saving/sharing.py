@@ -14,6 +14,7 @@ from recoverycycle.api.saving.record import Record
 from recoverycycle.data import limits
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution, warn
+from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import Factor
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.outline import LEAST_KEPT, Outline
@@ -36,11 +37,18 @@ def without_loans(
     warn(_traces(loans))
     posterior = record.groups["posterior"]
     dropped = [str(name) for name in posterior if _runs_over_loans(posterior[name], len(loans))]
+    if loans.design.groups:
+        kept = len(_shareable(loans.design).levels)
+        posterior = posterior.isel(level=slice(kept))
+        dropped += [
+            str(n) for n, v in posterior.items() if {"large_level", "small_level"} & {*v.dims}
+        ]
     is_dropped = record.diagnostics.index.str.split("[").str[0].isin(dropped)
     posterior = posterior.drop_vars(dropped)
     unused = set(posterior.coords) - {dim for name in posterior for dim in posterior[name].dims}
     return replace(
         record,
+        structure=replace(record.structure, large_levels=0),
         loans=_outline(draws, baseline),
         groups={
             "posterior": posterior.drop_vars(unused),
@@ -53,12 +61,23 @@ def without_loans(
 
 def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
     """A user's own variable may do so under a dimension of any name."""
-    ours = {"chain", "draw", *(dim for dims in DIMS.values() for dim in dims)}
+    ours = {"chain", "draw", "level", *(dim for dims in DIMS.values() for dim in dims)}
     return any(size == loans and dim not in ours for dim, size in variable.sizes.items())
+
+
+def _shareable(design: Design) -> Design:
+    """Without the levels of groups that have few loans. Those then count as new."""
+    return replace(design, levels=[level for level in design.levels if level[2] >= LEAST_KEPT])
 
 
 def _outline(draws: Draws, baseline: Baseline) -> Outline:
     loans = draws.loans
+    design = _shareable(loans.design)
+    typical = {name: _typical(values) for name, values in loans.determinants.items()}
+    typical |= {
+        name: [label for group, label, _ in design.levels if group == name]
+        for name in design.groups
+    }
     ordered = np.sort(loans.x, axis=0)
     quoting_cells: dict[str, Any] = {"warnings": [], "left_out": {}}
     for_risk_figures = {
@@ -68,7 +87,7 @@ def _outline(draws: Draws, baseline: Baseline) -> Outline:
     }
     return Outline(
         periods=loans.periods,
-        design=loans.design,
+        design=design,
         account=Account(loans.account.options, loans.account.rows_read),
         has_periods=loans.has_periods,
         counts=loans.counts,
@@ -77,7 +96,7 @@ def _outline(draws: Draws, baseline: Baseline) -> Outline:
         has_full=loans.has_full,
         mean_lgd=loans.mean_lgd,
         ranges=np.array([ordered[:LEAST_KEPT].mean(0), ordered[-LEAST_KEPT:].mean(0)]),
-        typical_values={name: _typical(values) for name, values in loans.determinants.items()},
+        typical_values=typical,
         described=draws.as_read.summary() | quoting_cells,
         kept={**draws.kept, **for_risk_figures},
     )
@@ -113,7 +132,7 @@ def _traces(loans: Loans) -> Iterator[Finding]:
     is_rare = np.array(design.binary, dtype=bool) & (holders.round() < LEAST_KEPT)
     rare = np.array(design.names)[is_rare].tolist()
     for name, values in loans.determinants.items():
-        if values.dtype == object:
+        if design.kinds[name] == "category":
             sizes = pd.Series(values).value_counts()
             unlisted = (v for v in sizes.index[sizes < LEAST_KEPT] if not any(v in r for r in rare))
             rare += [f"{name}[{level}]" for level in unlisted]

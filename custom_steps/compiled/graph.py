@@ -40,9 +40,14 @@ def flatten(point: Point, names: list[str]) -> np.ndarray:
 class Flattened:
     """The continuous variables of a model, flattened in the order of `names`."""
 
-    def __init__(self, model: pm.Model, latent: Sequence[Tensor] = ()) -> None:
-        self.model, self.latent = model, list(latent)
-        declared = [rv for rv in model.free_RVs if rv not in self.latent]
+    def __init__(
+        self, model: pm.Model, latent: Sequence[Tensor] = (), small: Tensor | None = None
+    ) -> None:
+        """The `latent` variables and the `small` levels of groups are no part of a position."""
+        self.model = model
+        self.latent = list(latent)
+        self.small = small
+        declared = [rv for rv in model.free_RVs if rv not in (*latent, small)]
         self.rvs = [rv for rv in declared if rv.dtype.startswith("float")]
         self.others = [rv for rv in declared if rv not in self.rvs]
         if not self.rvs:
@@ -101,7 +106,8 @@ class Flattened:
     ) -> Callable[[np.ndarray, Point], list[np.ndarray]]:
         """A function of many positions, for graphs of the value variables."""
         graphs = self._holding(graphs) if hold else graphs
-        discrete = [v for v in graph_inputs(graphs) if v in self.model.discrete_value_vars]
+        outside = set(self.model.value_vars) - set(self.values)
+        discrete = [v for v in graph_inputs(graphs) if v in outside]
         with suppress(Untraceable):
             if not discrete:
                 return self._on_tape(graphs)
@@ -127,8 +133,9 @@ class Graph(Flattened):
 
     def __init__(self, model: pm.Model) -> None:
         self.likelihood = likelihood = likelihood_of(model)
-        super().__init__(model, [v for v in (likelihood.state, likelihood.label) if v is not None])
-        in_kernel = (*self.latent, likelihood.y, likelihood.evidence)
+        latent = [v for v in (likelihood.state, likelihood.label) if v is not None]
+        super().__init__(model, latent, likelihood.small)
+        in_kernel = (*latent, likelihood.y, likelihood.evidence, likelihood.small)
         terms = [term for term in self.prior_terms if term not in in_kernel]
         # Summing out states and labels is valid only if nothing else reads them.
         self.entangled = [term for term in terms if set(ancestors([term])) & set(self.latent)]

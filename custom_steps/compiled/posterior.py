@@ -10,16 +10,18 @@ from numba import typeof, types
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled.functions import Functions
-from recoverycycle.custom_steps.compiled.graph import Flattened, Graph
+from recoverycycle.custom_steps.compiled.graph import Flattened, Graph, Point
 from recoverycycle.custom_steps.compiled.watch import Watch
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.dependencies.numba import cached, signature_for, structref
 from recoverycycle.models.dependencies.pytensor import (
     shared_inputs,
 )
+from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.kernel.blocks import Blocks, arrange
 from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.parameters import Structure
+from recoverycycle.models.parts.groups import SMALL, small_levels
 
 _VECTOR, _INTEGERS = types.float64[::1], types.int64[::1]
 # The forward and backward functions. PyTensor's take their arguments as one tuple, and return one.
@@ -43,7 +45,9 @@ class Target(structref.StructRefProxy):
 
 
 structref.define_proxy(
-    Target, _TargetType, ["forward", "backward", "kernel", "blocks", "pull", "memory", "code"]
+    Target,
+    _TargetType,
+    ["forward", "backward", "kernel", "blocks", "small", "pull", "memory", "code"],
 )
 
 
@@ -53,17 +57,18 @@ def _bundle(
     backward: Any,
     kernel: Any,
     blocks: Blocks,
+    small: np.ndarray,
     pull: np.ndarray,
     memory: np.ndarray,
     code: np.ndarray,
 ) -> Target:
-    return Target(forward, backward, kernel, blocks, pull, memory, code)
+    return Target(forward, backward, kernel, blocks, small, pull, memory, code)
 
 
 def bundler(blocks: Any, pointers: list[Any] = POINTERS) -> tuple[Any, Any]:
     """`_bundle` compiled for pointers and this Numba type of blocks, and its result's type."""
     kernel = types.FunctionType(types.float64(_VECTOR, blocks, _VECTOR))
-    arguments = (*pointers, kernel, blocks, _VECTOR, _VECTOR, _INTEGERS)
+    arguments = (*pointers, kernel, blocks, types.float64[:, ::1], _VECTOR, _VECTOR, _INTEGERS)
     return _bundle.compile(arguments), signature_for(_bundle, arguments).return_type
 
 
@@ -125,7 +130,8 @@ class Density:
         ]
         self.kernel.compile((_VECTOR, typeof(self.blocks), _VECTOR))
         bundle = bundler(typeof(self.blocks), pointers)[0]
-        return bundle(*pair, self.kernel, self.blocks, np.zeros(self.outputs), *self.functions.data)
+        data = self.blocks, self.blocks.small.point, np.zeros(self.outputs), *self.functions.data
+        return bundle(*pair, self.kernel, *data)
 
     def __call__(self, position: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(position.size)
@@ -136,7 +142,7 @@ class Summed(NamedTuple):
     """The log likelihood of `blocks` at the parameters `flat`."""
 
     blocks: Blocks
-    flat: np.ndarray
+    flat: np.ndarray  # followed by the small levels' coordinates
     total: float
     by_period: np.ndarray  # (period, regime)
 
@@ -145,31 +151,48 @@ class Posterior(Density):
     """That of a model with a `recovery_likelihood`, with its states and labels summed out."""
 
     kernel: Any = staticmethod(log_likelihood)
-    _last: Summed | None = None
+    _kept: tuple[Summed, ...] = ()
 
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph, graph.flat_parameters, graph.likelihood.x)
         loans, self.structure = graph.likelihood.loans, graph.likelihood.structure
-        self.blocks = arrange(self.structure, loans.x, loans.y, loans.period)
+        data = loans.x, loans.y, loans.period, loans.level
+        self.blocks = arrange(self.structure, *data, small_levels(loans))
         self.outputs = self.structure.offsets[-1]
 
-    def of_some(self, loans: Loans, rows: np.ndarray) -> "Posterior":
-        """The same priors, with only these loans."""
+    def of_some(self, loans: Loans, rows: np.ndarray, **more: Any) -> "Posterior":
+        """The same priors, with only these loans. `more` goes to `arrange`."""
         other = copy.copy(self)
-        other.blocks = arrange(self.structure, loans.x[rows], loans.y[rows], loans.period[rows])
+        book = Book.of(loans)[rows]
+        data = book.x, loans.y[rows], loans.period[rows], book.level
+        other.blocks = arrange(self.structure, *data, **more)
+        other._kept = ()
         return other
+
+    @property
+    def small(self) -> np.ndarray:
+        """The coordinates of the groups' small levels, which every density here takes as given."""
+        return self.blocks.small.point[0]
+
+    def take_small(self, point: Point) -> None:
+        if self.small.size:
+            self.small[:] = point[SMALL].ravel()
 
     def parameters(self, position: np.ndarray) -> np.ndarray:
         """The kernel's flat vector of parameters."""
         return self.functions.forward(np.ascontiguousarray(position), *self.functions.data)[0]
 
     def summed(self, flat: np.ndarray) -> Summed:
-        """For use while no state is held. The last is kept, since both steps ask for it in turn."""
-        last, blocks = self._last, self.blocks
-        if last is None or last.blocks is not blocks or not np.array_equal(last.flat, flat):
-            total = self.kernel(flat, blocks, np.empty(0))
-            last = self._last = Summed(blocks, flat.copy(), total, blocks.loglik.copy())
-        return last
+        """For use while no state is held. The last two are kept, since each step asks in turn."""
+        key = np.concatenate([flat, self.small])
+        for kept in self._kept:
+            if kept.blocks is self.blocks and np.array_equal(kept.flat, key):
+                break
+        else:
+            total = self.kernel(flat, self.blocks, np.empty(0))
+            kept = Summed(self.blocks, key, total, self.blocks.loglik.copy())
+        self._kept = (kept, *(other for other in self._kept if other is not kept))[:2]
+        return kept
 
     def value(self, position: np.ndarray) -> float:
         """The log posterior with no state held, without the cost of its gradient."""

@@ -93,9 +93,16 @@ def spline(table: np.ndarray, z: float, value: np.ndarray, slope: np.ndarray) ->
 def bent_density(
     target: Any, bends: Bends, straight: np.ndarray, gradient: np.ndarray, work: np.ndarray
 ) -> float:
-    """The log posterior in straight coordinates. Fills `gradient`."""
+    """The log posterior in straight coordinates. Fills `gradient`.
+
+    Any coordinates beyond those of the bends are the small levels'.
+    """
     centre, block, reads, base, drivers, scales, tables = bends
-    size, members = straight.size, block.size
+    size = centre.size
+    members = block.size
+    small = target.small
+    for i in range(size, straight.size):
+        small[0, i - size] = straight[i]
     for i in range(size):
         work[0, i] = straight[i]
     for k in range(drivers.size - 1, -1, -1):
@@ -116,7 +123,9 @@ def bent_density(
                     score, j
                 ]
 
-    total = work[0, size] = log_density(target, work[0, :size], gradient)
+    total = work[0, size] = log_density(target, work[0, :size], gradient[:size])
+    for i in range(size, straight.size):
+        gradient[i] = small[1, i - size]
     for k in range(drivers.size):
         value, slope, score = 1 + 3 * k, 2 + 3 * k, 3 + 3 * k
         stretch = scales[k] + work[slope, drivers[k]]

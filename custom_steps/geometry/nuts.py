@@ -44,11 +44,15 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @_inner
 def _apply(matrix: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
-    for i in range(out.size):
+    """Beyond its size, the matrix is taken as the identity."""
+    size = len(matrix)
+    for i in range(size):
         total = 0.0
-        for j in range(vector.size):
+        for j in range(size):
             total += matrix[i, j] * vector[j]
         out[i] = total
+    for i in range(size, out.size):
+        out[i] = vector[i]
 
 
 @_inner

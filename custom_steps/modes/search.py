@@ -40,11 +40,17 @@ def search(
     rng: np.random.Generator,
     progress: Callable[[int], None],
     own_priors: bool,
+    settle: Callable[[np.ndarray, np.ndarray], np.ndarray],
 ) -> Survey:
-    """With `own_priors`, the search also looks for modes that the priors bring."""
+    """With `own_priors`, the search also looks for modes that the priors bring.
+
+    The modes are given one likely draw of the groups' small levels, which `settle(position, root)`
+    makes, starting from a mode of the model without them.
+    """
     loans, held = graph.likelihood.loans, np.zeros(graph.start.size, dtype=bool)
     large = len(loans) > 1.5 * SUBSAMPLE
-    rough = posterior.of_some(loans, _subsample(loans.period, rng)) if large else posterior
+    rows = _subsample(loans.period, rng) if large else np.arange(len(loans))
+    rough = posterior.of_some(loans, rows, small=posterior.blocks.small) if large else posterior
 
     def searcher_of(density: Posterior, earlier: _Searcher | None = None) -> _Searcher:
         climbed = Tethered(density, graph.start, held) if held.any() else density
@@ -52,7 +58,11 @@ def search(
 
     while True:
         try:
-            searcher = searcher_of(rough)
+            if posterior.small.size:
+                without = searcher_of(posterior.of_some(loans, np.arange(len(loans))))
+                without.base = settle(without.base, without.root)
+                without.root = covariance_root(rough, without.base, np.diag(without.root), rng)
+            searcher = searcher_of(rough, without if posterior.small.size else None)
             modes, starts = searcher.explore(progress)
             starts += searcher.try_lone_periods(modes)
             if own_priors:

@@ -22,7 +22,7 @@ _FLAG = r"^(-?[\d.,]+|:) [bcdefnprsuz]{1,3}$"  # Eurostat's, such as p for provi
 
 
 @dataclass(frozen=True)
-class Layout:
+class Arrangement:
     """The options of `read_economy` that say where the figures are."""
 
     period: str | None = None
@@ -35,12 +35,14 @@ class Layout:
         tested = Condition(self.where, "where").columns if self.where else []
         return [*filter(None, (self.period, self.series, self.value)), *tested]
 
-    def of_scenario(self, table: Table) -> "Layout":
+    def of_scenario(self, table: Table) -> "Arrangement":
         """A scenario may be laid out as its history is, or plainly."""
         named = self.period, self.series, self.value
         period, series, value = (n if n and table.matches(n) else None for n in named)
-        has_all = all(map(table.matches, Layout(where=self.where).columns))
-        return Layout(period, series, value if series else None, self.where if has_all else None)
+        has_all = all(map(table.matches, Arrangement(where=self.where).columns))
+        return Arrangement(
+            period, series, value if series else None, self.where if has_all else None
+        )
 
     def arranged(self, table: Table, names: Sequence[str]) -> tuple[Table, str]:
         """A table with a column for each of `names`, and the name of its column of periods."""

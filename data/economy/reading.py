@@ -11,7 +11,7 @@ import pandas as pd
 from recoverycycle.data.cautions.codes import placeholders
 from recoverycycle.data.cells.columns import as_categories
 from recoverycycle.data.economy.drivers import columns_read, parse_drivers
-from recoverycycle.data.economy.layout import Layout
+from recoverycycle.data.economy.layout import Arrangement
 from recoverycycle.data.economy.path import DriverPath, check_frequency, driver_path, position
 from recoverycycle.data.economy.scenario import Scenario, join
 from recoverycycle.data.economy.series import ADJECTIVES, TimeSeries, label, per_year, read_series
@@ -57,7 +57,7 @@ class Economy:
     history: TimeSeries
     date_order: str | None = None
     na_values: tuple[str, ...] = ()
-    layout: Layout = field(default_factory=Layout)
+    layout: Arrangement = field(default_factory=Arrangement)
 
     @property
     def names(self) -> list[str]:
@@ -174,7 +174,7 @@ class Economy:
         frame = pd.DataFrame(saved["columns"], index=saved["ordinals"], dtype=float)
         history = TimeSeries(saved["source"], saved["freq"], frame)
         na_values = tuple(saved["na_values"])
-        layout = Layout(**saved.get("layout", {"period": saved["period"]}))
+        layout = Arrangement(**saved.get("layout", {"period": saved["period"]}))
         return cls(
             saved["drivers"], saved["period"], history, saved["date_order"], na_values, layout
         )
@@ -256,7 +256,7 @@ def read_economy(
     >>> rc.read_economy(table, period="quarter", drivers="growth(prices)")
     <Economy: quarterly, 2007Q1 to 2009Q4, drivers growth(prices)>
     """
-    layout = Layout(None if period is None else str(period), series, value, where)
+    layout = Arrangement(None if period is None else str(period), series, value, where)
     how = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "na_values": na_values}
     table = _open(
         source, "economy", layout, drivers, date_order=date_order, day_numbers=day_numbers, **how
@@ -266,7 +266,7 @@ def read_economy(
     return Economy(drivers, layout.period, history, date_order, as_texts(na_values), layout)
 
 
-def _open(source: Source, role: str, layout: Layout, formula: str, **how: Any) -> Table:
+def _open(source: Source, role: str, layout: Arrangement, formula: str, **how: Any) -> Table:
     # Otherwise a frame's last row, with "2026 Q4" and a blank, would pass for a footnote.
     table = open_table(
         source, layout.columns + columns_read(formula), keep_empty_rows=True, each="period", **how
@@ -275,7 +275,7 @@ def _open(source: Source, role: str, layout: Layout, formula: str, **how: Any) -
 
 
 def _series(
-    table: Table, layout: Layout, formula: str, continues: TimeSeries | None
+    table: Table, layout: Arrangement, formula: str, continues: TimeSeries | None
 ) -> tuple[TimeSeries, list[Finding]]:
     """The columns that the formula reads, and notes on how the file was read."""
     names = columns_read(formula)

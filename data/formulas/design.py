@@ -5,7 +5,7 @@ All that is learnt from the training loans is plain data.
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 
 from recoverycycle.data import limits
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.formulas.groups import Levels, learn_levels, level_codes
 from recoverycycle.data.formulas.terms import Factor
 from recoverycycle.data.table import listed, tidy
 
@@ -25,7 +26,7 @@ class Design:
     """The terms of the regression, and what was learnt of them from the training loans."""
 
     terms: list[list[str]]
-    kinds: dict[str, str]  # each determinant: number, flag or category
+    kinds: dict[str, str]  # each determinant: number, flag, category or group
     aliases: dict[str, str]  # the determinant behind each name in the terms
     fill: bool = False
     fills: dict[str, Any] = field(default_factory=dict)  # what stands in for a missing value
@@ -40,6 +41,8 @@ class Design:
     # Determinants known only once a loan is resolved, and the covariates that are made from them.
     later: list[str] = field(default_factory=list)
     later_names: list[str] = field(default_factory=list)
+    levels: Levels = field(default_factory=list)  # of the groups
+    pairs: list[list[str]] = field(default_factory=list)  # determinants found to interact
 
     def __post_init__(self) -> None:
         self._factors = {text: Factor(text) for term in self.terms for text in term}
@@ -50,16 +53,29 @@ class Design:
         return {name: kind for name, kind in self.kinds.items() if name not in self.later}
 
     @property
+    def groups(self) -> list[str]:
+        return [name for name, kind in self.kinds.items() if kind == "group"]
+
+    def _filled(self, data: Determinants) -> Determinants:
+        return {
+            name: np.where(pd.isna(v), self.fills[name], v) if name in self.fills else v
+            for name, v in data.items()
+        }
+
+    def level_of(self, data: Determinants) -> np.ndarray | None:
+        """As (loan, group): places in `levels`, or negative numbers for new ones."""
+        groups = self._filled({name: data[name] for name in self.groups})
+        codes = [level_codes(self.levels, name, values) for name, values in groups.items()]
+        return np.column_stack(codes) if codes else None
+
+    @property
     def is_later(self) -> np.ndarray:
         """Which covariates a new loan lacks."""
         return np.array([name in self.later_names for name in self.names], dtype=bool)
 
     def _values(self, data: Determinants, rows: int) -> Determinants:
         """Each factor before it is expanded."""
-        filled = {
-            name: np.where(pd.isna(v), self.fills[name], v) if name in self.fills else v
-            for name, v in data.items()
-        }
+        filled = self._filled(data)
         scope = {alias: filled[name] for alias, name in self.aliases.items()}
         values = {text: factor.evaluate(scope, rows) for text, factor in self._factors.items()}
         for text, factor in self._factors.items():
@@ -92,6 +108,8 @@ class Design:
             ]
         if "knots" in state:
             basis = _basis(self._factors[text], np.array(state["knots"]), values)
+            if self._factors[text].expansion == "ranks":
+                return [(name, basis[:, 0])]
             return [(f"{name}[{i}]", column) for i, column in enumerate(basis.T, 1)]
         return [(name, values)]
 
@@ -114,7 +132,7 @@ class Design:
                     product = np.prod(columns, axis=0, dtype=float)
                 yield ":".join(names), product, not made_from.isdisjoint(self.later)
         for name in self.fills:
-            if self.kinds[name] != "category" and name not in self.also_filled:
+            if self.kinds[name] in ("number", "flag") and name not in self.also_filled:
                 yield f"{name}[missing]", pd.isna(data[name]).astype(float), False
 
     def learn(self, data: Determinants, rows: int) -> "Design":
@@ -122,11 +140,12 @@ class Design:
         new = Design(self.terms, self.kinds, self.aliases, self.fill, later=self.later)
         for name, column in data.items() if self.fill else ():
             if pd.isna(column).any():
-                is_text = self.kinds[name] == "category"
+                is_text = column.dtype == object
                 new.fills[name] = MISSING_LEVEL if is_text else _upper_median(column)
             elif name in self.also_filled:
                 new.fills[name] = _typical(column)
                 new.also_filled.append(name)
+        new.levels = learn_levels(new._filled({name: data[name] for name in new.groups}))
         values = new._values(data, rows)
         for text, factor in new._factors.items():
             if values[text].dtype == object:
@@ -155,6 +174,16 @@ class Design:
             if len(new.names) > limits.COVARIATES:
                 raise _too_wide(max(int(width), len(new.names)))
         return new
+
+    def widened(self, terms: list[list[str]], data: Determinants, rows: int) -> "Design":
+        """With more terms, whose covariates come after all that it has."""
+        new = replace(self, terms=self.terms + terms).learn(data, rows)
+        order = np.argsort([name not in self.names for name in new.names], kind="stable")
+        by_covariate: dict[str, Any] = {
+            key: [getattr(new, key)[k] for k in order]
+            for key in ("names", "means", "sds", "binary")
+        }
+        return replace(new, pairs=self.pairs, **by_covariate)
 
     def matrix(self, data: Determinants, rows: int) -> tuple[np.ndarray, dict[int, str]]:
         """Standardised covariates, and the reason for each row that has none.
@@ -223,8 +252,8 @@ def _levels(factor: Factor, values: np.ndarray) -> list[str]:
     levels = [level for level in pd.unique(values) if isinstance(level, str)]
     if len(levels) > limits.LEVELS:
         raise InputError(
-            f"{factor.name!r} has {len(levels):,} categories; the limit is {limits.LEVELS}. Group "
-            "them or leave it out."
+            f"{factor.name!r} has {len(levels):,} categories; the limit is {limits.LEVELS}. Give "
+            "it as a group instead (groups, --groups), merge them, or leave it out."
         )
     return sorted(
         levels, key=lambda v: (v == MISSING_LEVEL, v.zfill(20) if v.isdigit() else v.casefold())
@@ -234,7 +263,7 @@ def _levels(factor: Factor, values: np.ndarray) -> list[str]:
 def _knots(factor: Factor, values: np.ndarray) -> list[float]:
     finite = values[np.isfinite(values)]
     count = {"bs": factor.size - 1, "poly": 2}.get(factor.expansion, factor.size + 1)
-    margin = 0.01 if factor.expansion == "ramps" else 0.0
+    margin = 0.01 if factor.expansion in ("ramps", "ranks") else 0.0
     knots = (
         np.unique(np.quantile(finite, np.linspace(margin, 1 - margin, count)))
         if len(finite)
@@ -255,6 +284,8 @@ def _basis(factor: Factor, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     if factor.expansion == "ramps":
         # Each rises from 0 to 1 between two quantiles, so outliers have no leverage.
         return np.clip((values[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
+    if factor.expansion == "ranks":
+        return np.interp(values, knots, np.linspace(-1, 1, len(knots)))[:, None]
     if factor.expansion == "poly":
         centred = (2 * values - knots.sum()) / np.ptp(knots)
         return np.polynomial.legendre.legvander(centred, factor.size)[:, 1:]

@@ -27,7 +27,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 _ARGUMENTS = {"minimum": 2, "maximum": 2, "clip": 3}
 # These make several columns, so they can only be the outermost call of a factor. The numbers are
 # default sizes.
-EXPANSIONS = {"C": 0, "bs": 4, "cr": 3, "poly": 2, "ramps": 4}
+EXPANSIONS = {"C": 0, "bs": 4, "cr": 3, "poly": 2, "ramps": 4, "ranks": 8}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

@@ -27,9 +27,11 @@ from recoverycycle.data.periods import Periods, span
 from recoverycycle.data.reading.coverage import covered_shares
 from recoverycycle.data.reading.rows import Sieve, read_ids, select_rows
 from recoverycycle.data.reading.selection import (
+    FREE_TEXT,
     IDENTIFIER,
     default_determinants,
     named_determinants,
+    read_groups,
 )
 from recoverycycle.data.reading.target import clip, read_outcomes
 from recoverycycle.data.scale import EPSILON
@@ -68,9 +70,9 @@ def assemble(table: Table, options: ReadOptions) -> Loans:
     count_defaults(sieve, options, account, when)
     found = examine(sieve, options, account, when, roles)
     doubts = doubts_about(found, when, [])
-    drop_gaps(sieve, options, found.selection.data)
+    drop_gaps(sieve, options, found.selection.with_groups)
     check_enough(sieve, found.outcomes.rates)
-    data = rows_of(found.selection.data, sieve.kept)
+    data = rows_of(found.selection.with_groups, sieve.kept)
     design, x = learn_design(sieve, plan_design(found, data), data)
     periods = when.span(sieve.table, sieve.kept)
     loans = kept_loans(sieve, found, account, when, periods, design, x, data, ids)
@@ -114,10 +116,15 @@ def examine(
     outcomes = read_outcomes(sieve, options, account.findings)
     check_enough(sieve, outcomes.rates)
     roles = roles | outcomes.roles | ({when.name: ""} if when.name else {})
+    groups = read_groups(table, options, outcomes.name)
+    roles |= dict.fromkeys(groups, "")
     if options.names_determinants:
         selection = named_determinants(table, options, outcomes.name)
     else:
         selection = default_determinants(table, roles, sieve.kept, outcomes, when.ordinals)
+    for name in groups.keys() & selection.data.keys():
+        raise table.error(name, "it is both a group and a covariate. Give it as one of the two.")
+    selection.groups = groups
     usable = sieve.kept.copy()
     return Evidence(table, options, outcomes, selection, when.name, roles, usable, sieve.reasons)
 
@@ -202,6 +209,7 @@ def _kind(values: np.ndarray) -> str:
 def plan_design(evidence: Evidence, data: Determinants) -> Design:
     selection = evidence.selection
     kinds = {name: _kind(values) for name, values in data.items()}
+    kinds |= dict.fromkeys(selection.groups, "group")
     return Design(selection.terms, kinds, selection.aliases, evidence.options.missing == "fill")
 
 
@@ -237,9 +245,11 @@ def changes(loans: Loans) -> list[Finding]:
         )
     if account.left_out:
         names = "; ".join(f"{name} ({reason})" for name, reason in account.left_out.items())
-        found.append(caution("columns_left_out", f"Not used as covariates: {names}."))
+        has_many = FREE_TEXT in account.left_out.values()
+        advice = " A column of many categories can be a group (groups, --groups)." * has_many
+        found.append(caution("columns_left_out", f"Not used as covariates: {names}.{advice}"))
     for name, value in loans.design.fills.items():
-        is_text = loans.design.kinds[name] == "category"
+        is_text = isinstance(value, str)
         how = "a category of their own" if is_text else f"the median, {value:g}, and an indicator"
         if count := pd.isna(loans.determinants[name]).sum():
             found.append(

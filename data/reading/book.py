@@ -19,7 +19,7 @@ from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.outline import Outline
+from recoverycycle.data.outline import LEAST_KEPT, Outline
 from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed
 
@@ -38,6 +38,10 @@ class NewLoans:
     training: Loans | Outline
     options: dict[str, Any]  # the training file's, but for those that describe this file
     findings: list[Finding] = field(default_factory=list)  # of the reading, and of the scoring
+
+    @property
+    def level(self) -> np.ndarray | None:
+        return self.training.design.level_of(self.determinants)
 
     def positions(self) -> np.ndarray | None:
         """Each row's period, counted from the first training period.
@@ -124,8 +128,8 @@ def read_new(
     problems = dict[int, str]()
     for name, kind in kinds.items():
         found = table.find(name, "a determinant of this fit")
-        reader = {"category": _categories, "flag": _flags, "number": _numbers}[kind]
-        column = reader(table, found, training.typical(name))
+        readers = {"category": _categories, "group": _labels, "flag": _flags, "number": _numbers}
+        column = readers[kind](table, found, training.typical(name))
         gaps = pd.isna(column.values).sum() - len(column.problems)
         if name in design.fills and gaps > 0:
             table.notes.append(
@@ -137,6 +141,7 @@ def read_new(
         problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
     x, unusable = design.matrix(data, len(table))
     findings = table.notes + placeholders(table, data) + _far_outside(x, training)
+    findings += _new_levels(data, training)
     index = (
         table.cells.index if isinstance(source, pd.DataFrame) else table.cells.index.rename("row")
     )
@@ -156,9 +161,42 @@ def _far_outside(x: np.ndarray, training: Loans | Outline) -> list[Finding]:
     return [caution("outside_training_range", text)]
 
 
+def _new_levels(data: Determinants, training: Loans | Outline) -> list[Finding]:
+    design = training.design
+    level = design.level_of(data)
+    found = []
+    for name, is_new in zip(design.groups, () if level is None else level.T < 0):
+        if not is_new.any():
+            continue
+        examples = listed(map(repr, pd.unique(data[name][is_new])[:3]))
+        text = (
+            f"{is_new.sum():,} of {len(is_new):,} loans have a level of {name!r} that the fit does "
+            f"not hold, such as {examples}. Each such level gets the law of a new one."
+        )
+        if isinstance(training, Outline):
+            text += f" Saved without its loans, a fit holds no level of under {LEAST_KEPT}."
+        # Where few levels are small, most loans should have found theirs.
+        rare = sum(count for group, _, count in design.levels if group == name and count < 3)
+        is_odd = is_new.sum() > max(len(is_new) / 2, 20) and rare < 0.05 * len(training)
+        if is_odd:
+            text += " Check that the book writes them as the training loans did."
+        found.append(
+            (caution if is_odd or isinstance(training, Outline) else remark)("new_levels", text)
+        )
+    return found
+
+
+def _seen(past: np.ndarray) -> set[str]:
+    return {level.casefold() for level in pd.unique(past) if isinstance(level, str)}
+
+
+def _labels(table: Table, name: str, past: np.ndarray) -> Column:
+    return as_categories(table, name, keep_na="na" in _seen(past))
+
+
 def _categories(table: Table, name: str, past: np.ndarray) -> Column:
-    seen = {level.casefold() for level in pd.unique(past) if isinstance(level, str)}
-    column = as_categories(table, name, keep_na="na" in seen)
+    seen = _seen(past)
+    column = _labels(table, name, past)
     levels = (level for level in pd.unique(column.values) if isinstance(level, str))
     unseen = [level for level in levels if level.casefold() not in seen]
     known = listed(sorted(seen))

@@ -30,6 +30,7 @@ def read_loans(
     id: str | None = None,
     covariates: Sequence[str] | None = None,
     formula: str | None = None,
+    groups: Sequence[str] | None = None,
     freq: str | None = None,
     date_order: str | None = None,
     day_numbers: str | None = None,
@@ -79,6 +80,9 @@ def read_loans(
         The columns that may explain recovery. By default, every other usable one.
     formula : str, optional
         The covariates as a formula instead, such as ``"log(size) + C(grade) + a:b"``.
+    groups : list of str, optional
+        Columns whose levels get shrunk effects, such as a region or a borrower. They are not
+        covariates, and may have thousands of levels. A formula can name one as ``(1|state)``.
     freq : {"year", "quarter", "month"}, optional
         The length of a period. By default that of the labels, or a year for dates.
     date_order : {"dmy", "mdy", "ymd"}, optional
@@ -161,6 +165,7 @@ def read_loans(
         exposure=exposure,
         covariates=None if covariates is None else list(as_texts(covariates)),
         formula=formula,
+        groups=list(as_texts(groups)),
         freq=freq,
         date_order=date_order,
         day_numbers=day_numbers,

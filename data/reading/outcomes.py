@@ -31,6 +31,7 @@ class NewOutcomes:
 
     rows: pd.DataFrame
     x: np.ndarray
+    level: np.ndarray | None
     recovery: np.ndarray
     position: np.ndarray
     dated: bool  # otherwise each is taken to default in the period after the sample
@@ -166,6 +167,7 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
     return NewOutcomes(
         rows=rows,
         x=new.x[used],
+        level=None if (level := new.level) is None else level[used],
         recovery=recovery[used],
         position=np.full(len(used), periods.count) if position is None else position[used],
         dated=position is not None,

@@ -11,6 +11,7 @@ from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import remark
 from recoverycycle.data.formulas.design import Determinants
+from recoverycycle.data.formulas.groups import split_formula
 from recoverycycle.data.formulas.terms import Factor, parse_terms, quoted
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.target import Outcomes
@@ -31,6 +32,11 @@ class Selection:
     terms: list[list[str]]
     aliases: dict[str, str]  # the column behind each name in the terms
     left_out: dict[str, str] = field(default_factory=dict)
+    groups: Determinants = field(default_factory=dict)
+
+    @property
+    def with_groups(self) -> Determinants:
+        return self.data | self.groups
 
     def leave_out(self, name: str, reason: str) -> None:
         """Remove a determinant that was chosen by default."""
@@ -55,7 +61,7 @@ def _covariate(table: Table, name: str) -> str:
 def named_determinants(table: Table, options: ReadOptions, target: str) -> Selection:
     """The determinants in `covariates` or `formula`."""
     if options.formula is not None:
-        terms = parse_terms(options.formula)
+        terms = parse_terms(split_formula(options.formula)[0])
     else:
         names = dict.fromkeys(_covariate(table, name) for name in options.covariates or ())
         terms = [[quoted(name)] for name in names]
@@ -78,6 +84,24 @@ def named_determinants(table: Table, options: ReadOptions, target: str) -> Selec
             continue
         raise table.error(name, problem)
     return Selection(data, terms, aliases)
+
+
+def read_groups(table: Table, options: ReadOptions, target: str) -> Determinants:
+    """The columns in `groups` and in the formula's terms like `(1|state)`, as labels."""
+    named = [*options.groups, *split_formula(options.formula or "")[1]]
+    groups = {}
+    for name in dict.fromkeys(table.find(name, "a group") for name in named):
+        groups[name] = as_categories(table, name).values
+        if name == target or name in table.matches(options.period or ""):
+            problem = "the target and the period cannot be groups. Leave it out of groups."
+            raise table.error(name, problem)
+        if not 2 <= pd.Series(groups[name]).nunique() < len(table):
+            problem = (
+                "a group needs two levels or more, and some loans that share one. Leave it out of "
+                "groups."
+            )
+            raise table.error(name, problem)
+    return groups
 
 
 def _why_not(

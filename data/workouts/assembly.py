@@ -41,16 +41,16 @@ def assemble_with_open(table: Table, given: ReadOptions) -> Loans:
     found = assembly.examine(closed, given, account, closed_when, roles)
 
     exposure = unfinished.exposure()
-    others = unfinished.determinants(found.selection.data)
+    others = unfinished.determinants(found.selection.with_groups)
     steps = timeline.take(positions).steps()
     never_resolved = assembly.rows_of(others, unfinished.sieve.kept & undated)
     doubts = assembly.doubts_about(found, closed_when, hindsight(found, steps, never_resolved))
-    others = {name: others[name] for name in found.selection.data}
-    assembly.drop_gaps(closed, options, found.selection.data)
+    others = {name: others[name] for name in found.selection.with_groups}
+    assembly.drop_gaps(closed, options, found.selection.with_groups)
     assembly.drop_gaps(unfinished.sieve, options, others)
     assembly.check_enough(closed, found.outcomes.rates)
 
-    data = assembly.rows_of(found.selection.data, closed.kept)
+    data = assembly.rows_of(found.selection.with_groups, closed.kept)
     open_data = assembly.rows_of(others, unfinished.sieve.kept)
     plan = _with_duration(assembly.plan_design(found, data), open_data)
     data[DURATION] = duration(steps[closed.kept], timeline.step(when.freq))

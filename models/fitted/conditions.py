@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -14,13 +15,20 @@ class Book:
     # By loan, what a part may use beside the covariates, such as an open workout's age.
     facts: Mapping[str, np.ndarray] = field(default_factory=dict)
     resolved: bool = False  # whether `x` holds the covariates that are known only at the end
+    level: np.ndarray | None = None  # as (loan, group). Without it, groups have no effect.
+
+    @classmethod
+    def of(cls, loans: Any, **more: Any) -> "Book":
+        """From any record of loans that has `x` and `level`."""
+        return cls(loans.x, level=loans.level, **more)
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Book":
         facts = {name: values[rows] for name, values in self.facts.items()}
-        return Book(self.x[rows], facts, self.resolved)
+        level = None if self.level is None else self.level[rows]
+        return Book(self.x[rows], facts, self.resolved, level)
 
 
 Shares = dict[str, np.ndarray]
@@ -36,7 +44,9 @@ class Conditions:
     - `drivers` (draw, driver, period), in sds, and `driven`, their part of `effect`;
     - `default_odds` (draw, period): the log odds of default;
     - `pace` (draw, period): what is added to the log of a workout's length;
-    - `lift` (draw, period): what another completion of the open loans would add to recoveries.
+    - `lift` (draw, period): what another completion of the open loans would add to recoveries;
+    - `tilt` (draw, period): the preset's correction to the level;
+    - `new_levels` (draw, 1): the chance from which unseen levels of groups get their effects.
     """
 
     regime: int | np.ndarray

@@ -19,6 +19,7 @@ from recoverycycle.models.kernel.blocks import Blocks, arrange
 from recoverycycle.models.parameters import DIMS, Structure
 from recoverycycle.models.parts import Cases, Part
 from recoverycycle.models.parts.cash.paths import OpenCash
+from recoverycycle.models.parts.level import BY_PERIOD, SLOPES
 from recoverycycle.models.pieces import spaced
 
 NO_SECOND_REGIME = "These data show no second regime"
@@ -57,7 +58,9 @@ class Draws:
         if isinstance(outline, Outline):
             kept = outline.kept
         else:
-            optional = (part for part in _EVERY_PART if part.variables and not part.parameters)
+            optional = (
+                part for part in _EVERY_PART if part.variables and part.name and not part.parameters
+            )
             kept = {p.name: p.keep(outline) for p in optional if p.applies(outline, context)}
         state = np.zeros((count, structure.periods), dtype=np.int64)
         single = 1.0, 1.0
@@ -67,7 +70,10 @@ class Draws:
             single = float(holds_all.mean()), float(1 - uses_both(state, outline.counts).mean())
 
         found = cls(structure, outline, {}, state, single, context, kept)
-        names = [name for part in found.parts for name in part.variables if name in draws]
+        present = [
+            p for p in _EVERY_PART if p.name in kept or p.is_in({**structure.shapes, BY_PERIOD: 0})
+        ]
+        names = [name for part in present for name in part.variables if name in draws]
         shapes = {name: draws[name].shape[2:] for name in names} | structure.shapes
         found.named.update(
             {n: np.reshape(np.asarray(draws[n]), (count, *s)) for n, s in shapes.items()}
@@ -90,8 +96,7 @@ class Draws:
 
     @cached_property
     def parts(self) -> list[Part]:
-        shapes = self.structure.shapes
-        return [part for part in _EVERY_PART if part.name in self.kept or part.is_in(shapes)]
+        return [part for part in _EVERY_PART if part.name in self.kept or part.is_in(self.named)]
 
     def __len__(self) -> int:
         return len(self.state)
@@ -176,7 +181,14 @@ class Draws:
 
     @cached_property
     def flat(self) -> np.ndarray:
-        return self.structure.pack(self.named)
+        return self.for_kernel.pack(
+            self.named | {"large_effect": self.named.get("group_effect", np.empty(0))}
+        )
+
+    @cached_property
+    def for_kernel(self) -> Structure:
+        """The structure of `flat`, in which every level's effects are parameters."""
+        return replace(self.structure, large_levels=len(self.outline.design.levels))
 
     @cached_property
     def recoveries(self) -> np.ndarray:
@@ -187,9 +199,9 @@ class Draws:
         )
 
     def blocks(self, rows: np.ndarray | slice) -> Blocks:
-        return arrange(
-            self.structure, self.loans.x[rows], self.loans.y[rows], self.loans.period[rows]
-        )
+        loans = self.loans
+        book = Book.of(loans)[rows]
+        return arrange(self.for_kernel, book.x, loans.y[rows], loans.period[rows], book.level)
 
     @cached_property
     def past(self) -> Conditions:
@@ -202,12 +214,7 @@ class Draws:
         cases: Cases = [(None, book.x)]
         for part in () if book.resolved else self.parts:
             cases = part.cases(self, book, conditions) or cases
-        shared = (
-            conditions.regime,
-            conditions.shares.get("effect"),
-            conditions.shares.get("lift", 0.0),
-        )
-        laws = [mixture(self.structure, self.named, x, *shared) for _, x in cases]
+        laws = self._mixtures(book, conditions, [x for _, x in cases])
         adjustments = tuple(filter(None, (part.adjustment(self, book) for part in self.parts)))
         if len(laws) == 1:
             return replace(laws[0], adjustments=adjustments)
@@ -217,6 +224,15 @@ class Draws:
             sd=np.concatenate([law.sd for law in laws]),
             adjustments=adjustments,
         )
+
+    def _mixtures(self, book: Book, conditions: Conditions, xs: list[np.ndarray]) -> list[Mixture]:
+        added = [part.in_book(self, book, conditions) for part in self.parts]
+        shares = conditions.shares
+        shared = conditions.regime, shares.get("effect"), added
+        tilts = (
+            shares["tilt"] + self.named[SLOPES] @ x.T if "tilt" in shares else None for x in xs
+        )
+        return [mixture(self.structure, self.named, x, *shared, tilt) for x, tilt in zip(xs, tilts)]
 
     @cached_property
     def effort(self) -> int:
@@ -231,10 +247,11 @@ class Draws:
         return 1 - mixture(self.structure, self.named, average, regime, effect).expected_recovery()
 
     def fitted(self, rows: np.ndarray | slice) -> Mixture:
-        """The law of training loans, as the likelihood sees them: within 0 and 1."""
+        """The law of training loans, with all their covariates known, and within 0 and 1."""
         own = self.past.at(self.loans.period[rows])
-        x = self.loans.x[rows]
-        return mixture(self.structure, self.named, x, own.regime, own.shares.get("effect"))
+        book = Book.of(self.loans)[rows]
+        own.shares.pop("lift", None)
+        return self._mixtures(book, own, [book.x])[0]
 
     @cached_property
     def completed(self) -> Loans:

@@ -15,7 +15,15 @@ if TYPE_CHECKING:
 FURTHEST = 2_400  # periods from the sample; by then a path has forgotten it
 # Each source of chance has a stream of its own, so that no other can change its shocks. The
 # next number up is for the other side of the sample. Saved fits' forecasts depend on these.
-STREAMS = {"effect": 0, "drivers": 2, "regime": 3, "default_odds": 5, "pace": 7, "cash": 9}
+STREAMS = {
+    "effect": 0,
+    "drivers": 2,
+    "regime": 3,
+    "default_odds": 5,
+    "pace": 7,
+    "cash": 9,
+    "new_levels": 13,
+}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The distribution of a loan's recovery given parameter draws, in closed form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.forecast import PARTS
 from recoverycycle.models.kernel.special import cdf, label_chances
 from recoverycycle.models.parameters import Structure, linear
-from recoverycycle.models.parts import Adjustment
+from recoverycycle.models.parts import Additions, Adjustment
 from recoverycycle.models.pieces import chunks, spaced
 
 # A point mass is a Gaussian this far out and this narrow: no formula can tell the difference.
@@ -73,26 +74,30 @@ def mixture(
     x: np.ndarray,
     regime: int | np.ndarray,
     effect: np.ndarray | None = None,
-    lift: np.ndarray | float = 0.0,
+    added: Sequence[Additions] = (),
+    tilt: np.ndarray | None = None,
 ) -> Mixture:
     """The mixture for loans whose covariates are all known. `Draws.law` is that of any book.
 
     `regime` is one regime or an array that broadcasts to (draw, loan). `effect` holds each loan's
-    period effects, and broadcasts to (draw, equation, loan). `lift` is added to both equations.
+    period effects, and broadcasts to (draw, equation, loan). `added` are further terms of the two
+    equations, and `tilt` moves the widest partial component, and the others by less.
     """
-    score = linear(draws["intercept"], draws["beta"], x, regime) + lift
-    shift = np.zeros((len(score), 1)) + lift
-    for part in PARTS:
-        if part.is_in(structure.shapes):
-            to_score, to_mean = part.in_forecast(draws, x, regime, effect)
-            score = score + to_score
-            shift = shift + to_mean
+    score = linear(draws["intercept"], draws["beta"], x, regime)
+    shift = np.zeros((len(score), 1))
+    own = [p.in_forecast(draws, x, regime, effect) for p in PARTS if p.is_in(structure.shapes)]
+    for to_score, to_mean in (*own, *added):
+        score = score + to_score
+        shift = shift + to_mean
 
     weight = label_chances(*map(np.ascontiguousarray, (draws["cutpoints"], score)))
     mean = np.full((structure.labels, *shift.shape), _MASS_MEAN)
     mean[0] = -_MASS_MEAN
     mean[structure.gaussian] = draws["mu"].T[:, :, None]
     mean[structure.interior] += shift
+    if tilt is not None:
+        variance = draws["sigma2"].T[structure.inner, :, None]
+        mean[structure.interior] += tilt * (variance / variance.max(0))
     sd = np.full((structure.labels, len(score), 1), _MASS_SD)
     sd[structure.gaussian] = np.sqrt(draws["sigma2"]).T[:, :, None]
     return Mixture(weight, mean, sd)

@@ -16,6 +16,41 @@ LANES = 32  # blocks are padded to a multiple of this, so vector loops leave no 
 NONE, PARTIAL, FULL = 0, 1, 2
 
 
+class SmallLevels(NamedTuple):
+    """Levels of groups that are too many for a dense metric. The kernel holds their prior.
+
+    With r² = 1 + information · scale², a level's coordinate is N(0, r²), and its effect is the
+    coordinate times scale / r. So the coordinate's posterior sd is near 1.
+    """
+
+    group: np.ndarray  # (level,)
+    information: np.ndarray  # (level, equation)
+    point: np.ndarray  # (2, level * equation): the coordinates, and the gradient in them
+
+    @classmethod
+    def of(cls, group: np.ndarray, information: np.ndarray) -> "SmallLevels":
+        return cls(group.astype(np.int64), information.copy(), np.zeros((2, information.size)))
+
+
+class Expansions(NamedTuple):
+    """Quadratics that stand in for the log likelihoods of some periods."""
+
+    period: np.ndarray  # (expansion,)
+    source: np.ndarray  # (expansion, regime, k): where in the flat vector its arguments are
+    centre: np.ndarray  # (expansion, k)
+    slope: np.ndarray  # (expansion, k)
+    curvature: np.ndarray  # (expansion, k, k)
+    height: np.ndarray  # (expansion,)
+    step: np.ndarray  # (k,): working memory
+
+
+_NO_SMALL_LEVELS = SmallLevels.of(np.zeros(0), np.zeros((0, 2)))
+_NO_EXPANSIONS = Expansions(
+    *(np.zeros((0,) * axes, dtype=np.int64) for axes in (1, 3)),
+    *(np.zeros((0,) * axes) for axes in (2, 2, 3, 1, 1)),
+)
+
+
 class Blocks(NamedTuple):
     """The data, and the kernel's working memory. One thread may use it at a time."""
 
@@ -45,6 +80,11 @@ class Blocks(NamedTuple):
     slopes: np.ndarray  # (equation * regime, padded covariate)
     table: np.ndarray  # (4, label + 1): cut-points, means, precisions and log normalisers
     partial: np.ndarray  # (period, regime, parameter): gradients of the blocks in slot 0
+    level: np.ndarray  # (block, group, WIDTH): rows of `effects`, whose last is 0
+    effects: np.ndarray  # (2, equation, level + 1): the levels' effects, and the gradient in them
+    pulls: np.ndarray  # (block, regime, equation, WIDTH): each loan's part of that gradient
+    small: SmallLevels
+    expansions: Expansions
 
 
 @contextmanager
@@ -57,8 +97,8 @@ def holding(blocks: Blocks, periods: np.ndarray, states: np.ndarray) -> Iterator
         blocks.clamp[:] = 0
 
 
-def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarray) -> Blocks:
-    kind = np.where(y <= -Y_FULL, NONE, np.where(y >= Y_FULL, FULL, PARTIAL))
+def _in_blocks(kind: np.ndarray, period: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    """The loans of each block that one period fills, and of each other."""
     whole: list[np.ndarray] = []
     mixed: list[np.ndarray] = []
     for k in (NONE, PARTIAL, FULL):
@@ -71,11 +111,26 @@ def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarr
             rest.append(group[filled:])
         left = np.concatenate(rest)
         mixed.extend(left[i : i + WIDTH] for i in range(0, len(left), WIDTH))
+    return whole, mixed
 
+
+def arrange(
+    structure: Structure,
+    x: np.ndarray,
+    y: np.ndarray,
+    period: np.ndarray,
+    level: np.ndarray | None = None,
+    small: SmallLevels = _NO_SMALL_LEVELS,
+    expansions: Expansions = _NO_EXPANSIONS,
+) -> Blocks:
+    """A `level` that is neither among the structure's large ones nor in `small` has no effect."""
+    kind = np.where(y <= -Y_FULL, NONE, np.where(y >= Y_FULL, FULL, PARTIAL))
+    whole, mixed = _in_blocks(kind, period)
     groups = whole + mixed
     loan = np.array(
-        [g if len(g) == WIDTH else np.pad(g, (0, WIDTH - len(g)), mode="edge") for g in groups]
-    )
+        [g if len(g) == WIDTH else np.pad(g, (0, WIDTH - len(g)), mode="edge") for g in groups],
+        dtype=np.int64,
+    ).reshape(-1, WIDTH)
     runs: list[tuple[int, int, int]] = []
     first_run = [0]
     for group in groups:
@@ -83,7 +138,12 @@ def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarr
         runs.extend((a, b, period[group[a]]) for a, b in zip(edges, edges[1:]))
         first_run.append(len(runs))
 
-    regimes, labels, periods = structure.regimes, structure.labels, structure.periods
+    regimes = structure.regimes
+    labels = structure.labels
+    periods = structure.periods
+    levels = structure.large_levels + len(small.group)
+    level = np.zeros((len(y), 0), dtype=int) if level is None else level
+    level = np.where((level >= 0) & (level < levels), level, levels).astype(np.int32)
     padded = -(-structure.covariates // 4) * 4
     columns = _aligned((len(groups), padded, WIDTH))
     for k in range(structure.covariates):
@@ -91,12 +151,12 @@ def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarr
     return Blocks(
         x=columns,
         y=y[loan].astype(float),
-        loan=loan.astype(np.int64),
+        loan=loan,
         period=period[loan].astype(np.int32),
         size=np.array([len(g) for g in groups], dtype=np.int64),
         kind=kind[loan[:, 0]].astype(np.int64),
         slot=np.array([0] * len(whole) + list(range(1, len(mixed) + 1)), dtype=np.int64),
-        runs=np.array(runs, dtype=np.int64),
+        runs=np.array(runs, dtype=np.int64).reshape(-1, 3),
         first_run=np.array(first_run, dtype=np.int64),
         offsets=structure.offsets,
         regimes=regimes,
@@ -113,7 +173,14 @@ def arrange(structure: Structure, x: np.ndarray, y: np.ndarray, period: np.ndarr
         scratch=_aligned((2 * labels + 4, WIDTH)),
         slopes=np.zeros((2 * regimes, padded)),
         table=np.zeros((4, labels + 1)),
-        partial=np.zeros((periods if whole else 0, regimes, structure.offsets[-1])),
+        partial=np.zeros(
+            (periods * bool(whole or len(expansions.period)), regimes, structure.offsets[-1])
+        ),
+        level=np.ascontiguousarray(level[loan].transpose(0, 2, 1)),
+        effects=np.zeros((2, 2, levels + 1)),
+        pulls=np.zeros((len(groups) * bool(level.size), regimes, 2, WIDTH)),
+        small=small,
+        expansions=expansions,
     )
 
 

@@ -15,6 +15,12 @@ from numba import njit
 from recoverycycle.models.chain import hamilton_filter, smooth
 from recoverycycle.models.dependencies.numba import INLINED, UNCOUNTED, cached
 from recoverycycle.models.kernel.blocks import FULL, LANES, PARTIAL, Blocks
+from recoverycycle.models.kernel.levels import (
+    add_effects,
+    finish_levels,
+    gather_pulls,
+    load_effects,
+)
 from recoverycycle.models.kernel.special import (
     FAST,
     LOG_ROOT_2PI,
@@ -22,8 +28,10 @@ from recoverycycle.models.kernel.special import (
     log_interval,
     tail_and_density,
 )
+from recoverycycle.models.parameters import NAMES
 
-INTERCEPT, BETA, CUTPOINTS, MU, SIGMA2, STAY, SHIFT, GAMMA, PERIOD_EFFECT, EVIDENCE = range(10)
+INTERCEPT, BETA, CUTPOINTS, MU, SIGMA2, STAY, SHIFT, GAMMA, PERIOD_EFFECT = range(9)
+EVIDENCE = NAMES.index("period_loglik")
 # Rows of `Blocks.table`.
 CUT, MEAN, PRECISION, NORMALISER = range(4)
 # Rows of `Blocks.terms`: L / exp(SCALE), SCALE, y less its shift, then P_j f_j by label and dL/dc_j
@@ -71,6 +79,7 @@ def _load(flat: np.ndarray, d: Blocks) -> bool:
             d.slopes[s, k] = flat[at[BETA] + s * d.covariates + k]
             if at[GAMMA] > at[SHIFT]:
                 d.slopes[d.regimes + s, k] = flat[at[GAMMA] + s * d.covariates + k]
+    load_effects(flat, d)
     return True
 
 
@@ -113,10 +122,11 @@ def _linear(
     constant = flat[at[SHIFT if equation else INTERCEPT] + s] if present else 0.0
     for i in range(n):
         out[i] = constant
-    if at[EVIDENCE] > at[PERIOD_EFFECT]:
+    if at[PERIOD_EFFECT + 1] > at[PERIOD_EFFECT]:
         effect = flat[at[PERIOD_EFFECT] + equation * d.loglik.shape[0] :]
         for i in range(n):
             out[i] += effect[d.period[b, i]]
+    add_effects(d, b, n, equation, out)
     for k in range(0, x.shape[0] if present else 0, 4):
         w0, w1, w2, w3, x0, x1, x2, x3 = (
             w[k],
@@ -244,13 +254,15 @@ def _add_linear(
 ) -> None:
     """The chain rule through `_linear`, given the derivative `pull` with respect to its result."""
     at, x = d.offsets, d.x[b]
-    if at[EVIDENCE] > at[PERIOD_EFFECT]:
+    if at[PERIOD_EFFECT + 1] > at[PERIOD_EFFECT]:
         effect = gradient[at[PERIOD_EFFECT] + equation * d.loglik.shape[0] :]
         for r in range(d.first_run[b], d.first_run[b + 1]):
             run, total = pull[d.runs[r, 0] : d.runs[r, 1]], 0.0
             for i in range(run.size):
                 total += run[i]
             effect[d.runs[r, 2]] += total
+    for i in range(n if d.pulls.size else 0):
+        d.pulls[b, s, equation, i] = pull[i]
     if equation and at[GAMMA] == at[SHIFT]:
         return
     total = 0.0
@@ -357,6 +369,28 @@ def _sum_by_period(flat: np.ndarray, d: Blocks, with_gradient: bool) -> None:
 
 
 @inner
+def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
+    """Fill `d.loglik` and `d.partial` for the periods that have a quadratic in place of loans."""
+    periods, sources, centre, slope, curvature, height, step = d.expansions
+    for e in range(periods.size):
+        t = periods[e]
+        for s in range(d.regimes):
+            if d.clamp[t, s] == -np.inf:
+                continue
+            source = sources[e, s]
+            for i in range(step.size):
+                step[i] = flat[source[i]] - centre[e, i]
+            d.loglik[t, s] += height[e]
+            for i in range(step.size):
+                row = curvature[e, i]
+                bend = 0.0
+                for j in range(step.size):
+                    bend += row[j] * step[j]
+                d.loglik[t, s] += (slope[e, i] + 0.5 * bend) * step[i]
+                d.partial[t, s, source[i]] = slope[e, i] + bend
+
+
+@inner
 def _weigh_gradients(d: Blocks, gradient: np.ndarray) -> None:
     """Add each period's gradient in each regime, weighted by that regime's probability."""
     weight, evidence = d.scratch[WEIGHT], gradient[d.offsets[EVIDENCE] :]
@@ -376,6 +410,9 @@ def _weigh_gradients(d: Blocks, gradient: np.ndarray) -> None:
                 for i in range(run.size if chance > 1e-100 else 0):
                     run[i] = chance
             _add_gradient(d, b, s, d.terms[d.slot[b], s], gradient)
+        for b in range(d.pulls.shape[0]):
+            if not _is_ruled_out(d, b, s):
+                gather_pulls(d, b, s, 1.0 if d.slot[b] else d.smoothed[d.period[b, 0], s])
 
 
 @entry
@@ -386,6 +423,7 @@ def log_likelihood(flat: np.ndarray, d: Blocks, gradient: np.ndarray) -> float:
     if not _load(flat, d):
         return -np.inf
     _sum_by_period(flat, d, gradient.size > 0)
+    _add_expansions(flat, d)
 
     total = 0.0
     if d.regimes == 1:
@@ -399,7 +437,7 @@ def log_likelihood(flat: np.ndarray, d: Blocks, gradient: np.ndarray) -> float:
             gradient[d.offsets[STAY]], gradient[d.offsets[STAY] + 1] = dp, dq
     if gradient.size:
         _weigh_gradients(d, gradient)
-    return total
+    return total + finish_levels(flat, d, gradient)
 
 
 @entry

@@ -124,6 +124,10 @@ class Part:
         """What `in_model` adds, in plain arrays that broadcast to (draw, loan)."""
         return 0.0, 0.0
 
+    def in_book(self, draws: "Draws", book: Book, conditions: Conditions) -> Additions:
+        """The same, where it rests on more than the covariates and the period effects."""
+        return 0.0, 0.0
+
     def cases(self, draws: "Draws", book: Book, conditions: Conditions) -> Cases:
         """The values that covariates not yet known may take, for a forecast to sum over."""
         return []

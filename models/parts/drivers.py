@@ -129,7 +129,7 @@ def driver_effects(draws: "Draws") -> pd.DataFrame:
         moved = future(
             some, every.period[rows], scenario=replace(path, values=path.values + change)
         )
-        return 1 - some.law(Book(every.x[rows]), moved).expected_recovery().mean(1)
+        return 1 - some.law(Book.of(every)[rows], moved).expected_recovery().mean(1)
 
     points = 100 * np.array([lgd(half) - lgd(-half) for half in np.diag(one_sd / 2)]).T
     history = {"one_sd": one_sd, "lowest": past.min(0), "highest": past.max(0)}

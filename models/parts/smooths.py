@@ -47,7 +47,7 @@ class Smooths(Part):
         from recoverycycle.models import priors
 
         linear = len(recipe.loans.covariates)
-        if terms := _smooth_terms(recipe.loans):
+        if terms := smooth_terms(recipe.loans):
             recipe.loans = recipe.loans.with_terms(terms)
         pieces = {
             "beta": priors.Shared(0.08),
@@ -57,11 +57,12 @@ class Smooths(Part):
             recipe.priors[name] = WithSmooths(linear, recipe.priors[name], pieces[name])
 
 
-def _smooth_terms(loans: Loans) -> list[list[str]]:
+def smooth_terms(loans: Loans) -> list[list[str]]:
     """A curve for each continuous determinant that varies within periods and has no spline yet."""
     design = loans.design
     terms = []
-    expanded = {design.aliases[c] for text in design.states for c in Factor(text).columns}
+    factors = (Factor(text) for text in design.states)
+    expanded = {design.aliases[c] for f in factors if f.expansion != "ranks" for c in f.columns}
     alias = {name: written for written, name in design.aliases.items()}
     for name, column in loans.determinants.items():
         if design.kinds[name] != "number" or name in expanded or "`" in alias[name]:

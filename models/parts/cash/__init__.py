@@ -19,8 +19,8 @@ from recoverycycle.data.findings import RISK_FIGURES, Finding, caution, remark
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
-from recoverycycle.models.fitted.conditions import Book, Shares
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
+from recoverycycle.models.parts import Additions, Part, Recipe
 from recoverycycle.models.parts.cash.model import default_priors
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
@@ -51,6 +51,10 @@ class CashFlows(Part):
 
     def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
         return {"lift": draws.named["cash_lift"].mean(1, where=member, keepdims=True)}
+
+    def in_book(self, draws: "Draws", book: Book, conditions: Conditions) -> Additions:
+        lift = conditions.shares.get("lift", 0.0)
+        return lift, lift
 
     def completed(self, draws: "Draws") -> Loans:
         loans, cash = required(draws)
@@ -140,7 +144,7 @@ def lifts(draws: "Draws") -> np.ndarray:
     own = some.past.at(draws.loans.period[rows])
     low, high = (
         some.law(
-            Book(draws.loans.x[rows]), replace(own, shares=own.shares | {"lift": np.array(lift)})
+            Book.of(draws.loans)[rows], replace(own, shares=own.shares | {"lift": np.array(lift)})
         )
         .expected_recovery()
         .mean()

@@ -55,7 +55,7 @@ def resolution(draws: "Draws") -> pd.DataFrame:
 
     rows = spaced(len(every), 2000)
     pace = some.past.shares["pace"][:, every.period[rows]]
-    location = classes_of(draws).location(some, Book(every.x[rows]), pace).mean(0)
+    location = classes_of(draws).location(some, Book.of(every)[rows], pace).mean(0)
     lasting = ndtr(
         (location - np.log((grid[:, None] + 0.5) * step)) / some.named["duration_sd"].mean()
     )
@@ -73,7 +73,7 @@ def lgd_by_duration(draws: "Draws") -> pd.DataFrame:
     rows = spaced(len(loans), 5000)
     length = loans.determinants[DURATION][rows]
     fitted = some.law(
-        Book(loans.x[rows], resolved=True), some.past.at(loans.period[rows])
+        Book.of(loans, resolved=True)[rows], some.past.at(loans.period[rows])
     ).expected_recovery()
     table = pd.DataFrame(
         {"length": length, "lgd": 1 - loans.realised[rows], "model": 1 - fitted.mean(0)}
@@ -108,7 +108,7 @@ def _lift_from_cash(draws: "Draws") -> float:
             rows, times = in_proportion(weights, 1000)
             own = some.past.at(still.period[rows])
             floored, plain = (
-                some.law(b[rows], own) for b in (book, Book(book.x, {"age": still.age}))
+                some.law(b[rows], own) for b in (book, Book.of(book, facts={"age": still.age}))
             )
             lift = floored.expected_recovery() - plain.expected_recovery()
             lifts.append(np.average(lift.mean(0), weights=times))
@@ -179,7 +179,7 @@ def about_durations(draws: "Draws") -> Iterator[Finding]:
     workouts = required(loans)
     every = draws.completed
     rows = spaced(len(every), 2000)
-    beyond = beyond_longest(draws, Book(every.x[rows]), every.period[rows]).mean()
+    beyond = beyond_longest(draws, Book.of(every)[rows], every.period[rows]).mean()
     unit = "period" if loans.periods.freq == "index" else loans.periods.freq
     longest = f"{workouts.longest:.3g} {unit}{'s' * (workouts.longest != 1)}"
     sampled = f" Durations were fitted to a random {MOST_LOANS:,} loans."

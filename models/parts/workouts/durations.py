@@ -148,4 +148,5 @@ def open_book(loans: Loans) -> Book:
     """The open workouts, with what is known of each."""
     still = required(loans).open
     cash = {} if still.recovered is None else {"recovered": still.recovered}
-    return Book(loans.design.matrix(still.determinants, len(still))[0], {"age": still.age} | cash)
+    x = loans.design.matrix(still.determinants, len(still))[0]
+    return Book(x, {"age": still.age} | cash, level=loans.design.level_of(still.determinants))
