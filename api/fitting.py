@@ -99,7 +99,7 @@ def fit(
         Draws for each chain. By default the chains go on until they converge, up to 16 times their
         first length.
     tune : int, optional
-        Tuning draws for each chain: by default 200, or 100 beyond 50,000 loans.
+        Tuning draws for each chain: by default 200, or 150 beyond 5,000 loans.
     cores : int, optional
         Processes to use. By default, one for each chain that the machine can run.
     target_accept : float, optional

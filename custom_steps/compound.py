@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from threadpoolctl import threadpool_limits
 
@@ -18,6 +19,7 @@ from recoverycycle.custom_steps.compiled.precompile import (
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
+from recoverycycle.custom_steps.geometry.stand_in import stand_in, worth_expanding
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
@@ -33,7 +35,8 @@ from recoverycycle.models.pieces import spaced
 from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
-SETTLING = 70  # draws
+PILOT = 75  # draws
+LEAST_ACCEPTED = 0.4  # of the trajectories on a stand-in
 
 
 class Sampler:
@@ -69,13 +72,19 @@ class Sampler:
 
     def _settle(self, position: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Run a short chain, which leaves the posterior with a likely draw of the small levels."""
-        rng = np.random.default_rng(self.seed)
+        small = np.random.default_rng(0).standard_normal(self.posterior.small.size)
         step = GradientStep(self.graph, self.posterior, root, target_accept=0.7)
-        step.set_rng(rng)
-        point = step.as_point(position) | {SMALL: rng.standard_normal(self.posterior.small.size)}
-        for _ in range(SETTLING):
-            point = step.step(point)[0]
+        self._pilot(step, step.as_point(position) | {SMALL: small})
         return step.position.copy()
+
+    def _pilot(self, step: GradientStep, point: Point, length: int = PILOT) -> pd.DataFrame:
+        """The statistics of a short chain."""
+        step.set_rng(np.random.default_rng(self.seed))
+        rows = []
+        for _ in range(length):
+            point, stats = step.step(point)
+            rows += stats
+        return pd.DataFrame(rows)
 
     @property
     def settled(self) -> bool:
@@ -86,8 +95,38 @@ class Sampler:
         )
 
     @cached_property
+    def stand_in(self) -> Posterior | None:
+        """That of a large book, if a short chain on it is accepted often enough."""
+        loans = self.graph.likelihood.loans
+        periods = worth_expanding(self.posterior, loans)
+        if self.fallback or not periods.size:
+            return None
+        mode = self.survey.sampled[0]
+        with threadpool_limits(1):
+            cheap = stand_in(self.posterior, loans, periods, mode.position)[0]
+            held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
+            step = GradientStep(
+                self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
+            )
+            tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
+        is_good = (
+            tried["stand_in_accepted"].mean() > LEAST_ACCEPTED and tried["diverging"].mean() < 0.02
+        )
+        return cheap if is_good else None
+
+    def gives_up_stand_in(self, accepted: np.ndarray, too_divergent: bool) -> bool:
+        """It does if a chain seldom accepted it. `accepted` is (chain, draw), with gaps."""
+        if self.stand_in is None:
+            return False
+        if too_divergent or pd.DataFrame(accepted).mean(axis=1).min() < LEAST_ACCEPTED / 2:
+            self.stand_in = None
+            del self.bends
+        return self.stand_in is None
+
+    @cached_property
     def bends(self) -> Bends:
-        if self.survey.tethered.any():  # bends are fitted from a true mode
+        # Bends are fitted from a true mode, and a stand-in has no ridge for them to straighten.
+        if self.survey.tethered.any() or self.stand_in:
             return Bends.none(self.graph.start.size)
         with threadpool_limits(1):
             return fit_bends(
@@ -138,6 +177,7 @@ class Sampler:
             thin=thin,
             keep_metric=root is not None,
             held=self._held(bool(alone), bool(jumps)),
+            stand_in=self.stand_in,
             alone=alone,
         )
         return [step, gibbs]
@@ -154,7 +194,10 @@ class Sampler:
         # With period effects, summing over a state is idle: only the offsets can move it.
         if has_alone or self.offsets:
             return np.flatnonzero(self.graph.likelihood.loans.counts).tolist()
-        return [] if has_jumps else self._certain_periods()
+        held = [] if has_jumps else self._certain_periods()
+        if self.stand_in and self.posterior.structure.regimes == 2:
+            return np.union1d(held, self.stand_in.blocks.expansions.period).astype(int).tolist()
+        return held
 
     def _alone(self) -> dict[int, np.ndarray]:
         """By regime, the root of the best sampled mode in which it holds every loan."""

@@ -17,6 +17,10 @@ from recoverycycle.models.dependencies.pymc import Step
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.parts.groups import SMALL
 
+LOANS_A_TRAJECTORY = 10_000  # a pass over so many costs about as much as one on a stand-in
+MOST_REPEATS = 5
+TRUE_SHARE = 0.04  # of trajectories that a stand-in leaves to the true density, for its tails
+
 
 class GradientStep(Step):
     """NUTS on the summed-out posterior.
@@ -32,6 +36,10 @@ class GradientStep(Step):
     its prior, which is a much wider and simpler posterior. `alone` has a starting root for that
     case, by the regime in use, and it is then tuned apart.
 
+    With a `stand_in`, most trajectories run on that, and where they end is accepted with the ratio
+    of the true likelihood to the stand-in's. NUTS is reversible, so the draws stay exact. The
+    stand-in's expanded periods must be among the held, and it must have no small levels.
+
     With no jumps, offsets, held periods or better starts, `posterior` may be any `Density`.
 
     A chain that is left at the model's default start begins at one of `better_starts`, if any.
@@ -46,6 +54,7 @@ class GradientStep(Step):
         "n_steps": (np.int64, []),
         "tree_depth": (np.int64, []),
         "diverging": (bool, []),
+        "stand_in_accepted": (np.float64, []),
     }
 
     def __init__(
@@ -62,6 +71,7 @@ class GradientStep(Step):
         keep_metric: bool = False,
         held: Sequence[int] = (),
         alone: Mapping[int, np.ndarray] | None = None,
+        stand_in: Any = None,
     ) -> None:
         self.has_small = graph.small is not None
         self.vars = graph.values + (
@@ -71,6 +81,10 @@ class GradientStep(Step):
         self.posterior, self.root, self.jumps, self.offsets = posterior, root, jumps, offsets
         self.bends, self.held = bends or Bends.none(len(root)), np.array(held, dtype=int)
         self.alone = alone or {}
+        self.stand_in = stand_in
+        self.repeats = int(
+            np.clip(posterior.blocks.size.sum() // LOANS_A_TRAJECTORY, 1, MOST_REPEATS)
+        )
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.default_start, self.better_starts = graph.start, np.empty((0, graph.start.size))
         self.data_changes = posterior.refresh()
@@ -83,16 +97,14 @@ class GradientStep(Step):
         limits = self.offsets.limits if self.offsets else ()
         self.adaptation = Adaptation(self.root, self.target_accept, self.keep_metric, limits)
         bolder = max(2 * self.target_accept - 1, min(self.target_accept, 0.8))
-        self.tunings = {
-            s: Adaptation(root, bolder, False, limits) for s, root in self.alone.items()
-        }
+        self.tunings = {s: Adaptation(root, bolder, False, ()) for s, root in self.alone.items()}
         self.work, self.position, self.states = self.bends.workspace(), np.empty(0), np.empty(0)
 
-    def _go_to(self, position: np.ndarray) -> None:
+    def _go_to(self, density: Any, position: np.ndarray) -> None:
         self.straight = np.r_[self.bends.straighten(position), self.posterior.blocks.small.point[0]]
         self.gradient = np.empty(self.straight.size)
         self.logp = bent_density(
-            self.posterior.target, self.bends, self.straight, self.gradient, self.work
+            density.target, self.bends, self.straight, self.gradient, self.work
         )
         if not np.isfinite(self.logp):
             raise InputError(
@@ -123,6 +135,7 @@ class GradientStep(Step):
             self.posterior.take_small(point)
         if (changes := self.posterior.refresh()) != self.data_changes:
             self.data_changes, self.position = changes, np.empty(0)  # its density is out of date
+            self.stand_in = None
         position, total_steps = flatten(point, self.names), 0
         for _ in range(self.thin):
             stats = self._transition(*self._leap(position))
@@ -133,37 +146,75 @@ class GradientStep(Step):
 
     def _summed_logp(self, position: np.ndarray) -> float:
         """With no state held. NumPy's scalars are slow to send between processes."""
-        is_known = not self.held.size and np.array_equal(position, self.position)
+        is_summed = not self.held.size and self.stand_in is None
+        is_known = is_summed and np.array_equal(position, self.position)
         return float(self.landed[position.size] if is_known else self.posterior.value(position))
 
-    def _leap(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where the next trajectory starts, and the states of the held periods."""
-        posterior, rng = self.posterior, self.rng
-        for jumps in self.jumps:
+    def _leap(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where the next trajectory starts, the held periods' states, and a twin of that start.
+
+        The twin gives the loans the same likelihood, and the posterior has just worked that out.
+        """
+        posterior = self.posterior
+        rng = self.rng
+        # Beside a stand-in, the moves that read every loan would cost more than its trajectories.
+        is_tried = self.stand_in is None or rng.random() < 1 / self.repeats
+        for jumps in self.jumps if is_tried else ():
             position = jumps.attempt(posterior, position, self._summed_logp(position), rng)
         if not (self.held.size or self.offsets):
-            return position, self.held
+            return position, self.held, position
         # The jumps sum over the states, so these must be drawn after them.
         state = states_given(posterior.parameters(position), posterior, rng)
-        if self.offsets:
-            position, state = self.offsets.attempt(posterior, position, state, rng)
-        return position, state[self.held]
+        if not self.offsets:
+            return position, state[self.held], position
+        moved, new = self.offsets.attempt(posterior, position, state, rng, is_tried)
+        return moved, new[self.held], position if np.array_equal(new, state) else moved
+
+    def _excess(self, position: np.ndarray, states: np.ndarray) -> float:
+        """The true log likelihood less the stand-in's."""
+        blocks = self.stand_in.blocks
+        flat = self.posterior.parameters(position)
+        with holding(blocks, self.held, states):
+            self.stand_in.kernel(flat, blocks, np.empty(0))
+        state = np.zeros(len(blocks.loglik), dtype=int)
+        state[self.held] = states
+        own = blocks.expansions.period, state[blocks.expansions.period]
+        return float((self.posterior.summed(flat).by_period[own] - blocks.loglik[own]).sum())
 
     def _tuning_for(self, states: np.ndarray) -> Adaptation:
         is_alone = self.tunings and states[0] in self.tunings and (states == states[0]).all()
         return self.tunings[states[0]] if is_alone else self.adaptation
 
-    def _transition(self, position: np.ndarray, states: np.ndarray) -> dict[str, Any]:
-        """One trajectory. Returns its statistics."""
+    def _transition(
+        self, position: np.ndarray, states: np.ndarray, twin: np.ndarray
+    ) -> dict[str, Any]:
+        """Returns its statistics."""
+        if self.stand_in is None or self.rng.random() < TRUE_SHARE:
+            return self._trajectory(self.posterior, position, states) | {
+                "stand_in_accepted": np.nan
+            }
+        position = position.copy()  # it may be a view of where the trajectory lands
+        before = self._excess(twin, states)
+        stats = self._trajectory(self.stand_in, position, states)
+        for _ in range(self.repeats - 1):
+            later = self._trajectory(self.stand_in, self.position, states)
+            stats = later | {name: stats[name] + later[name] for name in ("n_steps", "diverging")}
+        stats["diverging"] = bool(stats["diverging"])
+        accepted = -self.rng.standard_exponential() < self._excess(self.position, states) - before
+        if not accepted:
+            self.position = position
+        return stats | {"stand_in_accepted": float(accepted)}
+
+    def _trajectory(self, density: Any, position: np.ndarray, states: np.ndarray) -> dict[str, Any]:
         tuned = self._tuning_for(states)
         size = tuned.step_size(self.tune)
-        with holding(self.posterior.blocks, self.held, states):
-            is_here = np.array_equal(position, self.position)
+        with holding(density.blocks, self.held, states):
+            is_here = self.stand_in is None and np.array_equal(position, self.position)
             if not (is_here and np.array_equal(states, self.states)):
-                self._go_to(position)
+                self._go_to(density, position)
             self.states, before = states, (self.straight.copy(), self.gradient.copy())
             self.logp, acceptance, steps, depth, diverged, energy = transition(
-                self.posterior.target,
+                density.target,
                 self.bends,
                 self.work,
                 self.landed,

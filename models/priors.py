@@ -207,8 +207,22 @@ class Pooled(Ready):
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
         shared = pm.Normal(_own(name, "shared_slope"), 0, self.sigma, dims=dims[1])
-        gap = pm.HalfNormal(_own(name, "regime_gap"), self.spread)
-        return _scaled_normal(name, shared, gap, dims)
+        return _scaled_normal(name, shared, self._gap(_own(name, "regime_gap")), dims)
+
+    def _gap(self, name: str) -> Tensor:
+        return pm.HalfNormal(name, self.spread)
+
+
+@dataclass(frozen=True)
+class Distinct(Pooled):
+    """`Pooled`, with a log-normal gap of median `spread`.
+
+    A gap near 0 would allow a second regime that is the first again, under every split of the
+    periods. Those forecast alike, and chains take very long to cover them.
+    """
+
+    def _gap(self, name: str) -> Tensor:
+        return pm.LogNormal(name, np.log(self.spread), 0.35)
 
 
 @dataclass(frozen=True)

@@ -21,6 +21,7 @@ _STATS = (
     "n_steps",
     "tree_size",
     "diverging",
+    "stand_in_accepted",
 )
 _STORED_AS = {"state": np.int8, "label": np.int8, SMALL: np.float32}
 _RENAMED = {"model_logp": "lp", "tree_size": "n_steps"}

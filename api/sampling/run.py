@@ -32,7 +32,7 @@ CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many
 RESTARTS = 2
 MOST_JUDGED = 100  # small levels of groups whose convergence is checked
 WORTH_A_RESTART = 4.0  # new jumps should cross this many times faster than the chains did
-LARGE = 50_000  # loans; beyond this the posterior is near Gaussian, and each draw is dear
+LARGE = 5_000  # loans; beyond this each draw is dear, so the chains start shorter
 
 
 @dataclass
@@ -159,6 +159,12 @@ class _Run:
                 draws=draws,
             )
 
+    def _again(self, title: str, steps: list[Any], starts: np.ndarray) -> Chains:
+        chains = self._draw(title, steps, starts, self.effort.tune, self.effort.draws)
+        if chains.interrupted:
+            raise KeyboardInterrupt
+        return chains
+
     def _flat(self, chains: Chains) -> np.ndarray:
         positions, discrete = posteriors.joined(chains)
         if self.graph.others:
@@ -201,7 +207,7 @@ class _Run:
         elif sampler.fallback or sampler.survey.tethered.any():
             tune = 1000  # the metric has all to learn
         else:
-            tune = 100 if large else 200
+            tune = 150 if large else 200
         return Effort(
             chains=settings.chains,
             draws=settings.draws or (500 if large else 1000),
@@ -267,6 +273,10 @@ class _Run:
             stricter = next((rate for rate in CAUTIOUS if rate > target), None)
         if effort.interrupted or (convergence.converged and stricter is None):
             return None
+        if sampler.gives_up_stand_in(so_far.chains.stats["stand_in_accepted"], bool(stricter)):
+            starts = sampler.dispersed(effort.chains, self.rng)
+            title = "Sampling again, on all the loans at every step"
+            return self._judged(self._again(title, sampler.steps(target, thin), starts))
         if stricter:
             sampler.drop_bends()  # one that fits badly diverges at any size of step
         hopeless = thin >= 4 and not convergence.table["r_hat"].max() < 1.5
@@ -312,6 +322,7 @@ class _Run:
         if SMALL in self.kept:
             derived["group_effect"] = derived["group_effect"].astype(np.float32)
         stats = {name: values.ravel() for name, values in chains.stats.items()}
+        stats = {name: values for name, values in stats.items() if not np.isnan(values).all()}
         if not self.sampler.fallback:
             prior = [self.sampler.posterior.prior(q)[0] for q in posteriors.joined(chains)[0]]
             stats["data_logp"] = stats["lp"] - prior

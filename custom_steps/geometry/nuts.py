@@ -69,6 +69,40 @@ def _turned(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
     )
 
 
+@_inner
+def _stretches(leaf: int, depth: int) -> int:
+    """How many stretches, of lengths 1, 2, 4 and so on, begin at this leaf."""
+    count = 1
+    while count <= depth and not leaf & ((1 << count) - 1):
+        count += 1
+    return count
+
+
+@_inner
+def _join_turned(
+    ends: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
+    first_sum: np.ndarray,
+    second_sum: np.ndarray,
+    spare: np.ndarray,
+) -> bool:
+    """The same for two stretches joined, whose four `ends` are in order.
+
+    Each is also tried with the other's nearest point. On a round posterior, the whole may have
+    turned so far that it points forwards again.
+    """
+    _copy(first_sum, spare)
+    _add(1.0, ends[2], spare)
+    if _turned(ends[0], ends[2], spare):
+        return True
+    _copy(second_sum, spare)
+    _add(1.0, ends[1], spare)
+    if _turned(ends[1], ends[3], spare):
+        return True
+    _copy(first_sum, spare)
+    _add(1.0, second_sum, spare)
+    return _turned(ends[0], ends[3], spare)
+
+
 @cached(fastmath=False, error_model="numpy")
 def transition(
     target: Any,
@@ -103,9 +137,10 @@ def transition(
         work[4],
     )
     candidate_landed = np.empty(landed.size)
-    # For each height, the momentum at which the open stretch of that length began, and the sum
-    # before it.
-    marks = np.empty((2, MAX_DEPTH + 1, size))
+    # For each height, the momentum at which the open stretch of that length began, the sum before
+    # it, and the momentum just before it.
+    marks = np.empty((3, MAX_DEPTH + 1, size))
+    halves = np.empty((2, size))
     for i in range(size):
         tree_sum[i] = rng.standard_normal()
     for side in range(2):
@@ -128,6 +163,9 @@ def transition(
         for i in range(size):
             subtree_sum[i] = 0.0
         for leaf in range(1 << depth):
+            opened = _stretches(leaf, depth)
+            for height in range(opened):
+                _copy(p, marks[2, height])
             _add(0.5 * h, force, p)
             _apply(root, p, spare)
             _add(h, spare, q)
@@ -146,18 +184,16 @@ def transition(
                 _copy(g, candidate_gradient)
                 _copy(bent[0], candidate_landed)
                 candidate_logp = here
-            for height in range(1, depth + 1):
-                if leaf & ((1 << height) - 1):
-                    break
+            for height in range(opened):
                 _copy(p, marks[0, height])
                 _copy(subtree_sum, marks[1, height])
             _add(1.0, p, subtree_sum)
-            for height in range(1, depth + 1):
-                if stop or (leaf + 1) & ((1 << height) - 1):
-                    break
-                _copy(subtree_sum, spare)
-                _add(-1.0, marks[1, height], spare)
-                stop = _turned(marks[0, height], p, spare)
+            for height in range(1, _stretches(leaf + 1, depth)):
+                for i in range(size):
+                    halves[0, i] = marks[1, height - 1, i] - marks[1, height, i]
+                    halves[1, i] = subtree_sum[i] - marks[1, height - 1, i]
+                four = marks[0, height], marks[2, height - 1], marks[0, height - 1], p
+                stop = stop or _join_turned(four, halves[0], halves[1], spare)
             if stop:
                 break
         depth += 1
@@ -168,6 +204,7 @@ def transition(
                 _copy(candidate_landed, landed)
                 logp = candidate_logp
             tree_weight = _log_add(tree_weight, subtree_weight)
+            four = ends[1 - side, MOMENTUM], marks[2, depth - 1], marks[0, depth - 1], p
+            stop = _join_turned(four, tree_sum, subtree_sum, spare)
             _add(1.0, subtree_sum, tree_sum)
-            stop = _turned(ends[0, MOMENTUM], ends[1, MOMENTUM], tree_sum)
     return logp, accepted / steps, steps, depth, diverged, energy

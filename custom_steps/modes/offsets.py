@@ -137,6 +137,7 @@ class Offsets:
         position: np.ndarray,
         state: np.ndarray,
         rng: np.random.Generator,
+        with_states: bool = True,
     ) -> tuple[np.ndarray, np.ndarray]:
         """A new position and path of states, or the same ones."""
         law = self.layout.law({name: position[part] for name, part in self.at.items()})
@@ -147,7 +148,8 @@ class Offsets:
         with np.errstate(invalid="ignore"):
             position = self._new_gaps(posterior, position, now, rng)
             position = self._reflected(posterior, position, now, rng)
-            return self._new_states(posterior, position, now, rng) or (position, state)
+            redrawn = self._new_states(posterior, position, now, rng) if with_states else None
+        return redrawn or (position, state)
 
     def _new_gaps(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator

@@ -8,6 +8,7 @@ import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.geometry.stand_in import nearby
 from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
 from recoverycycle.custom_steps.modes.declared import (
     RUNAWAY,
@@ -315,7 +316,7 @@ class _Searcher:
         """
         best = rough[0].position
         self.root = covariance_root(
-            self.posterior,
+            self._near(best),
             best,
             np.diag(self.root) * np.sqrt(SUBSAMPLE / len(self.loans)),
             self.rng,
@@ -329,8 +330,15 @@ class _Searcher:
             self._file(self._climb(modes[0].position, self.guesses.split(0)), modes)
         return modes
 
+    def _near(self, position: np.ndarray) -> Any:
+        """The density to measure the curvature of. For a large book, that is its stand-in."""
+        is_whole = len(self.loans) > 1.5 * SUBSAMPLE and isinstance(self.posterior, Posterior)
+        return nearby(self.posterior, self.loans, position) if is_whole else self.posterior
+
     def _measure(self, mode: Mode) -> None:
-        mode.root = covariance_root(self.posterior, mode.position, np.diag(self.root), self.rng)
+        mode.root = covariance_root(
+            self._near(mode.position), mode.position, np.diag(self.root), self.rng
+        )
         mode.log_mass = mode.log_density + np.log(np.diag(mode.root) * np.sqrt(2 * np.pi)).sum()
 
     def _is_misnamed(self, mode: Mode) -> bool:
@@ -391,7 +399,7 @@ class _Searcher:
             position = parent.position
             for _ in range(2):
                 scales = np.minimum(
-                    axis_scales(self.posterior, position, np.diag(self.root), passes=4), 3.0
+                    axis_scales(self._near(position), position, np.diag(self.root), passes=4), 3.0
                 )
                 position, _ = climb(self.posterior, position, np.diag(scales), steps=100)
             mode = self._mode(position)

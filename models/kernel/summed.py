@@ -372,6 +372,7 @@ def _sum_by_period(flat: np.ndarray, d: Blocks, with_gradient: bool) -> None:
 def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
     """Fill `d.loglik` and `d.partial` for the periods that have a quadratic in place of loans."""
     periods, sources, centre, slope, curvature, height, step = d.expansions
+    first, last = d.offsets[SIGMA2], d.offsets[SIGMA2 + 1]  # variances are expanded in logs
     for e in range(periods.size):
         t = periods[e]
         for s in range(d.regimes):
@@ -379,7 +380,8 @@ def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
                 continue
             source = sources[e, s]
             for i in range(step.size):
-                step[i] = flat[source[i]] - centre[e, i]
+                value = flat[source[i]]
+                step[i] = (math.log(value) if first <= source[i] < last else value) - centre[e, i]
             d.loglik[t, s] += height[e]
             for i in range(step.size):
                 row = curvature[e, i]
@@ -387,7 +389,8 @@ def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
                 for j in range(step.size):
                     bend += row[j] * step[j]
                 d.loglik[t, s] += (slope[e, i] + 0.5 * bend) * step[i]
-                d.partial[t, s, source[i]] = slope[e, i] + bend
+                unit = flat[source[i]] if first <= source[i] < last else 1.0
+                d.partial[t, s, source[i]] = (slope[e, i] + bend) / unit
 
 
 @inner

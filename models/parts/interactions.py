@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 from scipy.linalg import orth
-from scipy.stats import chi2
+from scipy.special import chdtrc
 
 from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import quoted
@@ -116,4 +116,5 @@ def _log_chance(columns: np.ndarray, residual: np.ndarray) -> float:
     statistics = [score @ np.linalg.solve(s + 1e-6 * np.eye(len(score)), score) for s in spreads]
     if not len(score) or statistics[1] < LEAST_GAIN * len(residual) * len(score):
         return 0.0
-    return float(chi2.logsf(min(statistics), len(score)))
+    statistic = min(statistics)
+    return float(np.log(chdtrc(len(score), statistic)) if statistic < 1000 else -statistic / 2)

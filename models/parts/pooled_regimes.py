@@ -10,5 +10,5 @@ class PooledRegimes(Part):
         if recipe.regimes == 1:
             recipe.priors["beta"] = priors.Normal(0, 0.5)
             return
-        recipe.priors["beta"] = priors.Pooled(0.5, 0.15)
+        recipe.priors["beta"] = priors.Distinct(0.5, 0.15)
         recipe.priors["intercept"] = priors.Nearby(recipe.priors["intercept"], 0.5)

@@ -1,0 +1,95 @@
+"""The preset on large books. `ratio` sets its CPU time beside CatBoost's, `command` times the whole
+`fit` command on both cores, and `agree` holds the stand-in's draws against the plain sampler's.
+"""
+
+import argparse
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import common
+import grouped
+import groups
+import numpy as np
+from real_books import effort, fitted
+
+import recoverycycle as rc
+from recoverycycle.custom_steps.geometry import stand_in
+from recoverycycle.data.ledger.simulate import simulate_ledger
+
+LAWS = {"clipped": {"clipped": True}, "beta": {}}
+
+
+def book(loans, law):
+    return grouped.book(1, loans, extra=6, **LAWS[law])
+
+
+def ratio(loans, law):
+    table = book(loans, law)
+    began = common.cpu_seconds()
+    groups.catboost(table, table[:1])
+    theirs = common.cpu_seconds() - began
+    fit = fitted(rc.read_loans(table, **groups.READ), preset="forecast")
+    ours = common.cpu_seconds() - began - theirs
+    print(
+        f"{loans:,} {law}: {ours:.0f} s against {theirs:.1f}, {ours / theirs:.1f} times",
+        effort(fit),
+    )
+
+
+def command(loans, law):
+    with tempfile.TemporaryDirectory() as scratch:
+        file, flows = Path(scratch, "loans.csv"), Path(scratch, "flows.csv")
+        if law == "ledger":
+            for table, path in zip(simulate_ledger(loans, 10, 1), (file, flows)):
+                table.to_csv(path, index=False)
+                print(f"{path.name} has {len(table):,} rows")
+            options = f"--ledger {flows} --id loan_id --default-date default_date --exposure ead "
+            options += (
+                "--date booked_on --amount cash --rate 0.05 --resolved closed_on --as-of 2019"
+            )
+        else:
+            book(loans, law).to_csv(file, index=False)
+            options = "--recovery recovery --period year"
+        program = [sys.executable, "-c", "from recoverycycle.cli import main; main()", "fit", file]
+        rest = [*options.split(), "--preset", "forecast", "--seed", "1", "--out", f"{scratch}/fit"]
+        began = time.perf_counter()
+        done = subprocess.run([*program, *rest], check=False)
+    memory = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
+    print(
+        f"exit {done.returncode}, {time.perf_counter() - began:.0f} s, largest process "
+        f"{memory:.1f} GB"
+    )
+
+
+def agree(loans, law):
+    import arviz as az
+
+    read = rc.read_loans(book(loans, law), **groups.READ)
+    names = ["intercept", "beta", "cutpoints", "mu", "sigma2", "gamma", "period_effect"]
+    found = []
+    for least in (stand_in.LEAST_LOANS, np.inf):
+        stand_in.LEAST_LOANS = least
+        idata = fitted(read, preset="forecast", regimes=1).to_arviz(pointwise=False)
+        print("on a stand-in:", "stand_in_accepted" in idata.sample_stats)
+        found.append(az.summary(idata, var_names=names, round_to=8).astype(float).query("sd > 0"))
+    for figure in ("mean", "sd"):
+        error = np.hypot(*(table[f"mcse_{figure}"] for table in found))
+        z = (found[0][figure] - found[1][figure]) / error
+        print(
+            f"{figure}: {len(z)} gaps in Monte Carlo errors; rms {(z**2).mean() ** 0.5:.2f}, "
+            f"largest {z.abs().max():.2f}"
+        )
+
+
+if __name__ == "__main__":
+    studies = {"ratio": ratio, "command": command, "agree": agree}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("loans", type=int)
+    parser.add_argument("law", choices=[*LAWS, "ledger"], nargs="?", default="clipped")
+    given = parser.parse_args()
+    studies[given.study](given.loans, given.law)

@@ -1,0 +1,106 @@
+"""A cheap stand-in for a large book's posterior: each large period's log likelihood as a quadratic.
+
+A period's likelihood is the same function in either regime, of that regime's parameters. So one
+expansion serves every path of states. Priors, and the loans of small periods, stay exact.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.data.loans import Loans
+from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.kernel.blocks import WIDTH, Blocks, Expansions, arrange
+from recoverycycle.models.kernel.summed import log_likelihood
+from recoverycycle.models.parameters import DIMS, Structure
+
+LEAST_LOANS = 5_000
+_STEP = 1e-5  # of the differences that give the curvature
+_CLEAR = 1e-3  # keeps a centre off the walls at which two means or cut-points tie
+
+
+def _of_one_period(structure: Structure) -> Structure:
+    return replace(structure, regimes=1, periods=1, evidence=False)
+
+
+def worth_expanding(posterior: Posterior, loans: Loans) -> np.ndarray:
+    """The periods whose loans cost far more than a quadratic, if those hold most of the book."""
+    size = _of_one_period(posterior.structure).offsets[-1]
+    periods = np.flatnonzero(loans.counts >= max(WIDTH, size**2 / 30))
+    is_worth = loans.counts[periods].sum() >= max(LEAST_LOANS, 0.7 * len(loans))
+    return periods if is_worth and not posterior.small.size else periods[:0]
+
+
+def _sources(structure: Structure, period: int, regime: int) -> np.ndarray:
+    """Where in the flat vector a period finds its parameters, when it is in this regime."""
+    places = structure.unpack(np.arange(structure.offsets[-1]))
+    own = {"period": period, "regime": regime}
+    return np.concatenate(
+        [
+            places[name][tuple(own.get(dim, slice(None)) for dim in DIMS[name])]
+            for name in _of_one_period(structure).shapes
+        ],
+        axis=None,
+    )
+
+
+def _quadratic(
+    structure: Structure, blocks: Blocks, centre: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Its centre, slope, curvature and height, with variances in logs."""
+    named = structure.unpack(centre)
+    named["sigma2"][:] = np.log(named["sigma2"])
+    for ordered in (named["mu"], named["cutpoints"]):
+        ordered[1:] = ordered[0] + np.diff(ordered).clip(_CLEAR).cumsum()
+
+    def at(point: np.ndarray) -> tuple[float, np.ndarray]:
+        flat = point.copy()
+        variances = structure.unpack(flat)["sigma2"]
+        variances[:] = np.exp(variances)
+        gradient = np.empty(flat.size)
+        height = log_likelihood(flat, blocks, gradient)
+        structure.unpack(gradient)["sigma2"][:] *= variances
+        return height, gradient
+
+    height, slope = at(centre)
+    steps = _STEP * np.eye(centre.size)
+    rises = np.array([at(centre + step)[1] - at(centre - step)[1] for step in steps])
+    return centre, slope, (rises + rises.T) / (4 * _STEP), height
+
+
+def stand_in(
+    posterior: Posterior, loans: Loans, periods: np.ndarray, position: np.ndarray
+) -> tuple[Posterior, np.ndarray]:
+    """With `periods` expanded about a position, each in its likelier state. Returns those too."""
+    structure = posterior.structure
+    single = _of_one_period(structure)
+    flat = posterior.parameters(position)
+    posterior.kernel(flat, posterior.blocks, np.empty(0))
+    states = posterior.blocks.smoothed[periods].argmax(1)
+    sources = np.array(
+        [[_sources(structure, t, s) for s in range(structure.regimes)] for t in periods]
+    )
+    quadratics = []
+    for period, state, source in zip(periods, states, sources):
+        rows = np.flatnonzero(loans.period == period)
+        book = Book.of(loans)[rows]
+        blocks = arrange(single, book.x, loans.y[rows], 0 * rows, book.level)
+        quadratics.append(_quadratic(single, blocks, flat[source[state]]))
+    centre, slope, curvature, height = map(np.array, zip(*quadratics))
+    work = np.empty(centre.shape[1])
+    expansions = Expansions(periods, sources, centre, slope, curvature, height, work)
+    others = np.flatnonzero(~np.isin(loans.period, periods))
+    return posterior.of_some(loans, others, expansions=expansions), states
+
+
+def nearby(posterior: Posterior, loans: Loans, position: np.ndarray) -> Posterior:
+    """The cheapest density that has the posterior's curvature at this position."""
+    periods = worth_expanding(posterior, loans)
+    if not periods.size:
+        return posterior
+    cheap, states = stand_in(posterior, loans, periods, position)
+    cheap.blocks.clamp[:] = posterior.blocks.clamp
+    if posterior.structure.regimes == 2:
+        cheap.blocks.clamp[periods, 1 - states] = -np.inf
+    return cheap
