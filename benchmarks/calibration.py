@@ -3,6 +3,7 @@ regimes.
 """
 
 import argparse
+from functools import partial
 
 import common  # noqa: F401
 import numpy as np
@@ -63,15 +64,57 @@ def replicate(seed, study):
     }
 
 
+def with_groups(seed):
+    """The paper's model in one regime, with 3 large levels and 130 that have a loan or two."""
+    rng = np.random.default_rng(seed)
+    level = np.r_[np.arange(3).repeat(20), 3 + np.arange(130), 3 + np.arange(60)]
+    x = small_models.design(len(level), 1)[0]
+    while True:
+        truth = small_models.prior_draw(rng, 1, 1, False)
+        scale = rng.gamma(2, 1 / 8, 2)
+        effect = rng.normal(0, scale, (level.max() + 1, 2))
+        score = truth["intercept"][0] + x @ truth["beta"][0] + effect[level, 0]
+        label = np.searchsorted(truth["cutpoints"], rng.normal(score))
+        y = rng.normal(truth["mu"][label] + effect[level, 1], np.sqrt(truth["sigma2"][label]))
+        if np.abs(y).max() < 5.6:
+            break
+    table = pd.DataFrame({"recovery": stats.norm.cdf(y), "x": x[:, 0], "g": level})
+    priors = rc.Priors(
+        intercept=rc.priors.Normal(0.8, 0.7),
+        cutpoints=rc.priors.OrderedHalfNormal(1.5),
+        mu=rc.priors.OrderedNormal(0, 0.8),
+        sigma2=rc.priors.InverseGamma(6, 1),
+    )
+    loans = rc.read_loans(table, recovery="recovery", covariates=["x"], groups="g")
+    options = {"chains": 1, "draws": KEPT * THIN, "target_accept": 0.9, "progressbar": False}
+    fit = rc.fit(loans, components=3, priors=priors, random_seed=seed, **options)
+    p = fit.to_arviz(pointwise=False).posterior.isel(chain=0, draw=slice(None, None, THIN))
+    pairs = {
+        "intercept": (p["intercept"][:, 0], truth["intercept"][0]),
+        "slope": (p["beta"][:, 0, 0], truth["beta"][0, 0]),
+        "lowest mean": (p["mu"][:, 0], truth["mu"][0]),
+        "highest variance": (p["sigma2"][:, -1], truth["sigma2"][-1]),
+    }
+    for e, equation in enumerate(("score", "shift")):
+        pairs[f"{equation}'s scale"] = p["group_scale"][:, 0, e], scale[e]
+        for size, k in (("large", 0), ("small", 3)):
+            pairs[f"{size} level's {equation}"] = (
+                p["group_effect"].sel(level=f"g={k}")[:, e],
+                effect[k, e],
+            )
+    return {name: int((draws < true).sum()) for name, (draws, true) in pairs.items()}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=["paper", "preset", "linked", "planted"])
+    parser.add_argument("study", choices=["paper", "preset", "linked", "groups", "planted"])
     parser.add_argument("--replications", type=int, default=200)
     parser.add_argument("--plot", help="a PNG to write")
     options = parser.parse_args()
     if options.study == "planted":
         compound.Posterior = small_models.WithoutStationaryStart
-    ranks = pd.DataFrame([replicate(seed, options.study) for seed in range(options.replications)])
+    study = with_groups if options.study == "groups" else partial(replicate, study=options.study)
+    ranks = pd.DataFrame(map(study, range(options.replications)))
 
     counts = {
         name: np.bincount(column * BINS // (KEPT + 1), minlength=BINS)

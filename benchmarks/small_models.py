@@ -108,7 +108,7 @@ def preset_draw(rng, x, period):
 
     covariates, periods = x.shape[1], period.max() + 1
     p = prior_draw(rng, covariates, periods, True)
-    pooled = rng.normal(rng.normal(0, 0.5), abs(rng.normal(0, 0.15)), (2, 1))
+    pooled = rng.normal(rng.normal(0, 0.5), rng.lognormal(np.log(0.15), 0.35), (2, 1))
     p["beta"] = np.hstack([pooled, shared(0.08, covariates - 1)])
     p["gamma"] = np.hstack([shared(0.3, 1), shared(0.08, covariates - 1)])
     p["intercept"] = rng.normal(rng.normal(0.8, 0.5), 0.5, 2)

@@ -166,6 +166,8 @@ class Sampler:
         if self.learnt_jumps:
             jumps.append(self.learnt_jumps)
         alone = self._alone()
+        if self.offsets and self.settled:  # no large period will change its state
+            self.offsets.limits = ()
         step = GradientStep(
             self.graph,
             self.posterior,

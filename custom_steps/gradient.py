@@ -83,7 +83,7 @@ class GradientStep(Step):
         self.alone = alone or {}
         self.stand_in = stand_in
         self.repeats = int(
-            np.clip(posterior.blocks.size.sum() // LOANS_A_TRAJECTORY, 1, MOST_REPEATS)
+            np.clip(posterior.blocks.size.sum() // LOANS_A_TRAJECTORY, 2, MOST_REPEATS)
         )
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.default_start, self.better_starts = graph.start, np.empty((0, graph.start.size))

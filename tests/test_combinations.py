@@ -20,7 +20,8 @@ BANK = banks.Bank(1, years=8, at_risk=3000, driver=0.3, toll=1.5, dependence=0.3
 LAST = banks.FIRST_YEAR + BANK.years - 1
 LOANS = BANK.loans().sample(frac=1, random_state=0, ignore_index=True)
 LOANS["cash"] = 0.7 * LOANS["recovery"].clip(0, 1)
-BOOK = LOANS[["ltv", "flat", "ead"]].head(40)
+LOANS["region"] = LOANS.index % 6
+BOOK = LOANS[["ltv", "flat", "ead", "region"]].head(40)
 QUARTERS = pd.period_range(f"{banks.FIRST_YEAR}Q1", f"{LAST + 1}Q4", freq="Q")
 # It runs a year past the loans, so that a scenario of that year is what `predict` takes as known.
 JOBLESS = pd.DataFrame({"when": QUARTERS.astype(str), "u": np.r_[BANK.unemployment, 2].repeat(4)})
@@ -49,6 +50,7 @@ FEATURES = {
     },
     "counts": {"fit": {"at_risk": BANK.at_risk}, "needs": "preset"},
     "quarters": {"read": {"freq": "quarter"}},
+    "groups": {"read": {"groups": "region"}},
     "no loans": {"save": {"loans": False}},
 }
 

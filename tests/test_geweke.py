@@ -8,6 +8,7 @@ from numba import njit
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.geometry.stand_in import stand_in
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.offsets import Offsets
@@ -22,15 +23,31 @@ def swap_data(target, blocks):
     target.blocks = blocks
 
 
-def z_scores(extended, posterior_class):
+def poor_stand_in(posterior, loans, start):
+    """For two of the periods, from other loans, and with a slope that is plainly wrong."""
+    cheap = stand_in(posterior, loans, np.array([1, 2]), start)[0]
+    expansions = cheap.blocks.expansions
+    expansions.curvature[:] = -0.2 * np.eye(expansions.step.size)
+    expansions.slope[:] = 0.4
+    return cheap
+
+
+class Uncorrected(GradientStep):
+    def _excess(self, position, states):
+        return 0.0
+
+
+def z_scores(extended, posterior_class, on_stand_in=None):
     rng, (x, period) = np.random.default_rng(3), small_models.design(20, 4)
     y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
-    graph = Graph(small_models.declare(small_models.as_loans(y, x, period), extended))
+    loans = small_models.as_loans(y, x, period)
+    graph = Graph(small_models.declare(loans, extended))
     posterior = posterior_class(graph)
     bends = support.random_bends(rng, graph.start, 0.1)
     # The preset's states are all held, and tuned apart when one regime has them all.
     held, alone = ([0, 1, 2, 3], {1: 0.4 * np.eye(graph.start.size)}) if extended else ([1, 2], {})
-    gradient = GradientStep(
+    cheap = poor_stand_in(posterior, loans, graph.start) if on_stand_in else None
+    gradient = (on_stand_in or GradientStep)(
         graph,
         posterior,
         0.5 * np.eye(graph.start.size),
@@ -39,6 +56,7 @@ def z_scores(extended, posterior_class):
         keep_metric=True,
         held=held,
         alone=alone,
+        stand_in=cheap,
     )
     gibbs = GibbsStep(_shared=(graph, posterior))
     gradient.set_rng(rng), gibbs.set_rng(rng)
@@ -52,6 +70,10 @@ def z_scores(extended, posterior_class):
     for i in range(ROUNDS):
         posterior.blocks = arrange(posterior.structure, x, y, period)
         swap_data(posterior.target, posterior.blocks)
+        if cheap:
+            exact = x[::3], y[::3], period[::3]
+            cheap.blocks = arrange(posterior.structure, *exact, expansions=cheap.blocks.expansions)
+            swap_data(cheap.target, cheap.blocks)
         gradient.tune, gradient.position = i < 300, np.empty(0)
         point = gradient.step(point)[0]
         point = gibbs.step(point)[0]
@@ -90,3 +112,14 @@ def test_the_sampler_keeps_the_joint_distribution(extended):
 
 def test_dropping_the_stationary_first_state_is_caught():
     assert z_scores(False, small_models.WithoutStationaryStart)["long-run share", 1] > 6
+
+
+@pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_poor_stand_in_keeps_it_too(extended):
+    found = z_scores(extended, Posterior, GradientStep)
+    assert max(found.values()) < 4, found
+
+
+@pytest.mark.slow
+def test_a_stand_in_that_is_always_accepted_is_caught():
+    assert max(z_scores(False, Posterior, Uncorrected).values()) > 6

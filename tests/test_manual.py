@@ -83,6 +83,10 @@ def fits(table):
         )
         paying = rc.read_loans(ledger, resolved="closed_on", covariates=["cover"])
     papers["with_ledger"] = support.fit(paying, regimes=1, chains=1, draws=30)
+    regions = support.read(
+        support.small_table().assign(region=lambda t: t.index % 5), groups="region"
+    )
+    papers["with_groups"] = support.fit(regions, regimes=1, chains=1, draws=30)
     return {"loans": loans, "linked": linked} | papers
 
 

@@ -70,8 +70,7 @@ class CashStage:
         """Add this stage to the `result` of the second, whose design may have gained terms."""
         fitted = draws.loans
         loans = replace(self.loans, design=fitted.design, x=fitted.x[~self.cash.panel.is_open])
-        flat = draws.named | {"cash_lift": np.zeros(draws.state.shape)}
-        lift = lifts(replace(draws, named=flat, ledger=(loans, self.cash)))
+        lift = lifts(replace(draws, ledger=(loans, self.cash)))
         posterior = result.groups["posterior"]
         shape = posterior.sizes["chain"], posterior.sizes["draw"], -1
         posterior["cash_lift"] = ("chain", "draw", "period"), lift.reshape(shape)

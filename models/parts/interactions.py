@@ -59,9 +59,7 @@ def _factors(loans: Loans) -> dict[str, str]:
 def _columns(loans: Loans, name: str, factor: str, rows: np.ndarray) -> np.ndarray:
     aliases = {alias: name for alias, column in loans.design.aliases.items() if column == name}
     data = {name: loans.determinants[name][rows]}
-    design = Design(
-        [[factor]], loans.design.kinds | dict.fromkeys(loans.design.groups, ""), aliases
-    )
+    design = Design([[factor]], {name: loans.design.kinds[name]}, aliases)
     return design.learn({name: loans.determinants[name]}, len(loans)).matrix(data, len(rows))[0]
 
 

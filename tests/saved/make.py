@@ -56,6 +56,32 @@ if FORMAT == 2 and pm.__version__ >= "6":  # each feature alone, as a record of 
         "counts": (read(), counts),
         "quarters": (read(by_quarter), {"preset": "forecast"}),
     }
+if FORMAT >= 3:
+    data["region"] = data.index % 5
+    data["borrower"] = data.index // 3
+    data["defaulted"] = data["year"].astype(str) + "-03-01"
+    data["closed_on"] = data["closed"].astype(str) + "-09-01"
+    paid = (
+        {"on": data["defaulted"].str.replace("-03-", "-06-"), "paid": 0.3},
+        {"on": data["closed_on"], "paid": 0.7},
+    )
+    flows = pd.concat(
+        data[["loan"]].assign(
+            on=part["on"], paid=part["paid"] * data["recovery"] * data["LOANSIZE"]
+        )
+        for part in paid
+    )
+    columns = {"id": "loan", "default_date": "defaulted", "exposure": "LOANSIZE", "date": "on"}
+    ledger = rc.read_ledger(
+        data.drop(columns="recovery"), flows, **columns, amount="paid", as_of=1998
+    )
+    KINDS |= {
+        "groups": (read(groups=["region", "borrower"]), {"preset": "forecast"}),
+        "ledger": (
+            rc.read_loans(ledger, resolved="closed_on", covariates=["kind"]),
+            {"preset": "forecast"},
+        ),
+    }
 SEVERE = {"year": [1999, 2000], "jobless": [7, 8]}
 
 
@@ -64,7 +90,11 @@ def tables_of(fit, kind, new):
     if kind == "withheld":
         return found
     found |= {name: getattr(fit, name)() for name in ("components", "cycle", "downturn")}
-    if kind in ("parts", "workouts"):
+    if kind == "groups":
+        found["groups"] = fit.groups()
+    if kind == "ledger":
+        found["collections"] = fit.collections()
+    if kind in ("parts", "workouts", "ledger"):
         found["open_workouts"] = fit.open_workouts()
     if kind in ("parts", "economy"):
         found["drivers"] = fit.drivers()

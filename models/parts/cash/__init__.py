@@ -47,7 +47,8 @@ class CashFlows(Part):
         recipe.priors |= default_priors()
 
     def past(self, draws: "Draws") -> Shares:
-        return {"lift": draws.named["cash_lift"]}
+        # The lifts are worked out last, so the preset's tilt is fitted without them.
+        return {"lift": draws.named.get("cash_lift", np.zeros(draws.state.shape))}
 
     def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
         return {"lift": draws.named["cash_lift"].mean(1, where=member, keepdims=True)}

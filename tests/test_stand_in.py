@@ -1,0 +1,50 @@
+"""The quadratic that stands in for a large book's likelihood. `test_geweke` shows it exact."""
+
+import numpy as np
+import pytest
+import support
+
+from recoverycycle.custom_steps.compiled.graph import Graph
+from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.geometry import stand_in
+from recoverycycle.models.declaration import declare
+
+TABLE = support.small_table(each=1200)[:-1150].assign(region=lambda t: t.index % 4)
+
+
+@pytest.mark.parametrize("preset, groups", [("paper", None), ("forecast", "region")])
+def test_it_matches_the_posterior_to_the_second_order(preset, groups):
+    loans = support.read(TABLE, covariates=["size", "secured"], groups=groups)
+    graph = Graph(declare(loans, preset, None, 2, None)[0])
+    loans = graph.likelihood.loans
+    posterior = Posterior(graph)
+    periods = stand_in.worth_expanding(posterior, loans)
+    assert periods.tolist() == list(range(9))  # the last is too small
+    posterior.blocks.clamp[np.arange(10), 1 - support.STATE] = -np.inf
+    rng = np.random.default_rng(0)
+    centre = graph.start + 0.1 * rng.standard_normal(graph.start.size)
+    cheap = stand_in.nearby(posterior, loans, centre)
+    assert cheap.blocks.size.sum() == 50
+    way = rng.standard_normal(centre.size)
+    near, far = (
+        abs(cheap(q)[0] - posterior(q)[0]) for q in (centre + 2e-4 * way, centre + 4e-4 * way)
+    )
+    assert far / near == pytest.approx(8, rel=0.1)
+    np.testing.assert_allclose(cheap(centre)[1], posterior(centre)[1], rtol=1e-7, atol=1e-7)
+
+
+def test_a_large_book_gives_the_same_posterior_with_and_without(monkeypatch):
+    loans = support.read(TABLE, covariates=["size", "secured"])
+    cheap = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
+    monkeypatch.setattr(stand_in, "LEAST_LOANS", np.inf)
+    plain = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
+    assert "stand_in_accepted" not in plain.sample_stats
+    assert 0.5 < cheap.sample_stats["stand_in_accepted"].mean() < 1
+    for name in ("intercept", "beta", "cutpoints", "mu", "sigma2"):
+        centred = [
+            idata.posterior[name] - plain.posterior[name].mean(["chain", "draw"])
+            for idata in (cheap, plain)
+        ]
+        support.assert_agree(*centred)
+        support.assert_agree(*(values**2 for values in centred))
+    support.assert_agree(*(idata.sample_stats["data_logp"] for idata in (cheap, plain)))
