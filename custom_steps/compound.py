@@ -35,6 +35,8 @@ from recoverycycle.models.pieces import spaced
 from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
+CLOSE = 2.5  # log units of mass
+TRIES = 4
 PILOT = 75  # draws
 LEAST_ACCEPTED = 0.4  # of the trajectories on a stand-in
 
@@ -162,7 +164,10 @@ class Sampler:
         modes = self.survey.sampled
         jumps = []
         if len(modes) > 1:
-            jumps.append(Jumps([m.position for m in modes], [m.root for m in modes]))
+            # Beside period effects a jump is seldom accepted, so close rivals get several tries.
+            is_close = self.offsets and modes[0].log_mass - modes[1].log_mass < CLOSE
+            between = Jumps([m.position for m in modes], [m.root for m in modes])
+            jumps += [between] * (TRIES if is_close else 1)
         if self.learnt_jumps:
             jumps.append(self.learnt_jumps)
         alone = self._alone()

@@ -296,6 +296,6 @@ def test_one_command_goes_from_two_files_to_a_provision(tmp_path, monkeypatch):
         *written.stdout.split("recoverycycle ")[1].split(), "--static", "--chains=1", "--draws=40"
     )
     total = pd.read_csv("results/open_workouts.csv")["provision"].sum()
-    assert f"The provision is {total:,.0f}." in done.stdout
+    assert f"The provision is {total:,.0f}, " in done.stdout
     assert f"{total:,.0f}" in (tmp_path / "results" / "report.html").read_text("utf-8")
     assert "triangle_cash" in support.command("collections", "results", "--every=quarter").stdout

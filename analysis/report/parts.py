@@ -103,6 +103,27 @@ def stress(table: pd.DataFrame | None) -> Plot:
     return figure
 
 
+def _provision(draws: Draws) -> dict[str, Any]:
+    assert draws.ledger is not None
+    loans, open_cash = draws.ledger
+    table = cash.provisions(draws)
+    provision = table["provision"].sum()
+    further = open_cash.paths.further @ open_cash.exposure
+    rate = str(loans.account.options["ledger"]["rate"])
+    by_year = cash.collections(draws, "year", None)
+    sums = ["expected_cash", "triangle_cash"]
+    return {
+        "balance": table["balance"].sum(),
+        "provision": provision,
+        "outcomes": provision + further.mean() - np.quantile(further, [0.975, 0.025]),
+        "in_downturn": (table["lgd_in_default"] * table["balance"]).sum(),
+        "rate": f"{100 * float(rate):g}%" if rate.replace(".", "", 1).isdigit() else rate,
+        "cured": open_cash.exposure @ open_cash.paths.cured.sum(1),
+        "collections": by_year[:6],
+        "sums": {"Later": by_year[6:][sums].sum(), "In all": by_year[sums].sum()},
+    }
+
+
 def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
     """The values and the figures of the sections that only some fits have."""
     loans = draws.loans
@@ -123,13 +144,7 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
             "vintages": cash_plots.vintages(draws),
             "collections": cash_plots.collections(draws),
         }
-        loans_open = cash.provisions(draws)
-        values["ledger"] = {
-            "balance": loans_open["balance"].sum(),
-            "provision": loans_open["provision"].sum(),
-            "in_downturn": (loans_open["lgd_in_default"] * loans_open["balance"]).sum(),
-            "collections": cash.collections(draws, "year", None)[:6],
-        }
+        values["ledger"] = _provision(draws)
     if draws.context.drivers:
         values["drivers"] = driver_effects(draws)
     if draws.context.at_risk:

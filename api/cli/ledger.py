@@ -75,9 +75,10 @@ def say_provision(fitted: "rc.Fit", table: Any) -> None:
     if "open_workouts_dropped" in fitted.summary["findings"]:
         return say("There is no total provision, since some open workouts were dropped.")
     balance, provision = table[["balance", "provision"]].sum()
+    rate = fitted.loans.account.options["ledger"]["rate"]
     say(
         f"The {len(table):,} open workouts still owe {balance:,.0f}. The provision is "
-        f"{provision:,.0f}."
+        f"{provision:,.0f}, with cash discounted at --rate {rate}."
     )
 
 
@@ -99,5 +100,5 @@ def write_simulated(out: Path, loans: int, years: int, seed: int | None, overwri
         f"recoverycycle fit {paths[0]} --ledger {paths[1]} --id loan_id --default-date "
         "default_date --exposure ead --date booked_on --amount cash --resolved closed_on --cured "
         f"cured_on --cure-balance balance_at_cure --as-of {int(str(end)[:4]) - 1} --out-of-range "
-        "keep --preset forecast --out results"
+        "keep --preset forecast --static --out results"
     )

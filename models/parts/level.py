@@ -1,7 +1,7 @@
 """The preset's last stage: its mean recoveries are made to agree with the training loans'.
 
 The likelihood works on the probit scale, where a heap of small recoveries can outweigh the few
-large ones that set the mean. So a tilt is fitted afterwards, by least squares on the recoveries
+large ones that set the mean. So a tilt is fitted afterwards, on the recoveries
 themselves. It moves each partial component in proportion to its variance, so heaps stay put.
 """
 
@@ -47,7 +47,7 @@ class Level(Part):
 
 
 def fit_tilt(draws: "Draws") -> dict[str, np.ndarray]:
-    """By Gauss-Newton steps on a constant, a term for each period, and a slope for each column."""
+    """By Newton steps on a constant, a term for each period, and a slope for each column."""
     periods = draws.structure.periods
     some = draws.thinned(int(np.clip(2_000_000 // len(draws.loans), 4, 400)))
     terms = np.zeros(1 + periods + draws.structure.covariates)
@@ -62,7 +62,7 @@ def _named(terms: np.ndarray, periods: int) -> dict[str, np.ndarray]:
 
 
 def _normal_equations(draws: "Draws", terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a step from `terms`, in units of the residual variance."""
+    """Those of a step from `terms`, by quasi-likelihood, so that the residuals sum to 0."""
     loans = draws.loans
     periods = draws.structure.periods
     here, beyond = (
@@ -76,12 +76,13 @@ def _normal_equations(draws: "Draws", terms: np.ndarray) -> tuple[np.ndarray, np
         mean, raised = (d.fitted(rows).expected_recovery().mean(0) for d in (here, beyond))
         in_period = loans.period[rows, None] == np.arange(periods)
         design = np.column_stack([np.ones(len(mean)), in_period, loans.x[rows]])
-        design *= (raised - mean)[:, None] / _STEP
+        slope = (raised - mean) / _STEP
         residual = loans.recovery[rows] - mean
-        gram += design.T @ design
+        gram += (design.T * slope) @ design
         moment += residual @ design
         squares += residual @ residual
-    return gram * len(loans) / squares, moment * len(loans) / squares
+    dispersion = squares / gram[0, 0]
+    return gram / dispersion, moment / dispersion
 
 
 def _shrunk(gram: np.ndarray, moment: np.ndarray, periods: int) -> np.ndarray:
