@@ -93,7 +93,7 @@ SIMULATED = {
 
 
 def simulated(kind, options):
-    table = grouped.book(1, **SIMULATED[kind])
+    table = grouped.book(1, clipped=True, **SIMULATED[kind])
     is_held = np.random.default_rng(1).random(len(table)) < 0.25
     return errors(table[~is_held], table[is_held], options)
 
