@@ -14,6 +14,7 @@ import common
 import grouped
 import groups
 import numpy as np
+import pandas as pd
 from real_books import effort, fitted
 
 import recoverycycle as rc
@@ -44,12 +45,20 @@ def command(loans, law):
     with tempfile.TemporaryDirectory() as scratch:
         file, flows = Path(scratch, "loans.csv"), Path(scratch, "flows.csv")
         if law == "ledger":
-            for table, path in zip(simulate_ledger(loans, 10, 1), (file, flows)):
+            defaults, paid = simulate_ledger(loans, 10, 1)
+            # Each payment is split over a week, which gives 20 flows a loan.
+            parts = -(-20 * loans // len(paid))
+            paid = paid.loc[paid.index.repeat(parts)].reset_index(drop=True)
+            part = paid.index % parts
+            paid["cash"] *= 2 * (part + 1) / parts / (parts + 1)
+            paid["booked_on"] += pd.to_timedelta(part % 7, "D")
+            for table, path in zip((defaults, paid), (file, flows)):
                 table.to_csv(path, index=False)
                 print(f"{path.name} has {len(table):,} rows")
             options = f"--ledger {flows} --id loan_id --default-date default_date --exposure ead "
             options += (
-                "--date booked_on --amount cash --rate 0.05 --resolved closed_on --as-of 2019"
+                "--date booked_on --amount cash --resolved closed_on --as-of 2019 "
+                "--cured cured_on --cure-balance balance_at_cure"
             )
         else:
             book(loans, law).to_csv(file, index=False)

@@ -166,9 +166,9 @@ def test_outcomes_in_per_cent_and_in_a_new_segment(fit):
         summary["realised_lgd"] == pytest.approx(0.4557, abs=6e-5)
         and "percent" in summary["notes"][0]
     )
-    assert (
-        "population_shifted" in fit.validate(CASES / "outcomes_new_segment.csv").summary["findings"]
-    )
+    shifted = fit.validate(CASES / "outcomes_new_segment.csv")
+    assert "population_shifted" in shifted.summary["findings"]
+    assert shifted.tables["stability"]["psi"].max() < float("inf")
 
 
 def test_records_that_begin_at_a_date_invent_no_downturn():

@@ -101,9 +101,10 @@ def test_periods_keep_their_offset_when_a_doubtful_regime_is_dropped(fits):
     draws = fits["forecast"]._draws.by_regime.thinned(40)
     draws.named["beta"][:, 0] = draws.named["beta"][:, 1]
     dropped, loans = replace(draws, single=(0.6, 0.6)).by_regime, draws.loans
-    effect = dropped.past.at(loans.period).shares["effect"]
-    found = mixture(draws.structure, dropped.named, loans.x, 0, effect).expected_recovery()
-    np.testing.assert_allclose(found, draws.fitted(slice(None)).expected_recovery())
+    shares = dropped.past.at(loans.period).shares
+    tilt = shares["tilt"] + dropped.named["tilt_slopes"] @ loans.x.T
+    law = mixture(draws.structure, dropped.named, loans.x, 0, shares["effect"], tilt=tilt)
+    np.testing.assert_allclose(law.expected_recovery(), draws.fitted(slice(None)).expected_recovery())
 
 
 @pytest.mark.slow

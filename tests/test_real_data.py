@@ -17,9 +17,9 @@ def test_the_fdic_file_converges_in_its_best_mode():
 def test_the_presets_search_finds_the_fdic_mode_in_which_1992_stands_apart():
     loans = support.read(support.shared("fdic_recoveries.csv"))
     modes = support.fit(loans, preset="forecast", chains=1, draws=20, tune=20).modes()
-    large = {str(year) for year, n in zip(loans.periods.labels, loans.counts) if n > 100}
-    bad = [large & set(years.split()) for years in modes["bad_periods"][modes["sampled"]]]
-    assert {"1992"} in bad or large - {"1992"} in bad
+    crisis = {str(year) for year in (*range(1986, 1993), 2009, 2010, 2011)}
+    bad = [crisis & set(years.split()) for years in modes["bad_periods"][modes["sampled"]]]
+    assert {"1992"} in bad or crisis - {"1992"} in bad
 
 
 def test_the_paper_like_file_matches_an_independent_posterior():

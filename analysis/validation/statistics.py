@@ -88,7 +88,7 @@ def psi(before: np.ndarray, now: np.ndarray) -> tuple[float, float]:
     """
     if len(before) < 2:
         return np.nan, np.nan
-    p = before / before.sum()
+    p = np.maximum(before, EMPTY_BIN) / before.sum()
     q = np.maximum(now, EMPTY_BIN) / now.sum()
     index = float((q - p) @ np.log(q / p))
     return index, float(stats.chi2.sf(index / (1 / before.sum() + 1 / now.sum()), len(p) - 1))

@@ -140,7 +140,7 @@ def _in_loans_own(members: dict[str, np.ndarray], flows: Flows, loans: Table) ->
 
 def _repeats(source: str, rows: pd.Index, flows: Flows, precision: str) -> Iterator[Finding]:
     """Chance gives a few, scattered. A second export gives many, or a stretch of them."""
-    mixed = flows.net * np.pi + flows.owner * np.e * 1e3 + flows.day * np.sqrt(2) * 1e5
+    mixed = flows.net * np.pi + flows.owner * np.exp(1) * 1e3 + flows.day * np.sqrt(2) * 1e5
     again = np.flatnonzero(pd.Series(mixed).duplicated().to_numpy() & (flows.net != 0))
     several_loans = flows.owner[again[4:]] != flows.owner[again[:-4]]
     has_stretch = ((again[4:] - again[:-4] == 4) & several_loans).any()
