@@ -168,7 +168,7 @@ def test_outcomes_in_per_cent_and_in_a_new_segment(fit):
     )
     shifted = fit.validate(CASES / "outcomes_new_segment.csv")
     assert "population_shifted" in shifted.summary["findings"]
-    assert shifted.tables["stability"]["psi"].max() < float("inf")
+    assert shifted.stability["psi"].max() < float("inf")
 
 
 def test_records_that_begin_at_a_date_invent_no_downturn():
