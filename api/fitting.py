@@ -74,7 +74,8 @@ def fit(
         1 for the static model. By default 2, or 1 for loans that have no periods.
     components : int, optional
         Mixture components, counting those at the boundaries. By default there are two for partial
-        recoveries, and one for each boundary that the data reach.
+        recoveries, and one for each boundary that the data reach. On a large book whose partial
+        recoveries need only one, the preset takes one.
     priors : Priors, optional
         Priors to use in place of the defaults.
     preset : {"forecast", "paper"}, optional

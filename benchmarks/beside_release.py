@@ -101,7 +101,7 @@ if __name__ == "__main__":
         print(times.groupby(["cache", "version"])["seconds"].agg(["median", "min", "max"]).round(1))
     cases = {
         "predict": [("predict", 1), ("predict", 2)],
-        "preset": [("fdic", 1), ("sba-504", 1)],
+        "preset": [(book, seed) for book in ("fdic", "sba-504") for seed in (1, 2, 3)],
         "no-cycle": [("no cycle", seed) for seed in (1, 2, 3, 4)],
     }
     waits(given.release, [case for study in given.studies for case in cases.get(study, [])])

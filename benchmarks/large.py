@@ -1,5 +1,6 @@
 """The preset on large books. `ratio` sets its CPU time beside CatBoost's, `command` times the whole
 `fit` command on both cores, and `agree` holds the stand-in's draws against the plain sampler's.
+`ledger` times a fit with and without its ledger, and `ecl` the expected credit loss of a large book.
 """
 
 import argparse
@@ -10,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+import banks
+import cash
 import common
 import grouped
 import groups
@@ -94,8 +97,37 @@ def agree(loans, law):
         )
 
 
+def ledger(loans, _):
+    defaults, flows = cash.book("mixed", 1, loans)
+    plain = rc.discount(defaults, flows, **cash.NAMES, rate=0, as_of=2019)
+    without = {"recovery": "recovery", "period": "default_date", "resolved": "closed_on"}
+    with_ledger = cash.read(defaults, flows, 2019)[0]
+    without |= {"as_of": 2019, "out_of_range": "keep", "covariates": list(with_ledger.determinants)}
+    for name, read in (("without", rc.read_loans(plain, **without)), ("with", with_ledger)):
+        began = common.cpu_seconds()
+        fit = fitted(read, preset="forecast")
+        print(f"{name}: {common.cpu_seconds() - began:.0f} CPU seconds", effort(fit), peak_memory())
+
+
+def ecl(loans, _):
+    bank = banks.Bank(2, at_risk=3000, driver=0.4)
+    economy = rc.read_economy(bank.economy(), drivers="unemployment")
+    fit = fitted(rc.read_loans(bank.loans(), **banks.READ), preset="forecast", economy=economy)
+    scenarios = {f"up {sds}": bank.scenario([sds] * 3) for sds in range(3)}
+    weights = dict(zip(scenarios, (0.5, 0.3, 0.2)))
+    terms = {"exposure": "ead", "default_probability": 0.02, "stage": 2, "rate": 0.05, "term": 30}
+    performing = bank.book(loans)
+    began = time.perf_counter()
+    fit.expected_credit_loss(performing, scenarios, weights, **terms)
+    print(f"{loans:,} loans: {time.perf_counter() - began:.0f} s", peak_memory())
+
+
+def peak_memory():
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB"
+
+
 if __name__ == "__main__":
-    studies = {"ratio": ratio, "command": command, "agree": agree}
+    studies = {"ratio": ratio, "command": command, "agree": agree, "ledger": ledger, "ecl": ecl}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("loans", type=int)

@@ -128,11 +128,13 @@ def declare(
     if not isinstance(priors, Priors | None):
         raise InputError(f"priors takes rc.Priors(beta=...), not {priors!r}.")
 
-    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context)
+    own = priors._changed() if priors else {}
+    if components is None and own.keys() & {"mu", "sigma2", "cutpoints"}:
+        components = 2 + loans.has_none + loans.has_full  # their lengths may count on the default
+    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context, components)
     parts = [part for part in (*parts, *forecast.FROM_THE_LOANS) if part.applies(loans, context)]
     for part in parts:
         part.prepare(recipe)
-    own = priors._changed() if priors else {}
     if unknown := sorted(own.keys() - recipe.priors.keys()):
         raise InputError(
             f'This model has no {" or ".join(unknown)}. Such priors are for preset="forecast", or '
@@ -140,7 +142,8 @@ def declare(
         )
     recipe.priors |= own
 
-    with pm.Model(coords=coords(recipe.loans, regimes, components, masses=recipe.masses)) as model:
+    dimensions = coords(recipe.loans, regimes, recipe.components, masses=recipe.masses)
+    with pm.Model(coords=dimensions) as model:
         declared = paper.parameters(recipe.priors)
         for part in parts:
             added = part.declare(recipe, declared)

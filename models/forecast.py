@@ -10,6 +10,7 @@ from recoverycycle.models.parts.groups import GroupEffects
 from recoverycycle.models.parts.interactions import Interactions
 from recoverycycle.models.parts.level import Level
 from recoverycycle.models.parts.masses import Masses
+from recoverycycle.models.parts.one_component import OneComponent
 from recoverycycle.models.parts.period_effects import PeriodEffects
 from recoverycycle.models.parts.pooled_regimes import PooledRegimes
 from recoverycycle.models.parts.shifted_means import ShiftedMeans
@@ -23,6 +24,7 @@ PARTS: tuple[Part, ...] = (
     PooledRegimes(),
     Interactions(),
     Smooths(),
+    OneComponent(),
     Drivers(),
     PeriodEffects(),
     DefaultCounts(),

@@ -13,10 +13,12 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.modes.offsets import Offsets
+from recoverycycle.models.declaration import declare
 from recoverycycle.models.distributions import cutpoints_from_shares
 from recoverycycle.models.fitted.future import usual
 from recoverycycle.models.fitted.mixture import mixture
 from recoverycycle.models.graphs import interpret
+from recoverycycle.models.roles import likelihood_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 
@@ -104,7 +106,9 @@ def test_periods_keep_their_offset_when_a_doubtful_regime_is_dropped(fits):
     shares = dropped.past.at(loans.period).shares
     tilt = shares["tilt"] + dropped.named["tilt_slopes"] @ loans.x.T
     law = mixture(draws.structure, dropped.named, loans.x, 0, shares["effect"], tilt=tilt)
-    np.testing.assert_allclose(law.expected_recovery(), draws.fitted(slice(None)).expected_recovery())
+    np.testing.assert_allclose(
+        law.expected_recovery(), draws.fitted(slice(None)).expected_recovery()
+    )
 
 
 @pytest.mark.slow
@@ -152,3 +156,31 @@ def test_the_cutpoints_prior_gives_dirichlet_shares():
     drawn = [shares(c) for c in pm.draw(cuts, 400, random_seed=0, **support.PYTHON)]
     mean, error = support.mean_and_error([drawn])
     assert (np.abs(mean - concentration / 7) < 4.5 * error).all()
+
+
+def large_book(partial, **more):
+    """9,000 loans, of which `partial(rng, size)` gives those between 0 and 1."""
+    rng = np.random.default_rng(0)
+    table = support.small_table(each=900)
+    table["recovery"] = partial(rng, (table["size"].to_numpy() - 10) / 2)
+    table.loc[::10, "recovery"] = 0
+    table.loc[5::10, "recovery"] = 1
+    loans = support.read(table, covariates=["size", "secured"])
+    model = declare(loans, "forecast", more.get("priors"), 2, more.get("components"))[0]
+    return likelihood_of(model).structure.labels
+
+
+def test_a_large_book_gets_one_partial_component_only_if_that_describes_it():
+    def beta_like(rng, size):
+        mean = ndtr(0.2 * size)
+        return rng.beta(3 * mean, 3 * (1 - mean))
+
+    def heaped(rng, size):
+        return np.where(rng.random(len(size)) < 0.1, 0.08, beta_like(rng, size))
+
+    def fanning(rng, size):
+        return ndtr(rng.normal(0.3 * size, 0.5 * np.exp(0.3 * size)))
+
+    assert [large_book(law) for law in (beta_like, heaped, fanning)] == [3, 4, 4]
+    assert large_book(beta_like, components=4) == 4
+    assert large_book(beta_like, priors=rc.Priors(mu=rc.priors.Normal(0, 1))) == 4

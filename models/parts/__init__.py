@@ -36,6 +36,7 @@ class Recipe:
     regimes: int
     priors: dict[str, "Prior"]
     context: Context = NO_CONTEXT
+    components: int | None = None  # as `fit` takes it
     masses: bool = False
     driven: "Tensor | None" = None  # what drivers add to the period effects, once declared
 
