@@ -1,6 +1,6 @@
 """The preset on large books. `ratio` sets its CPU time beside CatBoost's, `command` times the whole
 `fit` command on both cores, and `agree` holds the stand-in's draws against the plain sampler's.
-`ledger` times a fit with and without its ledger, and `ecl` the expected credit loss of a large book.
+`ledger` times a fit with and without its ledger, and `ecl` a large book's expected credit loss.
 """
 
 import argparse
@@ -112,7 +112,8 @@ def ledger(loans, _):
 def ecl(loans, _):
     bank = banks.Bank(2, at_risk=3000, driver=0.4)
     economy = rc.read_economy(bank.economy(), drivers="unemployment")
-    fit = fitted(rc.read_loans(bank.loans(), **banks.READ), preset="forecast", economy=economy)
+    defaults = rc.read_loans(bank.loans(), **banks.READ)
+    fit = fitted(defaults, preset="forecast", economy=economy, draws=1000)
     scenarios = {f"up {sds}": bank.scenario([sds] * 3) for sds in range(3)}
     weights = dict(zip(scenarios, (0.5, 0.3, 0.2)))
     terms = {"exposure": "ead", "default_probability": 0.02, "stage": 2, "rate": 0.05, "term": 30}

@@ -10,6 +10,7 @@ from scipy import integrate, stats
 from scipy.special import ndtr
 
 import recoverycycle as rc
+from recoverycycle.api.sampling.apart import sample_apart
 from recoverycycle.custom_steps.compiled.graph import Flattened
 from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.modes.curvature import climb
@@ -193,3 +194,11 @@ def test_bad_requests_are_refused(fit, loans, static, bank):
     ):
         with pytest.raises(rc.InputError, match=message):
             call()
+
+
+def test_one_loan_that_passes_a_boundary_by_a_cent_does_not_cost_convergence():
+    table = support.small_table()
+    table.loc[table.index[table["recovery"] == 1][0], "recovery"] += 1.1e-5
+    model = declare_apart(support.read(table, out_of_range="keep"), {})[0]
+    found = sample_apart(model, 4, 1000, True, np.random.default_rng(2)).convergence
+    assert found.converged and found.divergences <= 12

@@ -18,7 +18,9 @@ from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covar
 from recoverycycle.data.errors import InputError
 
 TUNE = 200
-ATTEMPTS = ((1, 0.8), (4, 0.95))  # how many times the length, and the target acceptance rate
+# How many times the length, and the target acceptance rate. One lone excess makes a funnel.
+ATTEMPTS = ((1, 0.8), (4, 0.95), (4, 0.995))
+FEW_DIVERGENT = 0.003  # these add to the divergences of the recoveries' model
 
 
 @dataclass
@@ -79,6 +81,7 @@ def sample_apart(
     sampler = _ApartSampler(model, rng)
     for thin, target_accept in ATTEMPTS:
         found = sampler.draw(chains, draws, thin, target_accept)
-        if found.convergence.converged or not automatic:
+        is_smooth = found.convergence.divergences <= FEW_DIVERGENT * found.convergence.draws
+        if (found.convergence.converged and is_smooth) or not automatic:
             break
     return found
