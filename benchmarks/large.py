@@ -103,7 +103,7 @@ def ledger(loans, _):
     without = {"recovery": "recovery", "period": "default_date", "resolved": "closed_on"}
     with_ledger = cash.read(defaults, flows, 2019)[0]
     without |= {"as_of": 2019, "out_of_range": "keep", "covariates": list(with_ledger.determinants)}
-    for name, read in (("without", rc.read_loans(plain, **without)), ("with", with_ledger)):
+    for name, read in (("with", with_ledger), ("without", rc.read_loans(plain, **without))):
         began = common.cpu_seconds()
         fit = fitted(read, preset="forecast")
         print(f"{name}: {common.cpu_seconds() - began:.0f} CPU seconds", effort(fit), peak_memory())
