@@ -19,7 +19,7 @@ from recoverycycle.custom_steps.compiled.precompile import (
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
-from recoverycycle.custom_steps.geometry.stand_in import stand_in, worth_expanding
+from recoverycycle.custom_steps.geometry.stand_in import stand_in, unsure_loans, worth_expanding
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
@@ -105,14 +105,15 @@ class Sampler:
             return None
         mode = self.survey.sampled[0]
         with threadpool_limits(1):
-            cheap = stand_in(self.posterior, loans, periods, mode.position)[0]
+            unsure = unsure_loans(self.posterior, loans, mode)
+            cheap = stand_in(self.posterior, loans, periods, mode.position, unsure)[0]
             held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
             step = GradientStep(
                 self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
             )
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
         is_good = (
-            tried["stand_in_accepted"].mean() > LEAST_ACCEPTED and tried["diverging"].mean() < 0.02
+            tried["stand_in_accepted"].mean() > LEAST_ACCEPTED and tried["diverging"].mean() < 0.1
         )
         return cheap if is_good else None
 

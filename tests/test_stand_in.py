@@ -6,6 +6,7 @@ import support
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry import stand_in
 from recoverycycle.models.declaration import declare
 
@@ -48,3 +49,19 @@ def test_a_large_book_gives_the_same_posterior_with_and_without(monkeypatch):
         support.assert_agree(*centred)
         support.assert_agree(*(values**2 for values in centred))
     support.assert_agree(*(idata.sample_stats["data_logp"] for idata in (cheap, plain)))
+
+
+def test_the_loans_of_a_flag_that_always_cures_stay_exact():
+    flag = (TABLE.index % 40 == 0) & (TABLE["recovery"] == 1)
+    loans = support.read(
+        TABLE.assign(flag=flag.astype(int)), covariates=["size", "secured", "flag"]
+    )
+    sampler = Sampler(declare(loans, "paper", None, 2, None)[0], 1, cores=1, own_priors=False)
+    mode = sampler.survey.sampled[0]
+    assert (stand_in.unsure_loans(sampler.posterior, loans, mode) == flag).all()
+    cheap = sampler.stand_in
+    assert cheap.blocks.size.sum() == (flag | (TABLE["year"] == 2009)).sum()
+    cheap.blocks.clamp[np.arange(10), (mode.p_first > 0.5).astype(int)] = -np.inf
+    sampler.posterior.blocks.clamp[:] = cheap.blocks.clamp
+    for ours, true in zip(cheap(mode.position), sampler.posterior(mode.position)):
+        np.testing.assert_allclose(ours, true, rtol=1e-7, atol=1e-6)

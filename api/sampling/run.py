@@ -273,7 +273,8 @@ class _Run:
             stricter = next((rate for rate in CAUTIOUS if rate > target), None)
         if effort.interrupted or (convergence.converged and stricter is None):
             return None
-        if sampler.gives_up_stand_in(so_far.chains.stats["stand_in_accepted"], bool(stricter)):
+        still_diverges = stricter is not None and target >= CAUTIOUS[0]
+        if sampler.gives_up_stand_in(so_far.chains.stats["stand_in_accepted"], still_diverges):
             starts = sampler.dispersed(effort.chains, self.rng)
             title = "Sampling again, on all the loans at every step"
             return self._judged(self._again(title, sampler.steps(target, thin), starts))

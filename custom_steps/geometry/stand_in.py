@@ -1,7 +1,7 @@
 """A cheap stand-in for a large book's posterior: each large period's log likelihood as a quadratic.
 
 A period's likelihood is the same function in either regime, of that regime's parameters. So one
-expansion serves every path of states. Priors, and the loans of small periods, stay exact.
+expansion serves every path of states. Priors, small periods and odd loans stay exact.
 """
 
 from dataclasses import replace
@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.modes.survey import Mode
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.kernel.blocks import WIDTH, Blocks, Expansions, arrange
@@ -16,7 +17,10 @@ from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.parameters import DIMS, Structure
 
 LEAST_LOANS = 5_000
+UNSURE = 0.2  # sd of a score, over which a loan's term is far from quadratic
+MOST_UNSURE = 0.05  # of the loans
 _STEP = 1e-5  # of the differences that give the curvature
+_PROBES = 30
 _CLEAR = 1e-3  # keeps a centre off the walls at which two means or cut-points tie
 
 
@@ -69,10 +73,30 @@ def _quadratic(
     return centre, slope, (rises + rises.T) / (4 * _STEP), height
 
 
+def unsure_loans(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
+    """Whether each has a score that the data leave loose, as with a flag whose loans all cure."""
+    steps = np.random.default_rng(0).standard_normal((_PROBES, len(mode.root))) @ mode.root.T
+    flats = np.array([posterior.parameters(mode.position + step) for step in steps])
+    slopes = posterior.structure.unpack(flats)["beta"]
+    spread = np.zeros(len(loans))
+    for period in np.flatnonzero(loans.counts):
+        rows = np.flatnonzero(loans.period == period)
+        scores = loans.x[rows] @ slopes[:, int(mode.p_first[period] < 0.5)].T
+        spread[rows] = (scores - np.median(scores, axis=0)).std(1)
+    return spread > max(UNSURE, np.quantile(spread, 1 - MOST_UNSURE))
+
+
 def stand_in(
-    posterior: Posterior, loans: Loans, periods: np.ndarray, position: np.ndarray
+    posterior: Posterior,
+    loans: Loans,
+    periods: np.ndarray,
+    position: np.ndarray,
+    exact: np.ndarray | bool = False,
 ) -> tuple[Posterior, np.ndarray]:
-    """With `periods` expanded about a position, each in its likelier state. Returns those too."""
+    """With `periods` expanded about a position, each in its likelier state. Returns those too.
+
+    The loans that `exact` marks are left as they are.
+    """
     structure = posterior.structure
     single = _of_one_period(structure)
     flat = posterior.parameters(position)
@@ -81,17 +105,17 @@ def stand_in(
     sources = np.array(
         [[_sources(structure, t, s) for s in range(structure.regimes)] for t in periods]
     )
+    exact = exact | ~np.isin(loans.period, periods)
     quadratics = []
     for period, state, source in zip(periods, states, sources):
-        rows = np.flatnonzero(loans.period == period)
+        rows = np.flatnonzero((loans.period == period) & ~exact)
         book = Book.of(loans)[rows]
         blocks = arrange(single, book.x, loans.y[rows], 0 * rows, book.level)
         quadratics.append(_quadratic(single, blocks, flat[source[state]]))
     centre, slope, curvature, height = map(np.array, zip(*quadratics))
     work = np.empty(centre.shape[1])
     expansions = Expansions(periods, sources, centre, slope, curvature, height, work)
-    others = np.flatnonzero(~np.isin(loans.period, periods))
-    return posterior.of_some(loans, others, expansions=expansions), states
+    return posterior.of_some(loans, np.flatnonzero(exact), expansions=expansions), states
 
 
 def nearby(posterior: Posterior, loans: Loans, position: np.ndarray) -> Posterior:

@@ -370,7 +370,7 @@ def _sum_by_period(flat: np.ndarray, d: Blocks, with_gradient: bool) -> None:
 
 @inner
 def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
-    """Fill `d.loglik` and `d.partial` for the periods that have a quadratic in place of loans."""
+    """Add to `d.loglik` and `d.partial` the quadratics that stand in for loans."""
     periods, sources, centre, slope, curvature, height, step = d.expansions
     first, last = d.offsets[SIGMA2], d.offsets[SIGMA2 + 1]  # variances are expanded in logs
     for e in range(periods.size):
@@ -390,7 +390,7 @@ def _add_expansions(flat: np.ndarray, d: Blocks) -> None:
                     bend += row[j] * step[j]
                 d.loglik[t, s] += (slope[e, i] + 0.5 * bend) * step[i]
                 unit = flat[source[i]] if first <= source[i] < last else 1.0
-                d.partial[t, s, source[i]] = (slope[e, i] + bend) / unit
+                d.partial[t, s, source[i]] += (slope[e, i] + bend) / unit
 
 
 @inner
