@@ -112,10 +112,9 @@ class Sampler:
                 self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
             )
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
-        is_good = (
-            tried["stand_in_accepted"].mean() > LEAST_ACCEPTED and tried["diverging"].mean() < 0.1
-        )
-        return cheap if is_good else None
+        # Exact tails diverge a little, which smaller steps can mend. A quadratic should not.
+        is_smooth = tried["diverging"].mean() < (0.1 if unsure.any() else 0.02)
+        return cheap if is_smooth and tried["stand_in_accepted"].mean() > LEAST_ACCEPTED else None
 
     def gives_up_stand_in(self, accepted: np.ndarray, too_divergent: bool) -> bool:
         """It does if a chain seldom accepted it. `accepted` is (chain, draw), with gaps."""

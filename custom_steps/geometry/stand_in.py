@@ -18,7 +18,7 @@ from recoverycycle.models.parameters import DIMS, Structure
 
 LEAST_LOANS = 5_000
 UNSURE = 0.2  # sd of a score, over which a loan's term is far from quadratic
-MOST_UNSURE = 0.05  # of the loans
+MOST_UNSURE = 0.08  # of the loans; keeping more exact would save too little
 _STEP = 1e-5  # of the differences that give the curvature
 _PROBES = 30
 _CLEAR = 1e-3  # keeps a centre off the walls at which two means or cut-points tie
@@ -83,7 +83,8 @@ def unsure_loans(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
         rows = np.flatnonzero(loans.period == period)
         scores = loans.x[rows] @ slopes[:, int(mode.p_first[period] < 0.5)].T
         spread[rows] = (scores - np.median(scores, axis=0)).std(1)
-    return spread > max(UNSURE, np.quantile(spread, 1 - MOST_UNSURE))
+    unsure = spread > UNSURE
+    return unsure & (unsure.mean() <= MOST_UNSURE)
 
 
 def stand_in(
