@@ -1,4 +1,4 @@
-"""The compound step and its starting points, for `pm.sample`."""
+"""The compound step and its starting points, chosen to suit the modes and the book."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -19,7 +19,13 @@ from recoverycycle.custom_steps.compiled.precompile import (
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
-from recoverycycle.custom_steps.geometry.stand_in import stand_in, unsure_loans, worth_expanding
+from recoverycycle.custom_steps.geometry.stand_in import (
+    LEAST_ACCEPTED,
+    passes_trial,
+    stand_in,
+    unsure_loans,
+    worth_expanding,
+)
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
@@ -27,18 +33,14 @@ from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
 from recoverycycle.custom_steps.modes.survey import Survey
-from recoverycycle.data.findings import caution, warn
-from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.kernel.blocks import WIDTH
 from recoverycycle.models.parts.groups import SMALL
 from recoverycycle.models.pieces import spaced
-from recoverycycle.models.seeds import Seed, as_integer
 
 CERTAIN = 40.0  # log odds
 CLOSE = 2.5  # log units of mass
-TRIES = 4
+MOST_CLOSE = 4
 PILOT = 75  # draws
-LEAST_ACCEPTED = 0.4  # of the trajectories on a stand-in
 
 
 class Sampler:
@@ -54,6 +56,7 @@ class Sampler:
     ) -> None:
         """Compiles everything now, so that forked chains inherit it."""
         self.model, self.seed, self.progress, self.own_priors = model, seed, progress, own_priors
+        self.cores = cores
         with in_the_background(cores > 1):
             self.graph = Graph(model)
             self.posterior = Posterior(self.graph)
@@ -69,7 +72,13 @@ class Sampler:
         with threadpool_limits(1):
             rng = np.random.default_rng(self.seed)
             return search(
-                self.graph, self.posterior, rng, self.progress, self.own_priors, self._settle
+                self.graph,
+                self.posterior,
+                rng,
+                self.progress,
+                self.own_priors,
+                self._settle,
+                self.cores,
             )
 
     def _settle(self, position: np.ndarray, root: np.ndarray) -> np.ndarray:
@@ -112,9 +121,7 @@ class Sampler:
                 self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
             )
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
-        # Exact tails diverge a little, which smaller steps can mend. A quadratic should not.
-        is_smooth = tried["diverging"].mean() < (0.1 if unsure.any() else 0.02)
-        return cheap if is_smooth and tried["stand_in_accepted"].mean() > LEAST_ACCEPTED else None
+        return cheap if passes_trial(tried, bool(unsure.any())) else None
 
     def gives_up_stand_in(self, accepted: np.ndarray, too_divergent: bool) -> bool:
         """It does if a chain seldom accepted it. `accepted` is (chain, draw), with gaps."""
@@ -161,15 +168,7 @@ class Sampler:
                 ),
                 gibbs,
             ]
-        modes = self.survey.sampled
-        jumps = []
-        if len(modes) > 1:
-            # Beside period effects a jump is seldom accepted, so close rivals get several tries.
-            is_close = self.offsets and modes[0].log_mass - modes[1].log_mass < CLOSE
-            between = Jumps([m.position for m in modes], [m.root for m in modes])
-            jumps += [between] * (TRIES if is_close else 1)
-        if self.learnt_jumps:
-            jumps.append(self.learnt_jumps)
+        jumps = self._jumps()
         alone = self._alone()
         if self.offsets and self.settled:  # no large period will change its state
             self.offsets.limits = ()
@@ -188,6 +187,16 @@ class Sampler:
             alone=alone,
         )
         return [step, gibbs]
+
+    def _jumps(self) -> list[Jumps]:
+        modes = self.survey.sampled
+        tries = [modes]
+        if self.offsets:  # a jump is then seldom accepted, so close rivals get tries of their own
+            close = [mode for mode in modes if mode.log_mass > modes[0].log_mass - CLOSE]
+            tries += [[modes[0], rival] for rival in close[1:MOST_CLOSE] if len(modes) > 2]
+        between = [Jumps([m.position for m in some], [m.root for m in some]) for some in tries]
+        learnt = self.learnt_jumps
+        return between * (len(modes) > 1) + ([learnt] * (learnt.count - 1) if learnt else [])
 
     def _first_root(self, has_alone: bool) -> np.ndarray:
         """That of the best mode, or of the best with both regimes if the rest are tuned apart."""
@@ -323,91 +332,3 @@ class Sampler:
             | draw_latent(self.posterior.parameters(position), self.posterior, rng)
             for chain, position in enumerate(positions)
         ]
-
-
-_latest: dict[Any, Sampler] = {}  # so that `steps` and `starts` share one search
-
-
-def _sampler(model: pm.Model | None, seed: int) -> Sampler:
-    model = pm.modelcontext(model)
-    # A term added or data changed since the last call makes a different posterior.
-    shared = shared_inputs(model.basic_RVs + model.potentials)
-    data = tuple(hash(np.asarray(v.get_value(borrow=True)).tobytes()) for v in shared)
-    key = (model, seed, tuple(model.named_vars), data)
-    if key not in _latest:
-        _latest.clear()
-        _latest[key] = Sampler(model, seed)
-    return _latest[key]
-
-
-def steps(
-    model: pm.Model | None = None, *, target_accept: float = 0.9, random_seed: Seed = 0
-) -> list[Any]:
-    """The gradient step and the Gibbs step, for ``pm.sample(step=rc.steps())``.
-
-    They search for the posterior's modes first. Chains that are given no initial values start
-    around those. The regimes may come out under either name; `fit` also aligns and names them.
-
-    Parameters
-    ----------
-    model : pymc.Model, optional
-        A model with a `recovery_likelihood`. By default, that of the enclosing ``with`` block.
-    target_accept : float
-        The acceptance rate for which the step size is tuned.
-    random_seed : int or numpy.random.Generator
-        Seeds the search. The draws take their seed from ``pm.sample``.
-
-    Returns
-    -------
-    list
-        The step methods, in the order in which they must run.
-
-    References
-    ----------
-    Hoffman and Gelman (2014), *The No-U-Turn Sampler*, for the gradient step.
-
-    Examples
-    --------
-    >>> [step.name for step in rc.steps(fit.model)]
-    ['summed_out_nuts', 'states_and_labels']
-    """
-    sampler = _sampler(model, as_integer(random_seed))
-    graph, rng = sampler.graph, np.random.default_rng([sampler.seed, 2])
-    first, gibbs = sampler.steps(target_accept)
-    if sampler.fallback:
-        warn([caution("slow_path", sampler.fallback)])
-    else:
-        first.better_starts = sampler.dispersed(60, rng)
-    if not np.isfinite(sampler.posterior(graph.start)[0]):
-        # pm.sample would refuse such a start before any step could leave it.
-        values = graph.evaluate(graph.rvs, sampler.dispersed(1, rng))
-        for rv in graph.rvs:
-            sampler.model.set_initval(rv, values[rv.name][0])
-    return [first, gibbs]
-
-
-def starts(chains: int = 4, model: pm.Model | None = None, *, random_seed: Seed = 0) -> list[Point]:
-    """Initial values for ``pm.sample(initvals=...)``, that take the rival modes in turn.
-
-    Parameters
-    ----------
-    chains : int
-        How many chains will run.
-    model : pymc.Model, optional
-        A model with a `recovery_likelihood`. By default, that of the enclosing ``with`` block.
-    random_seed : int or numpy.random.Generator
-        Seeds the search for modes, and the spread around them.
-
-    Returns
-    -------
-    list of dict
-        For each chain, a value of every free variable.
-
-    Examples
-    --------
-    >>> len(rc.starts(2, fit.model))
-    2
-    """
-    sampler = _sampler(model, as_integer(random_seed))
-    rng = np.random.default_rng([sampler.seed, 1])
-    return sampler.initial_values(sampler.dispersed(chains, rng), rng)

@@ -129,9 +129,7 @@ def declare(
         raise InputError(f"priors takes rc.Priors(beta=...), not {priors!r}.")
 
     own = priors._changed() if priors else {}
-    if components is None and own.keys() & {"mu", "sigma2", "cutpoints"}:
-        components = 2 + loans.has_none + loans.has_full  # their lengths may count on the default
-    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context, components)
+    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context, components, frozenset(own))
     parts = [part for part in (*parts, *forecast.FROM_THE_LOANS) if part.applies(loans, context)]
     for part in parts:
         part.prepare(recipe)

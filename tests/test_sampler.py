@@ -8,7 +8,10 @@ import support
 from scipy.special import softmax
 
 import recoverycycle as rc
+from recoverycycle.api.sampling.chains import Chains
+from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import disagreeing
+from recoverycycle.models.declaration import declare
 from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.roles import likelihood_of
 
@@ -203,3 +206,22 @@ def test_many_loans_are_searched_on_a_subsample_and_sampled_with_sure_states_hel
     blocks = fit._draws.blocks(slice(None))
     summed_out = [log_likelihood(flat, blocks, np.empty(0)) for flat in fit._draws.flat]
     np.testing.assert_allclose(fit.idata.sample_stats["data_logp"][0], summed_out, atol=1e-6)
+
+
+def test_the_search_finds_the_same_modes_on_any_cores(loans):
+    model = declare(loans, "forecast", None, 2, None)[0]
+    one, three = (Sampler(model, 1, cores=cores, own_priors=False).survey for cores in (1, 3))
+    assert one.starts == three.starts and len(one.modes) == len(three.modes)
+    for first, second in zip(one.modes, three.modes):
+        np.testing.assert_array_equal(first.position, second.position)
+        np.testing.assert_array_equal(first.root, second.root)
+
+
+def test_chains_that_are_made_half_as_long_again_keep_draws_from_their_whole_length():
+    def chains(times):
+        return Chains(times[None, :, None], {"state": times[None]}, {"lp": times[None]})
+
+    longer = chains(np.arange(0, 200, 2)).extended(chains(np.arange(201, 301, 3)))
+    times = longer.positions[0, :, 0]
+    np.testing.assert_allclose(times, np.arange(0, 300, 3), atol=3)
+    assert (longer.discrete["state"] == times).all() and (longer.stats["lp"] == times).all()

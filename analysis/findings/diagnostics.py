@@ -41,6 +41,14 @@ class Convergence:
         return bool(mixed and enough and not self.too_divergent)
 
     @property
+    def is_near(self) -> bool:
+        """Whether chains half as long again would probably converge."""
+        mixed = (self.table["r_hat"] - 1 <= 1.5 * (MOST_RHAT - 1)).all()
+        return bool(
+            mixed and (self.table[["ess_bulk", "ess_tail"]] >= LEAST_ESS / 1.3).all(axis=None)
+        )
+
+    @property
     def figures(self) -> dict[str, Any]:
         """For `Fit.summary`."""
         worst = {

@@ -11,6 +11,7 @@ import pymc as pm
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
 from recoverycycle.models.dependencies.pymc import UnkeptTrace, was_interrupted_while_tuning
 from recoverycycle.models.parts.groups import SMALL
+from recoverycycle.models.pieces import spaced
 
 _STATS = (
     "lp",
@@ -37,10 +38,12 @@ class Chains:
     interrupted: bool = False
 
     def extended(self, later: "Chains") -> "Chains":
-        """Every second draw of these, then all of `later`."""
+        """These, thinned to make room for all of `later`."""
+        draws = self.positions.shape[1]
+        kept = spaced(draws, draws - later.positions.shape[1])
 
         def join(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            return np.concatenate([old[:, 1::2], new], axis=1)
+            return np.concatenate([old[:, kept], new], axis=1)
 
         discrete = {
             name: join(values, later.discrete[name]) for name, values in self.discrete.items()

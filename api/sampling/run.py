@@ -17,9 +17,9 @@ from recoverycycle.api.sampling import posteriors
 from recoverycycle.api.sampling.apart import Apart, sample_apart
 from recoverycycle.api.sampling.chains import Chains, run_chains
 from recoverycycle.api.sampling.progress import Progress
+from recoverycycle.api.sampling.remarks import about_the_model, found_modes
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import exchanges
-from recoverycycle.custom_steps.modes.search import RIVAL
 from recoverycycle.data.findings import Finding
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.parts.groups import SMALL
@@ -27,12 +27,12 @@ from recoverycycle.models.parts.period_effects.paths import LEARNT
 from recoverycycle.models.pieces import spaced
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
-FEW_DIVERGENT = 0.002
+ROUGH = 0.002  # the share of divergent draws at which a simple posterior is sampled again
 CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
 RESTARTS = 2
 MOST_JUDGED = 100  # small levels of groups whose convergence is checked
-WORTH_A_RESTART = 4.0  # new jumps should cross this many times faster than the chains did
-LARGE = 5_000  # loans; beyond this each draw is dear, so the chains start shorter
+WORTH_A_RESTART = 2.0  # crossings that new jumps add, for each that the chains made
+LARGE = 5_000, 20_000  # loans; beyond each, draws are dearer and the chains start shorter
 
 
 @dataclass
@@ -201,16 +201,16 @@ class _Run:
     def _first_effort(self) -> Effort:
         settings = self.settings
         sampler = self.sampler
-        large = len(self.likelihood.loans) > LARGE
+        size = sum(len(self.likelihood.loans) > loans for loans in LARGE)
         if settings.tune is not None:
             tune = settings.tune
         elif sampler.fallback or sampler.survey.tethered.any():
             tune = 1000  # the metric has all to learn
         else:
-            tune = 150 if large else 200
+            tune = 150 if size else 200
         return Effort(
             chains=settings.chains,
-            draws=settings.draws or (500 if large else 1000),
+            draws=settings.draws or (1000, 750, 500)[size],
             tune=tune,
             target_accept=settings.target_accept or (0.8 if sampler.settled else 0.9),
             automatic_length=settings.draws is None and not sampler.fallback,
@@ -252,8 +252,9 @@ class _Run:
         groups = self._groups(so_far)
         modes = []
         with self._optional("The table of modes"):
-            modes = self._modes()
-            self.findings += self._about_the_model(so_far)
+            modes = found_modes(self.sampler)
+            own_diverge = so_far.convergence.too_divergent and self.settings.own_priors
+            self.findings += about_the_model(self.sampler, so_far.posterior, own_diverge)
         convergence = so_far.convergence
         if apart:
             groups["posterior"], convergence = apart.joined(groups["posterior"], convergence)
@@ -268,7 +269,7 @@ class _Run:
         target = effort.target_accept
         stricter = None
         # A simple posterior is quick to sample again, so it is allowed fewer divergences.
-        is_rough = sampler.settled and convergence.divergences > FEW_DIVERGENT * convergence.draws
+        is_rough = sampler.settled and convergence.divergences > ROUGH * convergence.draws
         if convergence.too_divergent or (is_rough and target < CAUTIOUS[0]):
             stricter = next((rate for rate in CAUTIOUS if rate > target), None)
         if effort.interrupted or (convergence.converged and stricter is None):
@@ -299,8 +300,8 @@ class _Run:
             draws = effort.draws
         else:
             tune = 20 + (50 if root is not None else effort.tune // 2) // thin
-            thin = 2 * thin
-            draws = effort.draws - effort.draws // 2
+            thin = min(thin + max(thin // 2, 1) if convergence.is_near else 2 * thin, MOST_THIN)
+            draws = effort.draws - effort.draws * effort.thin // thin
             title = f"Not converged yet: sampling on, to {thin} times the length"
         small = so_far.chains.discrete[SMALL][:, -1] if SMALL in self.kept else None
         more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws, small)
@@ -340,77 +341,3 @@ class _Run:
             with self._optional("The log prior"):
                 groups["log_prior"] = posteriors.log_prior(self.graph, chains)
         return groups
-
-    def _about_the_model(self, final: _Judged) -> Iterator[Finding]:
-        sampler = self.sampler
-        survey = self.sampler.survey
-        if sampler.fallback:
-            yield Finding("slow_path", "warning", sampler.fallback)
-        rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
-        if not survey.sampled[0].misnamed and any(mode.misnamed for mode in rivals):
-            yield Finding(
-                "regimes_fit_exchanged",
-                "warning",
-                "Your priors differ between the regimes, and the data would also fit with the "
-                "regimes exchanged. The draws are those in which bad has the lower recoveries.",
-            )
-        if final.convergence.too_divergent and self.settings.own_priors:
-            yield from self._why_divergent()
-        mu = final.posterior["mu"].values[..., self.likelihood.structure.inner]
-        for hold in self.likelihood.facts.holds:
-            if (np.abs(mu - hold) < 0.1).mean((0, 1)).max() > 0.25:
-                yield Finding(
-                    "mean_held",
-                    "warning",
-                    f"A partial component's mean presses against {hold:.2f} on the probit scale, "
-                    "where it is held so that it cannot take over a boundary. To lift the hold, "
-                    "give mu a prior that is centred out there.",
-                    ("components",),
-                )
-
-    def _why_divergent(self) -> Iterator[Finding]:
-        graph = self.graph
-        tethered = self.sampler.survey.tethered
-        scales = [rv.name for rv, part in zip(graph.rvs, graph.slices) if tethered[part].any()]
-        if scales:
-            yield Finding(
-                "funnel",
-                "warning",
-                f"The posterior narrows to a funnel as {', '.join(scales)} goes to its bound, and "
-                "draws diverge there. Write the variables that depend on it in non-centred form, "
-                "as a standard variable times the scale, or give it a prior that avoids 0.",
-            )
-        for name in ("mu", "cutpoints"):
-            behind = set(ancestors([self.likelihood.parameters[name]])) & set(graph.rvs)
-            transforms = [graph.model.rvs_to_transforms[rv] for rv in behind]
-            if behind and not any(getattr(t, "ndim_supp", 0) for t in transforms):
-                yield Finding(
-                    "order_is_a_wall",
-                    "warning",
-                    f"As {name} is declared, the sampler cannot keep it in order, and draws "
-                    f"diverge if they reach a tie. Pass a random variable itself as {name}, with "
-                    "the same bounds for all its elements, or build it from positive gaps.",
-                )
-
-    def _modes(self) -> list[FoundMode]:
-        structure = self.likelihood.structure
-        loans = self.likelihood.loans
-        modes = self.sampler.survey.modes
-        found = []
-        for mode in modes[:20]:
-            named = structure.unpack(self.sampler.posterior.parameters(mode.position))
-            bad = (mode.p_first > 0.5) & (loans.counts > 0) & (structure.regimes == 2)
-            periods = " ".join(str(loans.periods.label(t)) for t in np.flatnonzero(bad))
-            found.append(
-                FoundMode(
-                    log_mass=None if np.isnan(mode.log_mass) else round(float(mode.log_mass), 2),
-                    log_density=round(float(mode.log_density), 2),
-                    found=mode.found,
-                    sampled=mode.sampled,
-                    rival=bool(mode.log_mass > modes[0].log_mass - RIVAL and not mode.misnamed),
-                    bad_periods="(one regime)" if mode.single else periods,
-                    mu=" ".join(f"{v:.2f}" for v in named["mu"]),
-                    sigma2=" ".join(f"{v:.2g}" for v in named["sigma2"]),
-                )
-            )
-        return found

@@ -45,6 +45,12 @@ class Functions:
     def backward(self) -> Any:
         return numba_function(self._own[1]) if self._own else tape.backward
 
+    def twin(self) -> "Functions":
+        """The same functions, with a tape of their own."""
+        other = object.__new__(Functions)
+        vars(other).update(vars(self), data=tuple(array.copy() for array in self.data))
+        return other
+
     def __getstate__(self) -> dict[str, Any]:
         return {"data": self.data, "_own": cloudpickle.dumps(self._own)}
 

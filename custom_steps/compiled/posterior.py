@@ -18,7 +18,7 @@ from recoverycycle.models.dependencies.pytensor import (
     shared_inputs,
 )
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.kernel.blocks import Blocks, arrange
+from recoverycycle.models.kernel.blocks import Blocks, arrange, with_own_memory
 from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.parameters import Structure
 from recoverycycle.models.parts.groups import SMALL, small_levels
@@ -72,7 +72,7 @@ def bundler(blocks: Any, pointers: list[Any] = POINTERS) -> tuple[Any, Any]:
     return _bundle.compile(arguments), signature_for(_bundle, arguments).return_type
 
 
-@cached(fastmath=False)
+@cached(fastmath=False, nogil=True)
 def log_density(target: Any, position: np.ndarray, gradient: np.ndarray) -> float:
     """The log posterior, or -inf where it or its gradient is not finite. Fills `gradient`."""
     total = target.kernel(
@@ -166,6 +166,14 @@ class Posterior(Density):
         book = Book.of(loans)[rows]
         data = book.x, loans.y[rows], loans.period[rows], book.level
         other.blocks = arrange(self.structure, *data, **more)
+        other._kept = ()
+        return other
+
+    def twin(self) -> "Posterior":
+        """The same density with working memory of its own, for another thread."""
+        other = copy.copy(self)
+        other.blocks = with_own_memory(self.blocks)
+        other.functions = self.functions.twin()
         other._kept = ()
         return other
 

@@ -7,6 +7,7 @@ expansion serves every path of states. Priors, small periods and odd loans stay 
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.modes.survey import Mode
@@ -19,6 +20,9 @@ from recoverycycle.models.parameters import DIMS, Structure
 LEAST_LOANS = 5_000
 UNSURE = 0.2  # sd of a score, over which a loan's term is far from quadratic
 MOST_UNSURE = 0.08  # of the loans; keeping more exact would save too little
+LEAST_ACCEPTED = 0.4  # of the trajectories on a stand-in
+# Exact tails diverge a little, which smaller steps can mend. A quadratic should not.
+MOST_DIVERGENT, MOST_DIVERGENT_WITH_TAILS = 0.02, 0.1
 _STEP = 1e-5  # of the differences that give the curvature
 _PROBES = 30
 _CLEAR = 1e-3  # keeps a centre off the walls at which two means or cut-points tie
@@ -117,6 +121,12 @@ def stand_in(
     work = np.empty(centre.shape[1])
     expansions = Expansions(periods, sources, centre, slope, curvature, height, work)
     return posterior.of_some(loans, np.flatnonzero(exact), expansions=expansions), states
+
+
+def passes_trial(stats: pd.DataFrame, has_tails: bool) -> bool:
+    """By the statistics of a short chain on a stand-in. It `has_tails` if it keeps loans exact."""
+    most = MOST_DIVERGENT_WITH_TAILS if has_tails else MOST_DIVERGENT
+    return stats["diverging"].mean() < most and stats["stand_in_accepted"].mean() > LEAST_ACCEPTED
 
 
 def nearby(posterior: Posterior, loans: Loans, position: np.ndarray) -> Posterior:

@@ -77,4 +77,5 @@ def learn_jumps(
         moved = [trial.attempt(density, q, density(q)[0], rng) is not q for q in flat[rows[~turn]]]
         accepted += np.mean(moved) * (label == label[rows[0]]).sum()
     crossings = np.count_nonzero(np.diff(label.reshape(positions.shape[:2])))
-    return Learnt(fitted([np.ones_like(turn) for turn in turns]), accepted / (1 + crossings))
+    gain = (len(members) - 1) * accepted / (1 + crossings)  # there is a try for each other cluster
+    return Learnt(fitted([np.ones_like(turn) for turn in turns]), gain)

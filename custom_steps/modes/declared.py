@@ -36,6 +36,9 @@ class Tethered:
         self.structure, self.blocks = posterior.structure, posterior.blocks
         self.parameters = posterior.parameters
 
+    def twin(self) -> "Tethered":
+        return Tethered(self.free.twin(), self.start, self.held)
+
     def _pulled(
         self, position: np.ndarray, value: float, gradient: np.ndarray
     ) -> tuple[float, np.ndarray]:

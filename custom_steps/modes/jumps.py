@@ -4,6 +4,18 @@ import numpy as np
 
 from recoverycycle.custom_steps.modes.curvature import Density
 
+CLEAR = 0.2  # log of a ratio of sds
+
+
+def _stretched(first: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """`first`, stretched to the width of `other` in the directions where they clearly differ.
+
+    A jump then leaves the rest as they are, with whatever is not Gaussian about them.
+    """
+    axes, ratios, _ = np.linalg.svd(np.linalg.solve(first, other))
+    ratios[np.abs(np.log(ratios)) < CLEAR] = 1
+    return first @ (axes * ratios) @ axes.T
+
 
 class Jumps:
     """Carries a point from its place in one mode's Gaussian approximation to the same place in
@@ -16,7 +28,9 @@ class Jumps:
         """With a `mirror`, the order of coordinates that exchanges the regimes, the modes' images
         are joined alike.
         """
-        self.centres, self.roots, self.count = np.array(centres), np.array(roots), len(centres)
+        self.centres = np.array(centres)
+        self.roots = np.array([roots[0], *(_stretched(roots[0], root) for root in roots[1:])])
+        self.count = len(centres)
         if mirror is not None:
             self.centres, self.roots = (
                 np.concatenate([a, a[:, mirror]]) for a in (self.centres, self.roots)

@@ -2,6 +2,7 @@
 stay in cache.
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -95,6 +96,13 @@ def holding(blocks: Blocks, periods: np.ndarray, states: np.ndarray) -> Iterator
         yield
     finally:
         blocks.clamp[:] = 0
+
+
+def with_own_memory(blocks: Blocks) -> Blocks:
+    """For another thread. It shares the loans."""
+    shared = blocks.x, blocks.y, blocks.loan, blocks.period, blocks.level
+    own = copy.deepcopy(blocks, memo={id(array): array for array in shared})
+    return own._replace(terms=_aligned(own.terms.shape), scratch=_aligned(own.scratch.shape))
 
 
 def _in_blocks(kind: np.ndarray, period: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -37,6 +37,7 @@ class Recipe:
     priors: dict[str, "Prior"]
     context: Context = NO_CONTEXT
     components: int | None = None  # as `fit` takes it
+    own: frozenset[str] = frozenset()  # the blocks whose priors the user has given
     masses: bool = False
     driven: "Tensor | None" = None  # what drivers add to the period effects, once declared
 
@@ -152,6 +153,12 @@ class Part:
 
     def findings(self, draws: "Draws") -> Iterable[Finding]:
         return ()
+
+
+def period_flags(loans: Loans, rows: np.ndarray, most: int = 60) -> np.ndarray:
+    """Columns for a quick regression. Beyond `most` periods, neighbours share one."""
+    count = loans.periods.count
+    return np.eye(most)[loans.period[rows] * min(count, most) // count]
 
 
 def drawn(priors: Mapping[str, "Prior"], name: str, dims: "Dims") -> "Tensor":

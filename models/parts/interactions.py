@@ -15,7 +15,7 @@ from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import quoted
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import some_rows
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Part, Recipe, period_flags
 from recoverycycle.models.parts.smooths import smooth_terms
 
 MOST_COLUMNS = 12
@@ -67,8 +67,7 @@ def _additive(loans: Loans, rows: np.ndarray) -> np.ndarray:
     """An orthonormal basis for all that the model follows without pairs."""
     data = {name: values[rows] for name, values in loans.determinants.items()}
     design = loans.design.widened(smooth_terms(loans), loans.determinants, len(loans))
-    period = loans.period[rows] * min(loans.periods.count, 60) // loans.periods.count
-    basis = orth(np.column_stack([design.matrix(data, len(rows))[0], np.eye(60)[period]]))
+    basis = orth(np.column_stack([design.matrix(data, len(rows))[0], period_flags(loans, rows)]))
     fitted = basis @ (loans.recovery[rows] @ basis)
     # The probit link bends every effect, and that is no interaction.
     bends = np.vander((fitted - fitted.mean()) / (fitted.std() + 1e-12), 4)

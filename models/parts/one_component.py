@@ -1,7 +1,7 @@
 """One partial component in place of two, on a large book that one normal law describes.
 
 The data cannot then tell two apart. Their posterior is a curved ridge that gets thinner as the book
-grows, and chains take hours to cover it, for the same forecasts.
+grows, and chains take very long to cover it, for the same forecasts.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.data.table import some_rows
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Part, Recipe, period_flags
 
 LEAST_LOANS = 5_000  # with partial recoveries; fewer cannot show that so little is to be gained
 MOST_LOANS = 60_000
@@ -24,7 +24,9 @@ class OneComponent(Part):
         loans = recipe.loans
         partial = np.flatnonzero(np.abs(loans.y) < Y_FULL)
         boundaries = int(loans.has_none) + int(loans.has_full)
-        if recipe.components is not None or not boundaries or len(partial) < LEAST_LOANS:
+        # The lengths of a user's own priors may count on the default.
+        is_given = recipe.components is not None or recipe.own & {"mu", "sigma2", "cutpoints"}
+        if is_given or not boundaries or len(partial) < LEAST_LOANS:
             return
         if divergence_from_normal(loans, some_rows(partial, MOST_LOANS)) < LEAST_GAIN:
             recipe.components = boundaries + 1
@@ -32,8 +34,7 @@ class OneComponent(Part):
 
 def divergence_from_normal(loans: Loans, rows: np.ndarray) -> float:
     """The KL divergence of these recoveries from a normal regression, by a chi-squared estimate."""
-    period = loans.period[rows] * min(loans.periods.count, 60) // loans.periods.count
-    design = np.column_stack([loans.x[rows], np.eye(60)[period]])
+    design = np.column_stack([loans.x[rows], period_flags(loans, rows)])
     fitted = design @ np.linalg.lstsq(design, loans.y[rows], rcond=None)[0]
     residual = loans.y[rows] - fitted
     places = rankdata(fitted, "ordinal") / len(rows), ndtr(residual / (residual.std() + 1e-12))

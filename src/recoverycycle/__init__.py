@@ -27,8 +27,8 @@ _HOMES = {
     "read_loans": "data.reading.loans",
     "recovery_likelihood": "api.own_models",
     "simulate": "data.simulate",
-    "starts": "custom_steps.compound",
-    "steps": "custom_steps.compound",
+    "starts": "custom_steps.public",
+    "steps": "custom_steps.public",
 }
 __all__ = [*_HOMES, "priors"]
 
@@ -41,9 +41,9 @@ if TYPE_CHECKING:
     from recoverycycle.api.own_models import recovery_likelihood as recovery_likelihood
     from recoverycycle.api.results import Fit as Fit
     from recoverycycle.api.results import load as load
-    from recoverycycle.custom_steps.compound import starts as starts
-    from recoverycycle.custom_steps.compound import steps as steps
     from recoverycycle.custom_steps.gibbs import GibbsStep as GibbsStep
+    from recoverycycle.custom_steps.public import starts as starts
+    from recoverycycle.custom_steps.public import steps as steps
     from recoverycycle.data.economy.reading import read_economy as read_economy
     from recoverycycle.data.errors import InputError as InputError
     from recoverycycle.data.errors import RecoveryWarning as RecoveryWarning
