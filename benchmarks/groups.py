@@ -1,10 +1,12 @@
 """Groups, interactions and the level, for the preset with default settings.
 
-`real` sets it beside CatBoost on the real folds, with and without the state. `simulated` holds out
-a quarter of the loans of simulated books. `level` compares its means with each real book's.
+`real` sets it beside CatBoost on the real folds, with and without the state, and `others` on more
+folds of FDIC. `simulated` holds out a quarter of the loans of simulated books. `level` compares its
+means with each real book's.
 """
 
 import argparse
+from functools import partial
 
 import common
 import grouped
@@ -75,11 +77,15 @@ def errors(train, test, options):
     return pd.DataFrame(found).sub(test["recovery"].to_numpy(), axis=0)
 
 
-def real(book, options):
+# More of the years in which many banks failed. Their horizons overlap.
+OTHER_FOLDS = {"fdic": [(y, y + 2) for y in (1984, 1986, 1988, 1990, 1991, 2008, 2010, 2011)]}
+
+
+def real(book, options, ends=FOLDS):
     table = with_states(book)
     folds = [
         (table[table["year"] <= last], table[table["year"].between(last + 1, until)])
-        for last, until in FOLDS[book]
+        for last, until in ends[book]
     ]
     return pd.concat(errors(*fold, options) for fold in folds)
 
@@ -116,6 +122,7 @@ def level(book, options):
 if __name__ == "__main__":
     studies = {
         "real": (real, FOLDS),
+        "others": (partial(real, ends=OTHER_FOLDS), OTHER_FOLDS),
         "simulated": (simulated, SIMULATED),
         "level": (level, common.FILES),
     }
