@@ -21,6 +21,7 @@ from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
 from recoverycycle.custom_steps.geometry.stand_in import (
     LEAST_ACCEPTED,
+    nearby,
     passes_trial,
     stand_in,
     unsure_loans,
@@ -29,6 +30,7 @@ from recoverycycle.custom_steps.geometry.stand_in import (
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
+from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
 from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
@@ -168,7 +170,8 @@ class Sampler:
                 ),
                 gibbs,
             ]
-        jumps = self._jumps()
+        learnt = self.learnt_jumps
+        jumps = self.mode_jumps + ([learnt] * (learnt.count - 1) if learnt else [])
         alone = self._alone()
         if self.offsets and self.settled:  # no large period will change its state
             self.offsets.limits = ()
@@ -188,15 +191,24 @@ class Sampler:
         )
         return [step, gibbs]
 
-    def _jumps(self) -> list[Jumps]:
+    @cached_property
+    def mode_jumps(self) -> list[Jumps]:
         modes = self.survey.sampled
-        tries = [modes]
-        if self.offsets:  # a jump is then seldom accepted, so close rivals get tries of their own
-            close = [mode for mode in modes if mode.log_mass > modes[0].log_mass - CLOSE]
-            tries += [[modes[0], rival] for rival in close[1:MOST_CLOSE] if len(modes) > 2]
-        between = [Jumps([m.position for m in some], [m.root for m in some]) for some in tries]
-        learnt = self.learnt_jumps
-        return between * (len(modes) > 1) + ([learnt] * (learnt.count - 1) if learnt else [])
+        if len(modes) == 1:
+            return []
+        jumps = [Jumps([mode.position for mode in modes], [mode.root for mode in modes])]
+        close = [mode for mode in modes[:MOST_CLOSE] if mode.log_mass > modes[0].log_mass - CLOSE]
+        if not self.offsets or len(close) == 1:
+            return jumps
+        # Beside period effects a jump is seldom accepted, so close rivals get better ones too.
+        rng = np.random.default_rng(self.seed)
+        loans = self.graph.likelihood.loans
+        with threadpool_limits(1):
+            best, *rivals = (
+                fitted_gaussian(nearby(self.posterior, loans, m.position), m.position, m.root, rng)
+                for m in close
+            )
+        return jumps + [Jumps([best[0], centre], [best[1], root]) for centre, root in rivals]
 
     def _first_root(self, has_alone: bool) -> np.ndarray:
         """That of the best mode, or of the best with both regimes if the rest are tuned apart."""

@@ -8,6 +8,7 @@ from scipy.special import logsumexp, softmax
 import recoverycycle as rc
 from recoverycycle.custom_steps.modes import search
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
+from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
 from recoverycycle.custom_steps.modes.jumps import Jumps
 
 MIRROR = np.array([1, 0, 2])
@@ -80,3 +81,16 @@ def test_a_default_fit_starts_again_with_learnt_jumps(capsys, monkeypatch):
     assert fit.converged and "jumps learnt" in capsys.readouterr().err
     mean, error = support.mean_and_error(fit.idata.posterior["split"].values > 3)
     assert abs(mean - stats.norm.sf(3, [0, 6]) @ [0.7, 0.3]) < 4 * error < 0.06
+
+
+def test_a_fitted_gaussian_is_the_variational_one_of_a_skewed_density():
+    """For the log of a Gamma(a) variable that has mean log a - 1 / 2a, and variance 1 / a."""
+    a, size = 2.0, 60
+
+    def density(x):
+        return (a * x - np.exp(x)).sum(), a - np.exp(x)
+
+    peak, rng = np.full(size, np.log(a)), np.random.default_rng(0)
+    centre, root = fitted_gaussian(density, peak, 0.4 * np.eye(size), rng)
+    np.testing.assert_allclose(centre.mean(), np.log(a) - 1 / (2 * a), atol=0.04)
+    np.testing.assert_allclose(np.diag(root @ root.T).mean(), 1 / a, atol=0.04)

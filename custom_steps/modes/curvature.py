@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_DAMPING = 0.7
 
 
 def climb(
@@ -99,3 +100,25 @@ def covariance_root(
         if turn and (values < 0.5).sum() < 0.1 * size:
             break
     return np.linalg.cholesky(root @ root.T + np.diag(1e-12 * (root**2).sum(1)))
+
+
+def fitted_gaussian(
+    density: Density, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and root of a Gaussian that lies where a mode's mass does, and not at its peak.
+
+    These are damped Newton steps of variational inference, on the mean gradient and curvature.
+    """
+    size = centre.size
+    for _ in range(5):
+        axes = np.sqrt(size) * np.linalg.qr(rng.standard_normal((size, size)))[0]
+        points = np.concatenate([axes, -axes])
+        heights, gradients = zip(*(density(centre + root @ point) for point in points))
+        forces = np.where(np.isfinite(heights)[:, None], np.array(gradients) @ root, -points)
+        curvature = -forces.T @ points / len(points)
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root_of_change = vectors / np.sqrt(1 + _DAMPING * (values.clip(0.1, 10) - 1)) @ vectors.T
+        step = _DAMPING * root_of_change @ root_of_change @ forces.mean(0)
+        centre = centre + root @ step / max(np.linalg.norm(step) / 2, 1)
+        root = root @ root_of_change
+    return centre, root
