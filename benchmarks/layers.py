@@ -33,7 +33,7 @@ class NoJumps(Jumps):
         return position
 
 
-def _never_holding(*given, held, alone, **options):
+def _never_holding(*given, held, alone, stand_in, **options):
     return GradientStep(*given, **options)
 
 

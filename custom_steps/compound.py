@@ -20,7 +20,9 @@ from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
 from recoverycycle.custom_steps.geometry.stand_in import (
-    LEAST_ACCEPTED,
+    is_better_bent,
+    least_accepted,
+    looseness,
     nearby,
     passes_trial,
     stand_in,
@@ -116,20 +118,24 @@ class Sampler:
             return None
         mode = self.survey.sampled[0]
         with threadpool_limits(1):
-            unsure = unsure_loans(self.posterior, loans, mode)
+            spread = looseness(self.posterior, loans, mode)
+            if is_better_bent(spread, self.posterior.structure):
+                return None
+            unsure = unsure_loans(spread)
             cheap = stand_in(self.posterior, loans, periods, mode.position, unsure)[0]
             held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
             step = GradientStep(
                 self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
             )
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
-        return cheap if passes_trial(tried, bool(unsure.any())) else None
+        return cheap if passes_trial(tried, loans, bool(unsure.any())) else None
 
     def gives_up_stand_in(self, accepted: np.ndarray, too_divergent: bool) -> bool:
         """It does if a chain seldom accepted it. `accepted` is (chain, draw), with gaps."""
         if self.stand_in is None:
             return False
-        if too_divergent or pd.DataFrame(accepted).mean(axis=1).min() < LEAST_ACCEPTED / 2:
+        least = least_accepted(self.graph.likelihood.loans) - 0.2
+        if too_divergent or pd.DataFrame(accepted).mean(axis=1).min() < least:
             self.stand_in = None
             del self.bends
         return self.stand_in is None

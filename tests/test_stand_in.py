@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import support
 
+from recoverycycle.custom_steps import compound
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.compound import Sampler
@@ -51,14 +52,18 @@ def test_a_large_book_gives_the_same_posterior_with_and_without(monkeypatch):
     support.assert_agree(*(idata.sample_stats["data_logp"] for idata in (cheap, plain)))
 
 
-def test_the_loans_of_a_flag_that_always_cures_stay_exact():
+def test_the_loans_of_a_flag_that_always_cures_stay_exact(monkeypatch):
     flag = (TABLE.index % 40 == 0) & (TABLE["recovery"] == 1)
     loans = support.read(
         TABLE.assign(flag=flag.astype(int)), covariates=["size", "secured", "flag"]
     )
     sampler = Sampler(declare(loans, "paper", None, 2, None)[0], 1, cores=1, own_priors=False)
     mode = sampler.survey.sampled[0]
-    assert (stand_in.unsure_loans(sampler.posterior, loans, mode) == flag).all()
+    spread = stand_in.looseness(sampler.posterior, loans, mode)
+    assert (stand_in.unsure_loans(spread) == flag).all()
+    assert sampler.stand_in is None and sampler.bends.drivers.size  # a small book is better bent
+    del sampler.stand_in
+    monkeypatch.setattr(compound, "is_better_bent", lambda *_: False)
     cheap = sampler.stand_in
     assert cheap.blocks.size.sum() == (flag | (TABLE["year"] == 2009)).sum()
     cheap.blocks.clamp[np.arange(10), (mode.p_first > 0.5).astype(int)] = -np.inf

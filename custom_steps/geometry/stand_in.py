@@ -20,7 +20,6 @@ from recoverycycle.models.parameters import DIMS, Structure
 LEAST_LOANS = 5_000
 UNSURE = 0.2  # sd of a score, over which a loan's term is far from quadratic
 MOST_UNSURE = 0.08  # of the loans; keeping more exact would save too little
-LEAST_ACCEPTED = 0.4  # of the trajectories on a stand-in
 # Exact tails diverge a little, which smaller steps can mend. A quadratic should not.
 MOST_DIVERGENT, MOST_DIVERGENT_WITH_TAILS = 0.02, 0.1
 _STEP = 1e-5  # of the differences that give the curvature
@@ -77,8 +76,8 @@ def _quadratic(
     return centre, slope, (rises + rises.T) / (4 * _STEP), height
 
 
-def unsure_loans(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
-    """Whether each has a score that the data leave loose, as with a flag whose loans all cure."""
+def looseness(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
+    """The sd of each loan's score. It is large with, say, a flag whose loans all cure."""
     steps = np.random.default_rng(0).standard_normal((_PROBES, len(mode.root))) @ mode.root.T
     flats = np.array([posterior.parameters(mode.position + step) for step in steps])
     slopes = posterior.structure.unpack(flats)["beta"]
@@ -87,8 +86,19 @@ def unsure_loans(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
         rows = np.flatnonzero(loans.period == period)
         scores = loans.x[rows] @ slopes[:, int(mode.p_first[period] < 0.5)].T
         spread[rows] = (scores - np.median(scores, axis=0)).std(1)
+    return spread
+
+
+def unsure_loans(spread: np.ndarray) -> np.ndarray:
+    """Those to keep exact, given their `looseness`."""
     unsure = spread > UNSURE
     return unsure & (unsure.mean() <= MOST_UNSURE)
+
+
+def is_better_bent(spread: np.ndarray, structure: Structure) -> bool:
+    """Whether there are long tails, and bends make a plain trajectory cheap enough to prefer."""
+    is_cheap = len(spread) < 20 * LEAST_LOANS and not structure.period_effects
+    return is_cheap and bool((spread > 2 * UNSURE).mean() > 0.01)
 
 
 def stand_in(
@@ -123,10 +133,16 @@ def stand_in(
     return posterior.of_some(loans, np.flatnonzero(exact), expansions=expansions), states
 
 
-def passes_trial(stats: pd.DataFrame, has_tails: bool) -> bool:
+def least_accepted(loans: Loans) -> float:
+    """The share of its trajectories at which a stand-in pays. It saves less on fewer loans."""
+    return 0.6 if len(loans) < 4 * LEAST_LOANS else 0.4
+
+
+def passes_trial(stats: pd.DataFrame, loans: Loans, has_tails: bool) -> bool:
     """By the statistics of a short chain on a stand-in. It `has_tails` if it keeps loans exact."""
     most = MOST_DIVERGENT_WITH_TAILS if has_tails else MOST_DIVERGENT
-    return stats["diverging"].mean() < most and stats["stand_in_accepted"].mean() > LEAST_ACCEPTED
+    is_accepted = stats["stand_in_accepted"].mean() > least_accepted(loans)
+    return is_accepted and stats["diverging"].mean() < most
 
 
 def nearby(posterior: Posterior, loans: Loans, position: np.ndarray) -> Posterior:
