@@ -1,7 +1,10 @@
 """Ready priors: printable callables `(name, dims) -> PyMC variable`, as yours can be too."""
 
+import ast
 import inspect
+import textwrap
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
 
@@ -447,6 +450,11 @@ def describe(prior: Prior) -> str:
     if not inspect.isfunction(prior):
         return repr(prior)
     try:
-        return " ".join(inspect.getsource(prior).split())
+        source = textwrap.dedent(inspect.getsource(prior))
     except OSError:
         return f"your function {prior.__name__}"
+    with suppress(SyntaxError):  # a lambda comes with the rest of its lines
+        lambdas = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Lambda)]
+        if prior.__name__ == "<lambda>" and len(lambdas) == 1:
+            return ast.unparse(lambdas[0])
+    return " ".join(source.split())

@@ -174,3 +174,8 @@ def test_a_prior_that_the_tape_fails_on_falls_back(loans):
 
     fit = support.fit(loans, priors=rc.Priors(intercept=intercept), regimes=1, chains=1, draws=20)
     np.testing.assert_array_equal(fit.idata.posterior["free"], fit.idata.posterior["intercept"])
+
+
+def test_a_lambda_is_shown_without_the_line_around_it():
+    tight = rc.Priors(beta=lambda name, dims: pm.Normal(name, 0, 0.1, dims=dims))
+    assert "    beta=lambda name, dims: pm.Normal(name, 0, 0.1, dims=dims),\n" in repr(tight)
