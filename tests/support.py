@@ -1,5 +1,6 @@
 """A small simulated portfolio. Tests share its shape, and so share compiled code."""
 
+import os
 import subprocess
 import sys
 import warnings
@@ -17,6 +18,8 @@ ROOT = Path(__file__).resolve().parents[1]
 LAYERS = "data", "models", "custom_steps", "analysis", "api"
 SOURCES = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
 PYTHON = {"mode": "FAST_COMPILE"}  # for graphs that run too briefly to be worth compiling
+# Added to every fit's seed. Draws differ between processors, so no test may count on one set.
+SEED_SHIFT = int(os.environ.get("SEED_SHIFT", 0))
 STATE = np.array([1, 1, 0, 0, 1, 1, 1, 0, 1, 1])
 TRUTH = {
     "intercept": np.array([1.1, 2.4]),
@@ -48,7 +51,10 @@ def read(table, **options):
 def fit(loans, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rc.RecoveryWarning)
-        return rc.fit(loans, **{"random_seed": 1, "cores": 1, "progressbar": False} | options)
+        options = {"random_seed": 1, "cores": 1, "progressbar": False} | options
+        if isinstance(options["random_seed"], int):
+            options["random_seed"] += SEED_SHIFT
+        return rc.fit(loans, **options)
 
 
 def shared(name):

@@ -2,15 +2,18 @@
 
 import inspect
 import json
+import re
 import warnings
 from pathlib import Path
 
 import pandas as pd
+import support
 import typer
 
 import recoverycycle as rc
 from recoverycycle.analysis.tables.comparison import Comparison
 from recoverycycle.api.backtesting import Backtest
+from recoverycycle.api.saving.record import FORMAT
 from recoverycycle.cli import app
 
 SAVED = Path(__file__).with_name("saved")
@@ -90,6 +93,34 @@ def of_a_fit_with_every_part():
     }
 
 
+def of_a_fit_with_a_ledger():
+    fit, new = opened("format3-pymc6-thin")
+    tables = "open_workouts", "collections", "vintages", "capital", "groups", "checks", "cycle"
+    contracts = {"exposure": "LOANSIZE", "default_probability": 0.02}
+    return {f"{name} with a ledger": getattr(fit, name)() for name in tables} | {
+        "capital": fit.capital(new, **contracts, asset_class="retail"),
+        "expected_credit_loss": fit.expected_credit_loss(new, **contracts, stage=1, rate=0, term=2),
+        "cash draws": fit.to_arviz(pointwise=False)["cash"].data_vars,
+    }
+
+
+def codes():
+    """Those of every finding that the source can make."""
+    text = "".join(path.read_text("utf-8") for path in support.SOURCES)
+    return sorted(set(re.findall(r'(?:Finding|_found|caution|remark)\(\s*f?"(\w+)', text)))
+
+
+def posterior_variables():
+    """With their dims: those that a saved fit of the last format has, and the manual names."""
+    manual = "".join(path.read_text("utf-8") for path in (support.ROOT / "docs").glob("*.md"))
+    found = {}
+    for kind in ("paper", "parts", "thin"):
+        posterior = rc.load(SAVED / f"format{FORMAT}-pymc6-{kind}.nc")._record.groups["posterior"]
+        named = [name for name in posterior if re.search(rf"`{name}[`(]", manual)]
+        found[f"posterior of {kind}"] = sorted(f"{n}{posterior[n].dims[2:]}" for n in named)
+    return found
+
+
 def outputs():
     loans = {"id": ["a"], "start": ["2020-01-31"], "owed": [100]}
     flows = {"id": ["a"], "day": ["2020-06-30"], "cash": [50]}
@@ -99,13 +130,13 @@ def outputs():
         "Backtest attributes": [*public(Backtest), *Backtest.__annotations__],
         "Comparison attributes": [*public(Comparison), *Comparison.__annotations__],
     }
-    found |= of_a_plain_fit() | of_a_fit_with_every_part()
+    found |= of_a_plain_fit() | of_a_fit_with_every_part() | of_a_fit_with_a_ledger()
     return {f"output of {name}": sorted(table) for name, table in found.items()}
 
 
 def surface():
     with warnings.catch_warnings(action="ignore"):
-        return calls() | flags() | outputs()
+        return calls() | flags() | outputs() | posterior_variables() | {"findings": codes()}
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ import pandas as pd
 import pymc as pm
 import pytest
 import support
+import surface
 
 import recoverycycle as rc
 from recoverycycle.api.backtesting import Backtest
@@ -177,8 +178,7 @@ def test_the_reference_lists_every_public_name():
 
 
 def test_the_manual_lists_every_finding():
-    text = "".join(path.read_text("utf-8") for path in support.SOURCES)
-    codes = set(re.findall(r'(?:Finding|_found|caution|remark)\(\s*f?"(\w+)', text))
+    codes = surface.codes()
     page = "".join(path.read_text("utf-8") for path in PAGES)
     assert len(codes) > 100 and not [code for code in codes if f"`{code}" not in page]
 

@@ -95,7 +95,7 @@ def test_a_fresh_fit_can_be_pickled(dynamic, table):
 
 def test_a_generator_seeds_a_fit_that_its_summary_can_repeat(loans):
     first = support.fit(loans, random_seed=np.random.default_rng(5), **SHORT)
-    second = support.fit(loans, random_seed=first.summary["seed"], **SHORT)
+    second = support.fit(loans, random_seed=first.summary["seed"] - support.SEED_SHIFT, **SHORT)
     np.testing.assert_array_equal(first._draws.flat, second._draws.flat)
     assert (
         first.summary["seed"]

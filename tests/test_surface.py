@@ -15,7 +15,4 @@ def present():
 
 @pytest.mark.parametrize("name", RELEASED)
 def test_nothing_released_is_gone(name, present):
-    now = set(present[name])
-    if {"book (1)", "loans (by name)"} <= now:  # it can be given in either way still
-        now.add("loans (1)")
-    assert not set(RELEASED[name]) - now
+    assert not set(RELEASED[name]) - set(present[name])

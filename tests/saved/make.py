@@ -1,9 +1,13 @@
-"""Add fixtures for the present format and PyMC. Never replace an older one."""
+"""Add fixtures for the present format and PyMC. Never replace an older one.
+
+Run it with `benchmarks` on PYTHONPATH.
+"""
 
 import json
 import warnings
 from pathlib import Path
 
+import heaped
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -82,6 +86,25 @@ if FORMAT >= 3:
             {"preset": "forecast"},
         ),
     }
+if FORMAT >= 3 and pm.__version__ >= "6":
+    rare = heaped.book(0, years=6, each=600, most=0.15, by_size=0.1)
+    rare = rare.assign(year=rare["year"] - 7, LOANSIZE=np.exp(5 + rare["size"]))
+    rare["kind"] = np.where(rare.index % 2, "term", "revolver")
+    # The last quarter has three defaults, all of them open.
+    late = data.assign(defaulted=data["defaulted"].mask(data.index >= 397, "1999-01-10"))
+    late["closed_on"] = late["closed_on"].mask(late.index >= 397, "2001-01-01")
+    in_january = rc.read_ledger(
+        late.drop(columns="recovery"),
+        flows[flows.index < 397],
+        **columns,
+        amount="paid",
+        as_of="1999-01-31",
+    )
+    thin = {"resolved": "closed_on", "covariates": ["kind"], "groups": "region", "freq": "quarter"}
+    KINDS |= {
+        "tilt": (read(rare), {"preset": "forecast", "regimes": 1}),
+        "thin": (rc.read_loans(in_january, **thin), {"preset": "forecast", "regimes": 1}),
+    }
 SEVERE = {"year": [1999, 2000], "jobless": [7, 8]}
 
 
@@ -92,9 +115,9 @@ def tables_of(fit, kind, new):
     found |= {name: getattr(fit, name)() for name in ("components", "cycle", "downturn")}
     if kind == "groups":
         found["groups"] = fit.groups()
-    if kind == "ledger":
+    if kind in ("ledger", "thin"):
         found["collections"] = fit.collections()
-    if kind in ("parts", "workouts", "ledger"):
+    if kind in ("parts", "workouts", "ledger", "thin"):
         found["open_workouts"] = fit.open_workouts()
     if kind in ("parts", "economy"):
         found["drivers"] = fit.drivers()
@@ -116,6 +139,8 @@ for kind, (book, options) in KINDS.items():
         write(fit._record, path, {}, overwrite=False)
     years = ["1987Q1", "1993Q2", "2001Q3"] if kind == "quarters" else [1987, 1993, 2001]
     new = data.iloc[[0, 200, 399]].assign(year=years)
+    if kind == "thin":
+        new = new.assign(defaulted=["1987Q1", "1993Q1", "1999Q2"])
     expected = {
         name: table.select_dtypes("number").to_dict("list")
         for name, table in tables_of(fit, kind, new).items()
