@@ -16,6 +16,7 @@ lint: $(VENV)/.testable
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 docs: $(VENV)/.testable
 	$(VENV)/bin/sphinx-build -q -W --keep-going docs build/manual

@@ -3,115 +3,36 @@
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from recoverycycle.analysis.backtest import baselines, scores, whole_book
-from recoverycycle.analysis.forecast import predict
+from recoverycycle.analysis.backtest import baselines, cash, whole_book
+from recoverycycle.analysis.backtest.result import (
+    NO_DRIVERS,
+    FoldForecasts,
+    Scorer,
+    model_forecast,
+    periods_to_test,
+)
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
-from recoverycycle.api.cash_backtest import backtest_cash
 from recoverycycle.api.fitting import fit
 from recoverycycle.api.sampling.progress import Progress
-from recoverycycle.data import limits
-from recoverycycle.data.cautions import known_only_afterwards
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import Finding, caution, remark, warn
+from recoverycycle.data.cells.ordinals import PER_YEAR
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import RecoveryWarning, caution
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.cash.model import sample_cash
+from recoverycycle.models.parts.cash.panel import Panel
+from recoverycycle.models.parts.cash.paths import OpenCash
 from recoverycycle.models.seeds import Seed, as_integer
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-LEAST_TRAINING = 100
-NO_DRIVERS = "forecast, no drivers"
-
-
-@dataclass
-class Backtest:
-    """What `backtest` returns.
-
-    Attributes
-    ----------
-    scores : pandas.DataFrame
-        For each model, the errors of its forecasts of single loans.
-    forecasts : pandas.DataFrame
-        For each model and loan, the forecast and the outcome.
-    folds : pandas.DataFrame
-        For each fit, its size, its convergence and its findings.
-    findings : list of Finding
-        What to bear in mind.
-    book : pandas.DataFrame
-        For each fit, the test loans' realised average LGD, its 90% predictive interval, its PIT
-        and the VaRs.
-    """
-
-    scores: pd.DataFrame
-    forecasts: pd.DataFrame
-    folds: pd.DataFrame
-    findings: list[Finding]
-    book: pd.DataFrame
-
-    @property
-    def warnings(self) -> list[str]:
-        """The texts of `findings`."""
-        return [finding.text for finding in self.findings]
-
-    @property
-    def breaches(self) -> pd.DataFrame:
-        """For each model and level, how often the book's average LGD passed its VaR."""
-        return whole_book.breaches(self.book)
-
-    @property
-    def verdict(self) -> str:
-        """Which models the first one beats, and how often its VaR was breached."""
-        ours = self.scores.index[0]
-        others = self.scores.iloc[1:]
-        lines = []
-        for score, difference in (("CRPS", "crps_diff"), ("RMSE", "mse_diff")):
-            clear = np.where(others[f"{difference}_p"] < 0.05, " (significantly)", "")
-            names = others.index + clear
-            is_beaten = others[difference] > 0
-            won, lost = (", ".join(names[side]) or "none" for side in (is_beaten, ~is_beaten))
-            lines.append(f"By {score}, the {ours} model beats: {won}. It loses to: {lost}.")
-        lines += self._on_drivers()
-        for model, part in self.breaches.groupby("model", sort=False):
-            counts = ", ".join(f"{r.breaches} at {100 * r.level:g}%" for r in part.itertuples())
-            folds = part["folds"].iloc[0]
-            lines.append(f"VaR breaches by the {model} model in {folds} fold(s): {counts}.")
-        return "\n".join(lines + self.warnings)
-
-    def _on_drivers(self) -> list[str]:
-        if NO_DRIVERS not in self.scores.index:
-            return []
-        without = self.scores.loc[NO_DRIVERS]
-        change = self.scores["rmse"].iloc[0] / without["rmse"] - 1
-        clear = "" if without["mse_diff_p"] < 0.05 else "not "
-        return [
-            f"The drivers {'help' if change < 0 else 'do not help'}: they change the RMSE by "
-            f"{change:+.1%}, which is {clear}significant. Their realised values, up to and "
-            "including each test period, were taken as known, as far as the economy file goes. A "
-            "real forecast would have only a scenario."
-        ]
-
-    def plot(self, kind: str = "calibration") -> "Figure":
-        """Draw the ``"calibration"`` of single loans, or the whole ``"book"`` by period."""
-        from recoverycycle.analysis.report import plots
-
-        if kind not in ("calibration", "book"):
-            raise InputError(f"There is no plot {kind!r}. Choose calibration or book.")
-        return plots.book(self.book) if kind == "book" else plots.calibration(self.forecasts)
-
-    def __repr__(self) -> str:
-        return f"{self.scores.iloc[:, :8].round(4).to_string()}\n{self.verdict}"
 
 
 @dataclass
@@ -138,29 +59,9 @@ class _Fold:
         return cls(loans.before(t - gap), test, facts, int(rows.sum()), t, own_seed, models)
 
 
-@dataclass
-class _FoldForecasts:
-    training_loans: int
-    scorable: np.ndarray  # positions among the test loans
-    by_loan: dict[str, scores.Forecast] = field(default_factory=dict)
-    averages: dict[str, np.ndarray] = field(default_factory=dict)  # scenarios of the book's LGD
-    fits: list[dict[str, Any]] = field(default_factory=list)  # rows of `Backtest.folds`
-
-
-def model_forecast(draws: Draws, book: Book, position: np.ndarray | int) -> scores.Forecast:
-    outlook = Outlook(draws, None, np.atleast_1d(position))
-    table = predict.predict(outlook, book, list(scores.LEVELS))
-    return scores.Forecast(
-        mean=table["expected_recovery"].to_numpy(),
-        p_none=table["p_no_recovery"].to_numpy(),
-        p_full=table["p_full_recovery"].to_numpy(),
-        quantiles=table.filter(like="recovery_q").to_numpy(),
-    )
-
-
-def _forecast(fold: _Fold) -> _FoldForecasts:
+def _forecast(fold: _Fold) -> FoldForecasts:
     x, problems = fold.train.design.matrix(fold.test, fold.count)
-    found = _FoldForecasts(len(fold.train), np.setdiff1d(np.arange(fold.count), list(problems)))
+    found = FoldForecasts(len(fold.train), np.setdiff1d(np.arange(fold.count), list(problems)))
     if not len(found.scorable):
         return found
     with warnings.catch_warnings(), threadpool_limits(1):
@@ -185,142 +86,6 @@ def _forecast(fold: _Fold) -> _FoldForecasts:
     return found
 
 
-def _test_periods(
-    loans: Loans, periods: Sequence[int | str] | None, folds: int, gap: int
-) -> list[int]:
-    counts = loans.counts
-    labels = [str(label) for label in loans.periods.labels]
-    partial = np.bincount(loans.period, (loans.recovery > 0) & (loans.recovery < 1), len(counts))
-
-    def earlier(by_period: np.ndarray) -> np.ndarray:
-        return np.r_[np.zeros(gap + 1), np.cumsum(by_period)][: len(by_period)]
-
-    possible = (counts > 0) & (earlier(counts) >= LEAST_TRAINING) & (earlier(counts > 0) >= 3)
-    possible &= earlier(partial) >= limits.LEAST_PARTIAL
-    needs = (
-        f"A test period needs loans of its own, and at least {LEAST_TRAINING} in three or more "
-        "earlier periods."
-    )
-    if periods is not None:
-        for label in map(str, periods):
-            if label not in labels or not possible[labels.index(label)]:
-                others = ", ".join(np.array(labels)[possible])
-                raise InputError(f"{label} cannot be tested. {needs} These can: {others}.")
-        chosen = sorted({labels.index(str(label)) for label in periods})
-    else:
-        grown = possible & (earlier(counts) >= len(loans) / 4)
-        candidates = np.flatnonzero(grown if grown.any() else possible)
-        largest = candidates[np.argsort(-counts[candidates], kind="stable")]
-        chosen = sorted(largest[: max(folds, 0)].tolist())
-    if not chosen:
-        raise InputError(
-            f"There is no period to test. {needs} Add history, or use shorter periods (--freq)."
-        )
-    return chosen
-
-
-class _Scorer:
-    """Joins each fold's forecasts to what happened."""
-
-    def __init__(self, loans: Loans, seed: int) -> None:
-        self.loans = loans
-        self.seed = seed
-        self.forecasts: list[pd.DataFrame] = []
-        self.folds: list[dict[str, Any]] = []
-        self.book: list[dict[str, Any]] = []
-        self.notes: list[Finding] = []
-        if not baselines.available():
-            self.notes.append(
-                caution(
-                    "baselines_absent",
-                    f"Only the historical baseline was scored. {baselines.INSTALL}",
-                )
-            )
-        if leaks := known_only_afterwards(loans):
-            self.notes.append(
-                caution(
-                    "covariate_is_outcome",
-                    f"By their names, {', '.join(leaks)} may be known only once a workout ends. If "
-                    "so, these scores flatter every model; leave them out of a forecast.",
-                )
-            )
-
-    def add(self, t: int, found: _FoldForecasts) -> None:
-        label = self.loans.periods.label(t)
-        members = np.flatnonzero(self.loans.period == t)
-        rows = members[found.scorable]
-        if len(rows) < len(members):
-            self.notes.append(
-                caution(
-                    "unscorable_outcomes",
-                    f"{len(members) - len(rows):,} of {len(members):,} loans in {label} have a "
-                    "category or a gap that no earlier loan has, and are left out for every model.",
-                )
-            )
-        if (still_open := 1 - len(members) / self.loans.defaults[t]) > 0.05:
-            self.notes.append(
-                caution(
-                    "open_outcomes",
-                    f"{still_open:.0%} of the defaults of {label} are still open. Only the quicker "
-                    "workouts can be scored. The models allow for that, and the baselines cannot.",
-                )
-            )
-        outcome = self.loans.recovery[rows]
-        uniforms = np.random.default_rng([self.seed, t, 1]).random(len(rows))
-        for name, one in found.by_loan.items():
-            keys = pd.DataFrame({"model": name, "period": label, "loan": rows})
-            self.forecasts.append(keys.join(scores.by_loan(one, outcome, uniforms)))
-        for name, scenarios in found.averages.items():
-            row = whole_book.scored(scenarios, 1 - outcome.mean())
-            self.book.append({"model": name, "period": label, "loans": len(rows), **row})
-        sizes = {"period": label, "training_loans": found.training_loans, "test_loans": len(rows)}
-        self.folds += [sizes | row for row in found.fits]
-
-    def result(self, periods: int, gap: int) -> Backtest:
-        notes = self.notes
-        if not self.forecasts:
-            raise InputError(
-                f"No test loan could be scored. {notes[-1].text} Leave out that covariate."
-            )
-        for row in self.folds:
-            if not row["converged"]:
-                notes.append(
-                    caution(
-                        "not_converged",
-                        f"The {row['model']} fit for {row['period']} did not converge.",
-                    )
-                )
-        if periods < 5:
-            notes.append(
-                caution(
-                    "few_test_periods",
-                    f"With {periods} test period(s), standard errors clustered by period are "
-                    "rough or missing.",
-                )
-            )
-        warn(notes)
-        if self.loans.workouts is not None:
-            notes.append(
-                remark(
-                    "closed_by_as_of",
-                    "Each fit knows only what had been resolved by its own date, and no cash so "
-                    "far. The baselines drop the open workouts.",
-                )
-            )
-        elif not gap:
-            notes.append(
-                remark(
-                    "outcomes_known_early",
-                    "Each fit knows the final recovery of every earlier default. If workouts are "
-                    "long, set gap (--gap).",
-                )
-            )
-        forecasts = pd.concat(self.forecasts, ignore_index=True)
-        folds = pd.DataFrame(self.folds)
-        book = pd.DataFrame(self.book)
-        return Backtest(scores.summarise(forecasts), forecasts, folds, notes, book)
-
-
 def _models(preset: str | None, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The arguments of `fit` for each model. None is given what it has no use for."""
 
@@ -336,9 +101,39 @@ def _models(preset: str | None, options: dict[str, Any]) -> dict[str, dict[str, 
     models = {preset: without() | {"preset": preset}} if preset else {}
     if options.get("economy") is not None:
         models[NO_DRIVERS] = without("economy", "driver", "default_slopes") | {"preset": preset}
-    of_preset = "shift", "gamma", "period_effect", "economy", "driver", "at_risk", "default"
+    of_preset = (
+        "shift",
+        "gamma",
+        "period_effect",
+        "economy",
+        "driver",
+        "at_risk",
+        "default",
+        "without",
+    )
     papers = without(*of_preset) if preset else without()
     return models | {"dynamic": papers, "static": papers | {"regimes": 1}}
+
+
+def _of_cash(
+    loans: Loans, years: Any, folds: int, seed: int, shown: bool, options: dict[str, Any]
+) -> cash.CashBacktest:
+    from recoverycycle.api.sampling.apart import stage_sampler
+    from recoverycycle.models.declaration import chosen_recipe
+
+    priors = chosen_recipe(loans, None, options.get("priors")).priors
+    panel = Panel.of(loans)
+    longest = (options.get("max_workout") or np.inf) / PER_YEAR[loans.periods.freq]
+    rows = []
+    with Progress(shown) as progress:
+        for year in cash.years_to_test(panel, years, folds):
+            progress.stage(f"Forecasting {year}")
+            then = panel.at(12 * year)
+            saved = sample_cash(then, priors, stage_sampler(seed, []), seed)
+            rows.append(
+                {"period": year, **cash.scored(OpenCash(then, saved, seed, longest), panel)}
+            )
+    return cash.CashBacktest(pd.DataFrame(rows))
 
 
 def backtest(
@@ -406,8 +201,7 @@ def backtest(
     if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
     if loans.payments is not None:
-        with Progress(progressbar) as progress:
-            return backtest_cash(loans, periods, folds, as_integer(random_seed), progress, options)
+        return _of_cash(loans, periods, folds, as_integer(random_seed), progressbar, options)
     if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
         raise InputError(
             f"gap must be a whole number of periods, from 0 to {loans.periods.count - 1}."
@@ -418,8 +212,8 @@ def backtest(
     was_kept = loans.excess is not None
     loans = replace(loans, excess=None)
 
-    chosen = _test_periods(loans, periods, folds, gap)
-    scorer = _Scorer(loans, seed)
+    chosen = periods_to_test(loans, periods, folds, gap)
+    scorer = Scorer(loans, seed)
     if was_kept:
         scorer.notes.append(
             caution(

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from recoverycycle.analysis.risk import capital, cash, downturn, open_workouts
 from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
@@ -114,8 +113,8 @@ def _as_open_workouts(draws: Draws, new: NewLoans, contracts: Contracts) -> np.n
         return found
     assert draws.as_read.workouts is not None
     still = draws.as_read.workouts.open
-    if draws.ledger:
-        provision = cash.best_estimates(draws.ledger[1])
+    if open_cash := draws.staged.get("cash"):
+        provision = cash.best_estimates(open_cash)
     else:
         lgd = open_workouts.by_loan(draws, ())["expected_lgd"].to_numpy()
         provision = lgd if still.exposure is None else lgd * still.exposure
@@ -132,8 +131,8 @@ def _as_open_workouts(draws: Draws, new: NewLoans, contracts: Contracts) -> np.n
         )
         new.findings.append(remark("workouts_unmatched", text))
     if (
-        draws.ledger
-        and (np.abs(draws.ledger[1].rates[own[own >= 0]] - contracts.rate[matched]) > 1e-6).any()
+        open_cash
+        and (np.abs(open_cash.rates[own[own >= 0]] - contracts.rate[matched]) > 1e-6).any()
     ):
         text = (
             f"The ledger was discounted at {options['ledger']['rate']}, which is not the book's "
@@ -189,38 +188,15 @@ def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.Da
         if asked.floor is None
         else terms.numbers(new, asked.floor, "floor", SHARE)
     )
+    margin = terms.numbers(new, asked.margin, "margin", SHARE)
+    claims = capital.Claims(exposure, kind, given, maturity, sales, margin, floor)
     chosen = downturn.chosen(draws, asked.periods)
-    table = downturn.by_loan(draws, book, chosen)[["downturn_lgd", "default_weighted_lgd"]]
-    larger = table.max(axis=1)
-    table["margin"] = terms.numbers(new, asked.margin, "margin", SHARE)
-    table["margin_c"] = capital.estimation_margin(draws, book, exposure, chosen, asked.confidence)
-    unfloored = (larger + table["margin"] + table["margin_c"]).to_numpy()
-    lgd = np.maximum(unfloored, floor)
-    chance = np.maximum(given, capital.PD_FLOORS[kind])
-    weight = capital.risk_weight(chance, lgd, kind, maturity, sales)
-    new.findings += capital.about_limits(
-        {
-            "the floor on PD": chance > given,
-            "the floor on LGD": lgd > unfloored,
-            "maturity": (kind == 0) & (np.clip(maturity, *capital.MATURITIES) != maturity),
-            "sales": (kind == 0) & (sales < capital.SALES[0]),
-        }
-    )
-    return table.assign(
-        floor=floor,
-        lgd=lgd,
-        asset_class=np.array(capital.CLASSES)[kind],
-        default_probability=chance,
-        exposure=exposure,
-        risk_weight=weight,
-        rwa=weight * exposure,
-        expected_loss=chance * lgd * exposure,
-        downturn_periods=chosen.labels,
-    )
+    table, findings = capital.of_performing(draws, book, claims, chosen, asked.confidence)
+    new.findings += findings
+    return table
 
 
 def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
-    """A defaulted loan's capital is for what a downturn would add to its best estimate."""
     loans, open_cash = required(draws)
     open_workouts.refuse_if_dropped(loans)
     if asked.default_probability is not None:
@@ -239,24 +215,5 @@ def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
         floor = capital.LGD_FLOORS[
             terms.choices(own, asked.asset_class, "asset_class", capital.CLASSES)
         ]
-    table = found[
-        [*found.columns[: found.columns.get_loc("expected_recovery")], "elbe", "lgd_in_default"]
-    ].copy()
-    table["margin"] = terms.numbers(own, asked.margin, "margin", SHARE)
-    doubt = (
-        ndtri(asked.confidence)
-        * cash.shared_sd(open_cash, open_cash.exposure)
-        / max(found["balance"].sum(), 1e-12)
-    )
-    table["margin_c"] = max(doubt, capital.LEAST_MARGIN)
-    lgd = np.maximum(table["lgd_in_default"] + table["margin"] + table["margin_c"], floor)
-    weight = 12.5 * (lgd - table["elbe"]).clip(lower=0)
-    exposure = found["balance"]
-    return table.assign(
-        floor=floor,
-        lgd=lgd,
-        exposure=exposure,
-        risk_weight=weight,
-        rwa=(weight * exposure).fillna(0),
-        expected_loss=found["provision"],
-    )
+    margin = terms.numbers(own, asked.margin, "margin", SHARE)
+    return capital.of_defaulted(found, open_cash, margin, floor, asked.confidence)

@@ -2,7 +2,7 @@
 
 import multiprocessing
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -15,18 +15,18 @@ from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.versions import installed
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.economy.reading import Economy
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import caution, warn
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import RecoveryWarning, caution, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.models.fitted.draws import Draws
-from recoverycycle.models.parts.level import fit_tilt
+from recoverycycle.models.parts import Staged
+from recoverycycle.models.recipe import Recipe
 from recoverycycle.models.seeds import Seed, as_integer
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from recoverycycle.api.sampling.cash import CashStage
     from recoverycycle.api.sampling.run import Result
     from recoverycycle.models.declaration import Priors
 
@@ -46,6 +46,7 @@ def fit(
     components: int | None = None,
     priors: "Priors | None" = None,
     preset: str | None = None,
+    without: Sequence[str] = (),
     model: "pm.Model | None" = None,
     economy: Economy | None = None,
     at_risk: Any = None,
@@ -80,8 +81,10 @@ def fit(
         Priors to use in place of the defaults.
     preset : {"forecast", "paper"}, optional
         Use ``"forecast"`` for forecasts and risk figures. By default, the paper's model.
+    without : sequence of {"tilt", "interactions"}
+        Stages of the preset to leave out.
     model : pymc.Model, optional
-        A model of your own around `recovery_likelihood`, in place of the four arguments above.
+        A model of your own around `recovery_likelihood`, in place of the five arguments above.
     economy : Economy, optional
         From `read_economy`. Its drivers move the period effects, for `Fit.stress`.
     at_risk : Series, dict, DataFrame or path, optional
@@ -130,8 +133,8 @@ def fit(
     >>> static.converged
     True
     """
-    from recoverycycle.api.sampling import run as sampling
-    from recoverycycle.api.sampling.cash import CashStage
+    from recoverycycle.api.sampling import run, stages
+    from recoverycycle.models.declaration import chosen_recipe, declare, declare_independent
 
     if not isinstance(with_rows(loans), Loans):
         raise InputError(
@@ -148,48 +151,42 @@ def fit(
             raise InputError('economy and at_risk move the period effects of preset="forecast".')
         context = Context.read(loans, economy, at_risk)
         preset = "forecast"
-    loans = _with_max_workout(loans, max_workout)
-    seed = as_integer(random_seed)
-    stage = None
-    if loans.payments is not None:
-        if model is not None:
-            raise InputError(
-                "A model of your own cannot take a ledger. Give its priors to fit (priors=)."
-            )
-        with Progress(progressbar) as progress:
-            progress.stage("Forecasting the open loans' cash")
-            stage = CashStage.run(loans, priors, seed, chains * (draws or 1000))
-        loans = stage.completed
-    if model is None:
-        declared = _from_preset(loans, context, preset, priors, regimes, components)
-    elif all(option is None for option in (regimes, components, priors, preset)):
-        declared = _from_model(loans, model)
-    else:
+    if model is not None and loans.payments is not None:
+        raise InputError(
+            "A model of your own cannot take a ledger. Give its priors to fit (priors=)."
+        )
+    if model is not None and (without or (regimes, components, priors, preset) != (None,) * 4):
         raise InputError(
             "A model of your own sets its regimes, components and priors. Leave those arguments "
             "out."
         )
+    loans = _with_max_workout(loans, max_workout)
+    chosen = chosen_recipe(loans, preset, priors, regimes, components, context, without)
     is_daemon = multiprocessing.current_process().daemon  # as a Dask worker is: it may start none
-    settings = sampling.Settings(
+    settings = run.Settings(
         chains=chains,
         draws=draws,
         tune=tune,
         cores=min(cores or (1 if is_daemon else usable_cores()), chains),
         target_accept=target_accept,
-        seed=seed,
+        seed=as_integer(random_seed),
         keep_labels=keep_labels,
         log_prior=log_prior,
         mp_ctx=mp_ctx,
-        own_priors=declared.own_priors,
+        own_priors=model is not None or not all(map(_is_ready, chosen.priors.values())),
     )
-    declared.max_workout = max_workout
-    versions = installed("pymc", "pytensor", "arviz", "numba", "numpy")
-    with Progress(progressbar) as progress:
-        result = sampling.sample(declared.model, declared.apart, settings, progress)
 
-    fitted = _as_fit(
-        declared, result, {"seed": settings.seed, "versions": versions}, context, stage
-    )
+    with Progress(progressbar) as progress:
+        chosen, staged, earlier = stages.run_before(chosen, settings, progress)
+        declared = declare(chosen) if model is None else model
+        recipe = _recipe_of(declared, None if model is None else chosen.loans, settings.own_priors)
+        result = run.sample(declared, declare_independent(recipe), settings, progress)
+    result.convergence = sum(earlier, result.convergence)
+    drawn = _draws_of(declared, result, loans, staged)
+    drawn = stages.run_after(drawn, recipe.own, result, settings.seed)
+    result.groups |= {name: stage.saved for name, stage in staged.items()}
+    described = _described(recipe, model)
+    fitted = Fit(_record(drawn, result, recipe.name, described, settings.seed), declared, drawn)
     try:
         warn(finding for finding in fitted.findings if finding.severity != "info")
     except RecoveryWarning as error:  # warnings have been made errors, which must not cost the fit
@@ -209,52 +206,23 @@ def _with_max_workout(loans: Loans, longest: float | None) -> Loans:
     return replace(loans, workouts=replace(loans.workouts, max_workout=float(longest)))
 
 
-@dataclass
-class _Declared:
-    model: "pm.Model"
-    apart: "pm.Model"
-    name: str
-    priors: dict[str, str]  # in words
-    own_priors: bool
-    max_workout: float | None = None
+def _is_ready(prior: Any) -> bool:
+    return type(prior).__module__.startswith("recoverycycle.")
 
 
-def _from_preset(
-    loans: Loans,
-    context: Context,
-    preset: str | None,
-    priors: "Priors | None",
-    regimes: int | None,
-    components: int | None,
-) -> _Declared:
+def _recipe_of(model: "pm.Model", expected: Loans | None, own_priors: bool) -> Recipe:
+    """The recipe that a model carries. One of the user's own must be on the `expected` loans."""
     from recoverycycle.api.sampling.posteriors import free_standard_names
-    from recoverycycle.models.declaration import declare, declare_apart
-    from recoverycycle.models.priors import describe
-    from recoverycycle.models.roles import likelihood_of
-
-    if regimes is None:
-        regimes = 2 if loans.has_periods else 1
-    model, used = declare(loans, preset, priors, regimes, components, context)
-    described = {
-        name: describe(prior) for name, prior in used.items() if name != "stay" or regimes == 2
-    }
-    ours = all(type(prior).__module__.startswith("recoverycycle.") for prior in used.values())
-    if not ours:
-        free_standard_names(model)
-    apart = declare_apart(likelihood_of(model).loans, used, context)[0]
-    return _Declared(model, apart, str(preset or "paper"), described, not ours)
-
-
-def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
-    from recoverycycle.api.sampling.posteriors import free_standard_names
-    from recoverycycle.models.declaration import declare_apart
-    from recoverycycle.models.dependencies.pymc import str_for_dist
-    from recoverycycle.models.priors import describe
     from recoverycycle.models.roles import likelihood_of
 
     likelihood = likelihood_of(model)
-    if likelihood.loans is not loans and likelihood.loans.digest() != loans.digest():
-        if likelihood.loans is not likelihood.facts.loans:
+    recipe = likelihood.facts.recipe
+    if (
+        expected
+        and likelihood.loans is not expected
+        and likelihood.loans.digest() != expected.digest()
+    ):
+        if likelihood.loans is not recipe.loans:
             raise InputError(
                 "This model's covariates or outcomes were replaced, as by pm.set_data or "
                 "pm.observe, so they are not those of these loans. Read the new loans with "
@@ -263,44 +231,44 @@ def _from_model(loans: Loans, model: "pm.Model") -> _Declared:
         raise InputError(
             "This model was declared on other loans. Pass the ones given to recovery_likelihood."
         )
-    free_standard_names(model)
-    own = [rv for rv in model.basic_RVs if rv.name not in ("state", "label", "y")]
-    described = {rv.name: str_for_dist(rv).split("~", 1)[-1].strip() for rv in own}
-    described |= {term.name: "a potential" for term in model.potentials}
-    apart, used = declare_apart(likelihood.loans, {})
-    described |= {name: describe(prior) for name, prior in used.items()}
-    return _Declared(model, apart, "custom", described, own_priors=True)
+    if own_priors:
+        free_standard_names(model)
+    return recipe
 
 
-def _with_tilt(draws: Draws, result: "Result") -> Draws:
-    """Every draw has the same tilt."""
-    posterior = result.groups["posterior"]
-    lead = posterior.sizes["chain"], posterior.sizes["draw"]
-    for (name, values), dim in zip(fit_tilt(draws).items(), ("period", "covariate")):
-        posterior[name] = ("chain", "draw", dim), np.tile(values, (*lead, 1))
-    return Draws.of(draws.structure, draws.outline, posterior, draws.context)
+def _described(recipe: Recipe, own: "pm.Model | None") -> dict[str, str]:
+    """Each prior in words."""
+    from recoverycycle.models.dependencies.pymc import str_for_dist
+    from recoverycycle.models.priors import describe
+
+    blocks = {
+        n: describe(p) for n, p in recipe.priors.items() if n != "stay" or recipe.regimes == 2
+    }
+    if own is None:
+        return blocks
+    variables = [rv for rv in own.basic_RVs if rv.name not in ("state", "label", "y")]
+    described = {rv.name: str_for_dist(rv).split("~", 1)[-1].strip() for rv in variables}
+    described |= {term.name: "a potential" for term in own.potentials}
+    return described | {name: text for name, text in blocks.items() if name not in own.named_vars}
 
 
-def _as_fit(
-    declared: _Declared,
-    result: "Result",
-    stamps: dict[str, Any],
-    context: Context,
-    stage: "CashStage | None",
-) -> Fit:
+def _draws_of(model: "pm.Model", result: "Result", read: Loans, staged: dict[str, Staged]) -> Draws:
+    """The draws, with the loans as they were `read` under the design that the model gave them."""
     from recoverycycle.models.roles import likelihood_of
 
-    likelihood = likelihood_of(declared.model)
-    structure = likelihood.structure
-    loans = likelihood.loans
-    if loans.workouts is not None and declared.max_workout:
-        loans = _with_max_workout(loans, declared.max_workout)
-    draws = Draws.of(structure, loans, result.groups["posterior"], context)
-    if declared.name == "forecast":
-        draws = _with_tilt(draws, result)
-    if stage is not None:
-        draws = stage.joined(draws, result)
-        loans = draws.as_read
+    likelihood = likelihood_of(model)
+    recipe = likelihood.facts.recipe
+    seen = likelihood.loans
+    read = replace(read, design=seen.design, x=seen.x[seen.observed] if staged else seen.x)
+    posterior = result.groups["posterior"]
+    draws = Draws.of(
+        likelihood.structure, seen if staged else read, posterior, recipe.parts, recipe.context
+    )
+    return replace(draws, staged={name: stage.result for name, stage in staged.items()}, read=read)
+
+
+def _record(draws: Draws, result: "Result", name: str, priors: dict[str, str], seed: int) -> Record:
+    loans = draws.as_read
     bad_is_lower = float((np.diff(draws.recoveries) > 0).mean()) if draws.has_cycle else None
     summary = {
         **result.convergence.figures,
@@ -308,27 +276,28 @@ def _as_fit(
         "p_single_regime": draws.single[0],
         "second_regime": draws.has_cycle,
         "p_bad_is_lower": bad_is_lower,
-        "model": declared.name,
-        "regimes": structure.regimes,
-        "components": structure.labels,
+        "model": name,
+        "parts": [part.name for part in draws.parts],
+        "regimes": draws.structure.regimes,
+        "components": draws.structure.labels,
         "loans": len(loans),
         "data_hash": loans.digest(),
-        **stamps,
+        "seed": seed,
+        "versions": installed("pymc", "pytensor", "arviz", "numba", "numpy"),
         **asdict(result.effort),
         "notes": [finding.text for finding in result.findings],
     }
-    record = Record(
-        structure=structure,
+    return Record(
+        structure=draws.structure,
         loans=loans,
         groups=result.groups,
         summary=summary,
-        priors=declared.priors,
+        priors=priors,
         modes=result.modes,
         diagnostics=result.convergence.table,
         findings=result.findings,
-        context=context,
+        context=draws.context,
     )
-    return Fit(record, declared.model, draws)
 
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> comparison.Comparison:

@@ -5,21 +5,111 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
+from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.analysis.tables import pointwise
 from recoverycycle.api.versions import add_group
 from recoverycycle.custom_steps.compiled.graph import batched
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.loans import Loans
+from recoverycycle.models.declaration import own_recipe
 from recoverycycle.models.dependencies.pymc import STEP_METHODS, replace_vars_in_graphs
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.fitted.draws import Draws
-from recoverycycle.models.likelihood import recovery_likelihood as recovery_likelihood
+from recoverycycle.models.likelihood import add_likelihood
 from recoverycycle.models.roles import likelihood_of
 
 # Plain pm.sample() would otherwise move states and labels by Metropolis, which barely mixes.
 if GibbsStep not in STEP_METHODS:
     STEP_METHODS.append(GibbsStep)
+
+
+def recovery_likelihood(
+    loans: Loans,
+    *,
+    intercept: Any,
+    beta: Any,
+    cutpoints: Any,
+    mu: Any,
+    sigma2: Any,
+    stay: Any = None,
+    shift: Any = None,
+    gamma: Any = None,
+    period_effect: Any = None,
+    period_memory: float = 0.0,
+    masses: bool = False,
+    period_loglik: Any = None,
+    group_scale: Any = None,
+) -> Tensor:
+    """Add ``state``, ``label`` and the observed ``y`` to the current PyMC model.
+
+    Each parameter is a PyMC variable, an expression or a constant.
+
+    Parameters
+    ----------
+    loans : Loans
+        From `read_loans`.
+    intercept, beta : tensor-like
+        The ordered probit's intercepts, by regime, and slopes, by regime and covariate.
+    cutpoints : tensor-like
+        Increasing, with or without the leading 0.
+    mu, sigma2 : tensor-like
+        The components' increasing means, and their variances, on the probit scale.
+    stay : tensor-like, optional
+        The probability that each regime lasts another period. Leave it out for the static model.
+    shift, gamma : tensor-like, optional
+        Intercepts and slopes that move the means of the partial recoveries.
+    period_effect : tensor-like, optional
+        Shape (2, period). Its rows add to the score and to those means.
+    period_memory : float
+        The correlation with which forecasts carry `period_effect` from one period to the next.
+        It is not needed if that comes straight from `priors.Wandering` or `priors.Drifting`.
+    masses : bool
+        Put exact point masses at recoveries of 0 and 1.
+    period_loglik : tensor-like, optional
+        Shape (period, regime): the log likelihood of other evidence about each period, such as
+        its number of defaults, under each regime. ``-inf`` rules a regime out.
+    group_scale : tensor-like, optional
+        Shape (group, equation): the sds of the levels' effects on the score and on the means, for
+        loans read with `groups`. The effects are declared here, as ``group_effect``. By default it
+        has the prior that `fit` gives it.
+
+    Returns
+    -------
+    TensorVariable
+        ``y``, the recoveries on the probit scale.
+
+    References
+    ----------
+    Wang, Forbes, Fenech and Vaz, *The determinants of bank loan recovery rates in good times and
+    bad - new evidence*.
+
+    Examples
+    --------
+    >>> with pm.Model(coords=rc.coords(loans)) as model:
+    ...     y = rc.recovery_likelihood(
+    ...         loans,
+    ...         intercept=pm.Normal("intercept", 0, 5, dims="regime"),
+    ...         beta=pm.Normal("beta", 0, 1, dims=("regime", "covariate")),
+    ...         cutpoints=pm.HalfNormal("free_cutpoints", 5, dims="free_cut"),
+    ...         mu=pm.Normal("mu", 0, 10, dims="component"),
+    ...         sigma2=pm.InverseGamma("sigma2", 3, 1, dims="component"),
+    ...         stay=pm.Beta("stay", 2, 2, dims="regime"),
+    ...     )
+    >>> [variable.name for variable in model.free_RVs[-2:]]
+    ['state', 'label']
+    """
+    given = dict(locals())
+    if not isinstance(loans, Loans):
+        raise InputError(
+            "recovery_likelihood takes the result of rc.read_loans as its first argument."
+        )
+    if (shift is None) != (gamma is None):
+        raise InputError(
+            "shift and gamma go together. Pass zeros for the one that you do not want."
+        )
+    return add_likelihood(own_recipe(loans, given), given, period_memory)
 
 
 def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:

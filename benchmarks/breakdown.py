@@ -58,9 +58,9 @@ def stages(folder):
 def leapfrog():
     from recoverycycle.custom_steps.compound import Sampler
     from recoverycycle.custom_steps.geometry.bends import BentDensity
-    from recoverycycle.models.declaration import declare
+    from recoverycycle.models.declaration import chosen_recipe, declare
 
-    sampler = Sampler(declare(common.read("paper-like"), None, None, 2, None)[0], 1)
+    sampler = Sampler(declare(chosen_recipe(common.read("paper-like"), None, None, 2, None)), 1)
     posterior, mode = sampler.posterior, sampler.survey.sampled[0].position
     flat, bent = posterior.parameters(mode), BentDensity(posterior.target, sampler.bends)
     gradient = np.empty(flat.size)

@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 
 import recoverycycle as rc
-from recoverycycle.api.sampling.cash import CashStage
 from recoverycycle.data.ledger.simulate import simulate_ledger
 from recoverycycle.models.parts import cash as part
 
@@ -48,11 +47,12 @@ def of_the_cash_model(kind, seed, year):
     defaults, flows = book(kind, seed)
     loans, truth = read(defaults, flows, year)
     began = time.perf_counter()
-    cash = CashStage.run(loans, None, seed, 4000).cash
+    cash = part.open_cash(loans, part.sample_cash(part.Panel.of(loans), {}, None, seed), seed)
+    final = part.final_recoveries(loans, cash)
     seconds = time.perf_counter() - began
     still = loans.workouts.open
     further = truth[still.ids].to_numpy() - still.recovered
-    ours = part.final_recoveries(loans, cash).mean(0) - still.recovered
+    ours = final.mean(0) - still.recovered
     later = flows[flows["loan_id"].isin(still.ids) & (flows["booked_on"].dt.year == year + 1)]
     totals = cash.paths.money[:, 0, :4].sum(1)
     low, high = np.quantile(totals, [0.025, 0.975])

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import recoverycycle as rc
 from recoverycycle.analysis.backtest import scores
-from recoverycycle.api.backtesting import model_forecast
+from recoverycycle.analysis.backtest.result import model_forecast
 from recoverycycle.models.fitted.conditions import Book
 
 

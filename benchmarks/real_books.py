@@ -13,7 +13,7 @@ import pandas as pd
 
 import recoverycycle as rc
 from recoverycycle.analysis.backtest import baselines, scores
-from recoverycycle.api.backtesting import model_forecast
+from recoverycycle.analysis.backtest.result import model_forecast
 from recoverycycle.models.fitted.conditions import Book
 
 # (last training year, last test year), chosen to include the crises.

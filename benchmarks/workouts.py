@@ -10,7 +10,8 @@ from scipy import stats
 
 import recoverycycle as rc
 from recoverycycle.api.sampling.apart import sample_apart
-from recoverycycle.models.declaration import declare_apart
+from recoverycycle.models.declaration import chosen_recipe, declare, declare_independent
+from recoverycycle.models.roles import likelihood_of
 
 SHORT = {"chains": 2, "draws": 400}
 
@@ -88,7 +89,8 @@ def _ranks(seed, loans=150, years=6):
     read = rc.read_loans(table, recovery="rr", period="year", resolved="end", as_of=1999 + years)
     # The reader standardises by the resolved loans, so the priors are put in those units.
     mean, sd = read.design.means[0], read.design.sds[0]
-    model = declare_apart(read, _priors_in_raw_units(mean, sd))[0]
+    recipe = chosen_recipe(read, None, rc.Priors(**_priors_in_raw_units(mean, sd)), 1)
+    model = declare_independent(likelihood_of(declare(recipe)).facts.recipe)
     draws = sample_apart(model, 1, 597, False, rng).posterior.isel(draw=slice(None, None, 3))
     found = {name: draws[name].values.reshape(199, -1)[:, -1] for name in truth}
     found["duration_slopes"] = found["duration_slopes"] / sd

@@ -38,7 +38,7 @@ from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
 from recoverycycle.custom_steps.modes.survey import Survey
 from recoverycycle.models.kernel.blocks import WIDTH
-from recoverycycle.models.parts.groups import SMALL
+from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
 
 CERTAIN = 40.0  # log odds

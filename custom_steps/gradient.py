@@ -15,7 +15,7 @@ from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import Step
 from recoverycycle.models.kernel.blocks import holding
-from recoverycycle.models.parts.groups import SMALL
+from recoverycycle.models.levels import SMALL
 
 LOANS_A_TRAJECTORY = 10_000  # a pass over so many costs about as much as one on a stand-in
 MOST_REPEATS = 5

@@ -6,8 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
-from recoverycycle.data.errors import RecoveryWarning
-
 EVERYTHING = ("all",)
 RISK_FIGURES = ("downturn", "portfolio_loss", "stress")
 NOT_CONVERGED = "This fit did not converge. Do not rely on these figures."
@@ -41,6 +39,24 @@ class Finding:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "affects", tuple(self.affects))  # JSON gives a list
+
+
+class RecoveryWarning(UserWarning):
+    """Something that changes how the results should be read.
+
+    Attributes
+    ----------
+    finding : Finding
+        The same as a record, with its ``code``.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=rc.RecoveryWarning):
+    ...     table = static.downturn()
+    """
+
+    finding: Finding
 
 
 UNCONVERGED = Finding("not_converged", "error", NOT_CONVERGED, EVERYTHING)

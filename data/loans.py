@@ -107,6 +107,7 @@ class Loans:
     ids: np.ndarray | None = None
     excess: np.ndarray | None = None
     workouts: Workouts | None = None
+    _is_forecast: np.ndarray | None = None  # set by `with_open`
 
     def __len__(self) -> int:
         return len(self.recovery)
@@ -126,6 +127,11 @@ class Loans:
     def level(self) -> np.ndarray | None:
         """With groups, each loan's level in each, as a number."""
         return self.design.level_of(self.determinants)
+
+    @property
+    def observed(self) -> np.ndarray:
+        """Whether each recovery was seen, and is not the forecast of an open workout."""
+        return np.ones(len(self), dtype=bool) if self._is_forecast is None else ~self._is_forecast
 
     @property
     def covariates(self) -> list[str]:
@@ -303,6 +309,7 @@ class Loans:
             exposure=merged(self.exposure, still.exposure),
             ids=merged(self.ids, still.ids),
             workouts=None,
+            _is_forecast=~self.workouts.timeline.resolved,
         )
 
     def with_terms(self, terms: list[list[str]]) -> "Loans":

@@ -1,7 +1,8 @@
 """From a preset and the user's priors to a PyMC model."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import pymc as pm
 
@@ -9,11 +10,10 @@ from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.models import forecast, paper
-from recoverycycle.models.likelihood import coords, recovery_likelihood
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.likelihood import add_likelihood, coords
+from recoverycycle.models.parts import Declares, DeclaresIndependent, Prepares
 from recoverycycle.models.priors import Prior, describe
-
-PRESETS: dict[str, Sequence[Part]] = {"paper": (), "forecast": forecast.PARTS}
+from recoverycycle.models.recipe import Recipe
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -113,55 +113,79 @@ class Priors:
         return {name: p for name, p in given.items() if p is not paper.PRIORS.get(name)}
 
 
-def declare(
+def chosen_recipe(
     loans: Loans,
-    preset: str | Sequence[Part] | None,
-    priors: Priors | None,
-    regimes: int,
-    components: int | None,
+    preset: str | None,
+    priors: Priors | None = None,
+    regimes: int | None = None,
+    components: int | None = None,
     context: Context = NO_CONTEXT,
-) -> tuple[pm.Model, dict[str, Prior]]:
-    """The paper's model with the preset's parts added, and the prior of each of its blocks."""
-    parts = preset if isinstance(preset, tuple) else PRESETS.get(str(preset or "paper"))
-    if parts is None:
-        raise InputError(f"There is no preset {preset!r}. Choose from {', '.join(PRESETS)}.")
+    without: Sequence[str] = (),
+) -> Recipe:
+    """The user's choices, with the list of parts that they call for."""
+    presets = {"paper": (), "forecast": forecast.PARTS}
+    name = str(preset or "paper")
+    if name not in presets:
+        raise InputError(f"There is no preset {preset!r}. Choose from {', '.join(presets)}.")
     if not isinstance(priors, Priors | None):
         raise InputError(f"priors takes rc.Priors(beta=...), not {priors!r}.")
-
+    left_out = [without] if isinstance(without, str) else list(without or ())
+    optional = [part.name for part in forecast.PARTS if part.is_optional]
+    if left_out and (name != "forecast" or not all(stage in optional for stage in left_out)):
+        raise InputError(
+            f'without (--without) names stages of preset="forecast": {" or ".join(optional)}. It '
+            f"got {left_out}, for the preset {name!r}."
+        )
+    offered = (*presets[name], *forecast.FROM_THE_LOANS)
+    parts = tuple(p for p in offered if p.name not in left_out and p.applies(loans, context))
     own = priors._changed() if priors else {}
-    recipe = Recipe(loans, regimes, dict(paper.PRIORS), context, components, frozenset(own))
-    parts = [part for part in (*parts, *forecast.FROM_THE_LOANS) if part.applies(loans, context)]
-    for part in parts:
-        part.prepare(recipe)
-    if unknown := sorted(own.keys() - recipe.priors.keys()):
+    regimes = (2 if loans.has_periods else 1) if regimes is None else regimes
+    return Recipe(loans, regimes, own, context, components, frozenset(own), name, parts)
+
+
+def own_recipe(loans: Loans, given: Mapping[str, Any]) -> Recipe:
+    """The recipe of a user's own model, from the arguments of its likelihood."""
+    recipe = Recipe(loans, 1 if given["stay"] is None else 2, {}, masses=bool(given["masses"]))
+    recipe.parts = tuple(p for p in forecast.FROM_THE_LOANS if p.applies(loans, NO_CONTEXT))
+    _prepare(recipe)
+    named = {name for name, value in given.items() if value is not None and value is not False}
+    recipe.parts = (*(part for part in forecast.PARTS if part.argument in named), *recipe.parts)
+    return recipe
+
+
+def _prepare(recipe: Recipe) -> None:
+    for part in recipe.parts:
+        if isinstance(part, Prepares):
+            part.prepare(recipe)
+
+
+def declare(chosen: Recipe) -> pm.Model:
+    """The paper's model with the recipe's parts added."""
+    recipe = replace(chosen, priors=dict(paper.PRIORS))
+    _prepare(recipe)
+    if unknown := sorted(recipe.own - recipe.priors.keys()):
         raise InputError(
             f'This model has no {" or ".join(unknown)}. Such priors are for preset="forecast", or '
             "for an option that this fit does not use: see rc.Priors."
         )
-    recipe.priors |= own
+    recipe.priors |= chosen.priors
 
-    dimensions = coords(recipe.loans, regimes, recipe.components, masses=recipe.masses)
+    dimensions = coords(recipe.loans, recipe.regimes, recipe.components, masses=recipe.masses)
     with pm.Model(coords=dimensions) as model:
         declared = paper.parameters(recipe.priors)
-        for part in parts:
-            added = part.declare(recipe, declared)
+        for part in recipe.parts:
+            added = part.declare(recipe, declared) if isinstance(part, Declares) else {}
             if "period_loglik" in added.keys() & declared.keys():  # evidence adds up
                 added["period_loglik"] = added["period_loglik"] + declared["period_loglik"]
             declared |= added
-        recovery_likelihood(recipe.loans, masses=recipe.masses, **declared)
-    return model, recipe.priors
+        add_likelihood(recipe, declared)
+    return model
 
 
-def declare_apart(
-    loans: Loans, priors: Mapping[str, Prior], context: Context = NO_CONTEXT
-) -> tuple[pm.Model, dict[str, Prior]]:
-    """The model of durations and of excess losses, and its priors. It may be empty."""
-    recipe = Recipe(loans, 1, {}, context)
-    parts = [p for p in forecast.FROM_THE_LOANS if p.applies(loans, context) and not p.parameters]
-    for part in parts:
-        part.prepare(recipe)
-    recipe.priors = {name: priors.get(name, default) for name, default in recipe.priors.items()}
+def declare_independent(recipe: Recipe) -> pm.Model:
+    """The model of all that shares no parameter with the recoveries. It may be empty."""
     with pm.Model(model=None) as model:
-        for part in parts:
-            part.declare_apart(recipe)
-    return model, recipe.priors
+        for part in recipe.parts:
+            if isinstance(part, DeclaresIndependent):
+                part.declare_independent(recipe)
+    return model

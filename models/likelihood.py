@@ -1,5 +1,6 @@
 """The likelihood, on whatever parameters the caller has declared."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,20 +14,19 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.models import paper
 from recoverycycle.models.coordinates import choose_coordinates
 from recoverycycle.models.distributions import Labels
-from recoverycycle.models.forecast import PARTS
 from recoverycycle.models.graphs import trial_values
-from recoverycycle.models.parameters import DIMS, Structure, coordinates, plan
-from recoverycycle.models.parts import Recipe
-from recoverycycle.models.parts.groups import (
-    GroupEffects,
+from recoverycycle.models.levels import (
     declare_effects,
     group_coordinates,
     large_levels,
     level_effects,
 )
-from recoverycycle.models.parts.period_effects.paths import LEARNT
+from recoverycycle.models.parameters import DIMS, Structure, coordinates, plan
+from recoverycycle.models.period_paths import LEARNT
+from recoverycycle.models.recipe import Recipe, drawn
 from recoverycycle.models.roles import Facts, Role, move_aside, roles_in
 
+_ORDER = sorted(DIMS, key=lambda name: name == "group_scale")
 _OF_THE_LOANS = ("regime", "covariate", "period", "loan", "group", "level")
 
 
@@ -63,107 +63,18 @@ def coords(
     return named | group_coordinates(loans) | {"loan": np.arange(len(loans))}
 
 
-def recovery_likelihood(
-    loans: Loans,
-    *,
-    intercept: Any,
-    beta: Any,
-    cutpoints: Any,
-    mu: Any,
-    sigma2: Any,
-    stay: Any = None,
-    shift: Any = None,
-    gamma: Any = None,
-    period_effect: Any = None,
-    period_memory: float = 0.0,
-    masses: bool = False,
-    period_loglik: Any = None,
-    group_scale: Any = None,
-) -> Tensor:
-    """Add ``state``, ``label`` and the observed ``y`` to the current PyMC model.
-
-    Each parameter is a PyMC variable, an expression or a constant.
-
-    Parameters
-    ----------
-    loans : Loans
-        From `read_loans`.
-    intercept, beta : tensor-like
-        The ordered probit's intercepts, by regime, and slopes, by regime and covariate.
-    cutpoints : tensor-like
-        Increasing, with or without the leading 0.
-    mu, sigma2 : tensor-like
-        The components' increasing means, and their variances, on the probit scale.
-    stay : tensor-like, optional
-        The probability that each regime lasts another period. Leave it out for the static model.
-    shift, gamma : tensor-like, optional
-        Intercepts and slopes that move the means of the partial recoveries.
-    period_effect : tensor-like, optional
-        Shape (2, period). Its rows add to the score and to those means.
-    period_memory : float
-        The correlation with which forecasts carry `period_effect` from one period to the next.
-        It is not needed if that comes straight from `priors.Wandering` or `priors.Drifting`.
-    masses : bool
-        Put exact point masses at recoveries of 0 and 1.
-    period_loglik : tensor-like, optional
-        Shape (period, regime): the log likelihood of other evidence about each period, such as
-        its number of defaults, under each regime. ``-inf`` rules a regime out.
-    group_scale : tensor-like, optional
-        Shape (group, equation): the sds of the levels' effects on the score and on the means, for
-        loans read with `groups`. The effects are declared here, as ``group_effect``. By default it
-        has the prior that `fit` gives it.
-
-    Returns
-    -------
-    TensorVariable
-        ``y``, the recoveries on the probit scale.
-
-    References
-    ----------
-    Wang, Forbes, Fenech and Vaz, *The determinants of bank loan recovery rates in good times and
-    bad - new evidence*.
-
-    Examples
-    --------
-    >>> with pm.Model(coords=rc.coords(loans)) as model:
-    ...     y = rc.recovery_likelihood(
-    ...         loans,
-    ...         intercept=pm.Normal("intercept", 0, 5, dims="regime"),
-    ...         beta=pm.Normal("beta", 0, 1, dims=("regime", "covariate")),
-    ...         cutpoints=pm.HalfNormal("free_cutpoints", 5, dims="free_cut"),
-    ...         mu=pm.Normal("mu", 0, 10, dims="component"),
-    ...         sigma2=pm.InverseGamma("sigma2", 3, 1, dims="component"),
-    ...         stay=pm.Beta("stay", 2, 2, dims="regime"),
-    ...     )
-    >>> [variable.name for variable in model.free_RVs[-2:]]
-    ['state', 'label']
-    """
+def add_likelihood(recipe: Recipe, given: Mapping[str, Any], period_memory: float = 0.0) -> Tensor:
+    """Declare the states, labels and recoveries on the `given` parameters."""
     model = pm.modelcontext(None)
-    if not isinstance(loans, Loans):
-        raise InputError(
-            "recovery_likelihood takes the result of rc.read_loans as its first argument."
-        )
+    loans = recipe.loans
+    masses = recipe.masses
     if model.parent is not None or model.name or roles_in(model.basic_RVs):
         raise InputError(
             "A model takes one recovery likelihood, and must be neither named nor nested."
         )
-    if (shift is None) != (gamma is None):
-        raise InputError(
-            "shift and gamma go together. Pass zeros for the one that you do not want."
-        )
-    given = {
-        "intercept": intercept,
-        "beta": beta,
-        "cutpoints": cutpoints,
-        "mu": mu,
-        "sigma2": sigma2,
-        "stay": stay,
-        "shift": shift,
-        "gamma": gamma,
-        "period_effect": period_effect,
-        "period_loglik": period_loglik,
-        "group_scale": _group_scale(model, loans, group_scale),
-    }
+    given = {name: given.get(name) for name in _ORDER}
+    given["group_scale"] = _group_scale(model, recipe, given["group_scale"])
+    period_effect: Any = given["period_effect"]
     p = {name: _as_floats(value) for name, value in given.items() if value is not None}
     centres = dict(zip(p, trial_values(model, list(p.values()))))
     structure = _structure(model, loans, centres, masses)
@@ -181,10 +92,11 @@ def recovery_likelihood(
         p["large_effect"] = level_effects(loans, "large", p["group_scale"])
         structure = replace(structure, large_levels=large)
     holds = choose_coordinates(model, structure, loans, p, centres["mu"])
-    return _declare(model, Facts(loans, structure, holds, layout), p)
+    return _declare(model, Facts(recipe, structure, holds, layout), p)
 
 
-def _group_scale(model: pm.Model, loans: Loans, given: Any) -> Any:
+def _group_scale(model: pm.Model, recipe: Recipe, given: Any) -> Any:
+    loans = recipe.loans
     if not loans.design.groups:
         if given is not None:
             raise InputError("group_scale needs loans that were read with groups (--groups).")
@@ -198,9 +110,7 @@ def _group_scale(model: pm.Model, loans: Loans, given: Any) -> Any:
             if np.ndim(given) == 0
             else given
         )
-    recipe = Recipe(loans, 1, {})
-    GroupEffects().prepare(recipe)
-    return GroupEffects().declare(recipe, {})["group_scale"]
+    return drawn(recipe.priors, "group_scale", ("group", "equation"))
 
 
 def _as_floats(value: Any) -> Tensor:
@@ -292,7 +202,7 @@ def _unused(model: pm.Model, name: str) -> str:
 
 
 def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
-    loans = facts.loans
+    loans = facts.recipe.loans
     for name, value in p.items():
         if name not in model.named_vars:
             p[name] = pm.Deterministic(name, value, dims=DIMS[name])
@@ -304,7 +214,11 @@ def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
     period = pt.constant(loans.period, name="period")
 
     def additions(regime: Tensor) -> tuple[Tensor, Tensor]:
-        terms = [part.in_model(p, x, period, regime) for part in PARTS if part.is_in(p)]
+        terms = []
+        if "shift" in p:
+            terms.append((0.0, p["shift"][regime] + (x * p["gamma"][regime]).sum(-1)))
+        if "period_effect" in p:
+            terms.append((p["period_effect"][0, period], p["period_effect"][1, period]))
         for codes in () if loans.level is None else loans.level.T:
             terms.append((model["group_effect"][codes, 0], model["group_effect"][codes, 1]))
         zero = pt.zeros(len(loans))

@@ -5,7 +5,6 @@ its place in the graph, whatever it is called, and also after PyMC has copied or
 """
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pymc as pm
@@ -19,21 +18,20 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import rename
 from recoverycycle.models.dependencies.pytensor import Marker, ancestors, drop_when_compiling
 from recoverycycle.models.graphs import interpret
+from recoverycycle.models.levels import SMALL
 from recoverycycle.models.parameters import Structure
-from recoverycycle.models.parts.groups import SMALL
-
-if TYPE_CHECKING:
-    from recoverycycle.models.parts.period_effects.paths import Layout
+from recoverycycle.models.period_paths import Layout
+from recoverycycle.models.recipe import Recipe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Facts:
     """What is known of a likelihood beside its graph."""
 
-    loans: Loans
+    recipe: Recipe  # with the loans and the list of parts
     structure: Structure
     holds: tuple[float, float]  # the range within which the means of partial recoveries are kept
-    layout: "Layout | None" = None  # how the period effects are built, for the steps' proposals
+    layout: Layout | None = None  # how the period effects are built, for the steps' proposals
 
 
 class Role(Marker):
@@ -120,7 +118,7 @@ def _value(data: Tensor) -> np.ndarray:
 
 def _present_loans(facts: Facts, x_graph: Tensor, y_graph: Tensor) -> Loans:
     """The loans as declared, or with what `pm.set_data` or `pm.observe` has put in their place."""
-    loans = facts.loans
+    loans = facts.recipe.loans
     x = _value(x_graph)
     y = _value(y_graph)
     if x.shape != loans.x.shape or y.shape != loans.y.shape or not np.isfinite(x).all():

@@ -11,8 +11,8 @@ import support
 import typer
 
 import recoverycycle as rc
+from recoverycycle.analysis.backtest.result import Backtest
 from recoverycycle.analysis.tables.comparison import Comparison
-from recoverycycle.api.backtesting import Backtest
 from recoverycycle.api.saving.record import FORMAT
 from recoverycycle.cli import app
 

@@ -8,7 +8,7 @@ from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.gradient import GradientStep
-from recoverycycle.models.declaration import declare
+from recoverycycle.models.declaration import chosen_recipe, declare
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,9 @@ def sampler(table):
     """
     flagged = (table["recovery"] == 1) & (table.index % 8 == 0)
     return Sampler(
-        declare(support.read(table.assign(secured=flagged)), None, None, 2, None)[0], 1, cores=1
+        declare(chosen_recipe(support.read(table.assign(secured=flagged)), None, None, 2, None)),
+        1,
+        cores=1,
     )
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 from scipy.special import expit
 
 import recoverycycle as rc
-from recoverycycle.api.sampling.cash import sample_cash
+from recoverycycle.api.sampling.apart import stage_sampler
 from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.ledger.simulate import simulate_ledger
 from recoverycycle.models.parts import cash as part
@@ -272,16 +272,18 @@ def test_the_expansion_is_calibrated_by_simulation():
 @pytest.mark.slow
 def test_the_declared_model_gives_the_direct_draws_and_takes_other_priors():
     panel = Panel.of(read(DEFAULTS[:300], covariates=["cover"]))
-    direct, _ = sample_cash(panel, None, 1)
-    same, convergence = sample_cash(panel, rc.Priors(cash_decay=rc.priors.Gamma(*model.DECAY)), 1)
-    assert convergence.converged
+    chains = []
+    sample = stage_sampler(1, chains)
+    direct = model.sample_cash(panel, {}, sample, 1)
+    same = model.sample_cash(panel, {"cash_decay": rc.priors.Gamma(*model.DECAY)}, sample, 1)
+    assert [one.converged for one in chains] == [True]
     for name in ("by_history", "calendar", "decay"):
         sd = direct[name].std("draw")
         assert (
             abs(same[name].mean("draw") - direct[name].mean("draw")) <= 5 * sd / np.sqrt(500)
         ).all()
         assert (abs(same[name].std("draw") - sd) <= 0.25 * sd).all()
-    held, _ = sample_cash(panel, rc.Priors(cash_slopes=rc.priors.Normal(0, 0.01)), 1)
+    held = model.sample_cash(panel, {"cash_slopes": rc.priors.Normal(0, 0.01)}, sample, 1)
     assert (
         abs(held["by_covariate"].mean("draw")).max()
         < 0.03

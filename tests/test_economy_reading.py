@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from recoverycycle.data.economy.at_risk import read_at_risk
 from recoverycycle.data.economy.reading import Economy, read_economy
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import warn
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import RecoveryWarning, warn
 from recoverycycle.data.periods import Periods
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -17,7 +17,7 @@ import support
 import surface
 
 import recoverycycle as rc
-from recoverycycle.api.backtesting import Backtest
+from recoverycycle.analysis.backtest.result import Backtest
 from recoverycycle.data.ledger.simulate import simulate_ledger
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")

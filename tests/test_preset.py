@@ -13,10 +13,10 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.modes.offsets import Offsets
-from recoverycycle.models.declaration import declare
+from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.distributions import cutpoints_from_shares
 from recoverycycle.models.fitted.future import usual
-from recoverycycle.models.fitted.mixture import mixture
+from recoverycycle.models.fitted.mixture import Additions, mixture
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.roles import likelihood_of
 
@@ -105,7 +105,9 @@ def test_periods_keep_their_offset_when_a_doubtful_regime_is_dropped(fits):
     dropped, loans = replace(draws, single=(0.6, 0.6)).by_regime, draws.loans
     shares = dropped.past.at(loans.period).shares
     tilt = shares["tilt"] + dropped.named["tilt_slopes"] @ loans.x.T
-    law = mixture(draws.structure, dropped.named, loans.x, 0, shares["effect"], tilt=tilt)
+    law = mixture(
+        draws.structure, dropped.named, loans.x, 0, shares["effect"], [Additions(tilt=tilt)]
+    )
     np.testing.assert_allclose(
         law.expected_recovery(), draws.fitted(slice(None)).expected_recovery()
     )
@@ -166,7 +168,7 @@ def large_book(partial, **more):
     table.loc[::10, "recovery"] = 0
     table.loc[5::10, "recovery"] = 1
     loans = support.read(table, covariates=["size", "secured"])
-    model = declare(loans, "forecast", more.get("priors"), 2, more.get("components"))[0]
+    model = declare(chosen_recipe(loans, "forecast", more.get("priors"), 2, more.get("components")))
     return likelihood_of(model).structure.labels
 
 

@@ -20,6 +20,7 @@ from recoverycycle.analysis.tables import posterior as tables
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import usual
+from recoverycycle.models.forecast import parts_named
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -67,7 +68,12 @@ def draws():
     posterior = {
         n: np.broadcast_to(v, (1, 2000, *v.shape)) for n, v in (P | {"state": STATE}).items()
     }
-    return Draws.of(replace(plan(loans, masses=True), **parts), loans, posterior)
+    return Draws.of(
+        replace(plan(loans, masses=True), **parts),
+        loans,
+        posterior,
+        parts_named(["period_effects"]),
+    )
 
 
 @pytest.fixture(scope="module")

@@ -24,6 +24,7 @@ from recoverycycle.api.saving.writing import write_csv
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
+from recoverycycle.models.forecast import parts_named
 from recoverycycle.models.parameters import plan
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
@@ -57,7 +58,9 @@ def made_up(table, shock=0.3, stay=(0.8, 0.8), **options):
     record = rc.load(SAVED / "format2-pymc6-forecast.nc")._record
     summary = record.summary | {"converged": True}
     record = replace(record, structure=structure, loans=loans, summary=summary)
-    return rc.Fit(record, draws=Draws.of(structure, loans, posterior))
+    return rc.Fit(
+        record, draws=Draws.of(structure, loans, posterior, parts_named(["period_effects"]))
+    )
 
 
 @pytest.fixture(scope="module")

@@ -14,11 +14,12 @@ from recoverycycle.api.sampling.apart import sample_apart
 from recoverycycle.custom_steps.compiled.graph import Flattened
 from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.modes.curvature import climb
-from recoverycycle.models.declaration import declare_apart
+from recoverycycle.models.declaration import chosen_recipe, declare, declare_independent
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.mixture import Mixture
 from recoverycycle.models.parts.workouts import Floor, checks
 from recoverycycle.models.parts.workouts.durations import classes_of, open_book
+from recoverycycle.models.roles import likelihood_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 OPEN = {"resolved": "closed_on", "as_of": 2006, "id": "loan_id", "exposure": "ead"}
@@ -34,6 +35,11 @@ def fit(bank):
     read = OPEN | {"out_of_range": "keep"}
     loans = rc.read_loans(bank, **banks.READ, **read)
     return support.fit(loans, preset="forecast", regimes=1, chains=2, draws=200)
+
+
+def independent(loans, **priors):
+    model = declare(chosen_recipe(loans, None, rc.Priors(**priors), 1))
+    return declare_independent(likelihood_of(model).facts.recipe)
 
 
 def flat(name, dims):
@@ -61,7 +67,7 @@ def test_the_censored_likelihood_is_scipys(bank, by_year):
         "duration_sd": lambda name, dims: pm.math.exp(pm.Flat("log_sd")),
         "duration_effect": lambda name, dims: np.zeros(7),
     }
-    graph = Flattened(declare_apart(loans, priors)[0])
+    graph = Flattened(independent(loans, **priors))
     mode, height = climb(Density(graph), graph.start, 0.03 * np.eye(2))
     law = stats.lognorm(sd, scale=median)
     expected = np.log(np.diff(law.cdf(bounds))).sum() + law.logsf(age[~closed]).sum()
@@ -70,7 +76,7 @@ def test_the_censored_likelihood_is_scipys(bank, by_year):
 
 
 def test_the_gradient_agrees_with_differences(fit):
-    graph = Flattened(declare_apart(fit.loans, {})[0])
+    graph = Flattened(independent(fit.loans))
     support.assert_taped_with_the_right_gradient(Density(graph), graph.start)
 
 
@@ -199,6 +205,6 @@ def test_bad_requests_are_refused(fit, loans, static, bank):
 def test_one_loan_that_passes_a_boundary_by_a_cent_does_not_cost_convergence():
     table = support.small_table()
     table.loc[table.index[table["recovery"] == 1][0], "recovery"] += 1.1e-5
-    model = declare_apart(support.read(table, out_of_range="keep"), {})[0]
+    model = independent(support.read(table, out_of_range="keep"))
     found = sample_apart(model, 4, 1000, True, np.random.default_rng(2)).convergence
     assert found.converged and found.divergences <= 12

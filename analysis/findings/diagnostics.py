@@ -33,6 +33,11 @@ class Convergence:
     divergences: int
     draws: int
 
+    def __add__(self, other: "Convergence") -> "Convergence":
+        """With that of a model that was sampled beside this one."""
+        table = pd.concat([self.table, other.table])
+        return Convergence(table, self.divergences + other.divergences, self.draws)
+
     @property
     def converged(self) -> bool:
         """NaN, as for a handful of draws, counts as not converged."""

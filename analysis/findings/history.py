@@ -78,7 +78,7 @@ class Check:
 
 def check(draws: Draws, seed: int) -> Check:
     loans = draws.loans
-    some = draws.thinned(_CHECK_DRAWS)
+    some = draws.without("cash_lift").thinned(_CHECK_DRAWS)
     rng = np.random.default_rng(seed)
     rows = spaced(len(loans), _CHECK_LOANS)
     observed, replicated, variance = np.zeros((3, len(some), loans.periods.count))

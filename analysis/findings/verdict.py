@@ -11,7 +11,7 @@ from recoverycycle.analysis.findings.diagnostics import (
     FoundMode,
 )
 from recoverycycle.data.findings import EVERYTHING, Finding
-from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws
+from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws, Reports
 
 
 def findings_of(draws: Draws, summary: dict[str, Any], modes: list[FoundMode]) -> list[Finding]:
@@ -19,7 +19,7 @@ def findings_of(draws: Draws, summary: dict[str, Any], modes: list[FoundMode]) -
         _convergence(summary),
         *history.findings(draws, summary["seed"]),
         *history.about_the_model(draws),
-        *(finding for part in reversed(draws.parts) for finding in part.findings(draws)),
+        *(finding for part in draws.parts_in(Reports)[::-1] for finding in part.findings(draws)),
         *_cycle(draws, summary["p_bad_is_lower"]),
         *_modes(modes),
         *_boundaries(draws),

@@ -104,8 +104,7 @@ def stress(table: pd.DataFrame | None) -> Plot:
 
 
 def _provision(draws: Draws) -> dict[str, Any]:
-    assert draws.ledger is not None
-    loans, open_cash = draws.ledger
+    loans, open_cash = cash.required(draws)
     table = cash.provisions(draws)
     provision = table["provision"].sum()
     further = open_cash.paths.further @ open_cash.exposure
@@ -139,7 +138,7 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
         ].sum()
     if loans.workouts is not None:
         figures["workouts"] = durations(draws)
-    if draws.ledger and len(draws.ledger[1].ages):
+    if "cash" in draws.staged and len(draws.staged["cash"].ages):
         figures |= {
             "vintages": cash_plots.vintages(draws),
             "collections": cash_plots.collections(draws),

@@ -1,15 +1,18 @@
 """From downturn LGD to a risk weight, by the Basel framework's IRB formulas (CRE31 and CRE32)."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from recoverycycle.analysis.forecast.outlook import expected_lgd, in_periods
-from recoverycycle.analysis.risk.downturn import Downturn
+from recoverycycle.analysis.risk.cash import shared_sd
+from recoverycycle.analysis.risk.downturn import Downturn, by_loan
 from recoverycycle.data.findings import Finding, remark
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.cash.paths import OpenCash
 from recoverycycle.models.pieces import in_proportion
 
 CLASSES = "corporate", "mortgage", "revolving", "retail"
@@ -48,7 +51,70 @@ def estimation_margin(
     return max(float(np.quantile(lgd, confidence) - lgd.mean()), LEAST_MARGIN)
 
 
-def about_limits(changed: Mapping[str, np.ndarray]) -> list[Finding]:
+@dataclass(frozen=True)
+class Claims:
+    """What the formulas take of each performing loan, before Basel's limits."""
+
+    exposure: np.ndarray
+    kind: np.ndarray
+    chance: np.ndarray
+    maturity: np.ndarray
+    sales: np.ndarray
+    margin: np.ndarray
+    floor: np.ndarray
+
+
+def of_performing(
+    draws: Draws, book: Book, claims: Claims, chosen: Downturn, confidence: float
+) -> tuple[pd.DataFrame, list[Finding]]:
+    table = by_loan(draws, book, chosen)[["downturn_lgd", "default_weighted_lgd"]]
+    margin_c = estimation_margin(draws, book, claims.exposure, chosen, confidence)
+    unfloored = table.max(axis=1).to_numpy() + claims.margin + margin_c
+    lgd = np.maximum(unfloored, claims.floor)
+    chance = np.maximum(claims.chance, PD_FLOORS[claims.kind])
+    weight = risk_weight(chance, lgd, claims.kind, claims.maturity, claims.sales)
+    table = table.assign(
+        margin=claims.margin,
+        margin_c=margin_c,
+        floor=claims.floor,
+        lgd=lgd,
+        asset_class=np.array(CLASSES)[claims.kind],
+        default_probability=chance,
+        exposure=claims.exposure,
+        risk_weight=weight,
+        rwa=weight * claims.exposure,
+        expected_loss=chance * lgd * claims.exposure,
+        downturn_periods=chosen.labels,
+    )
+    is_corporate = claims.kind == 0
+    changed = {
+        "the floor on PD": chance > claims.chance,
+        "the floor on LGD": lgd > unfloored,
+        "maturity": is_corporate & (np.clip(claims.maturity, *MATURITIES) != claims.maturity),
+        "sales": is_corporate & (claims.sales < SALES[0]),
+    }
     counts = [f"{what} for {rows.sum():,}" for what, rows in changed.items() if rows.any()]
     text = f"Basel's limits changed these inputs, for so many loans: {'; '.join(counts)}."
-    return [remark("inputs_limited", text)] if counts else []
+    return table, [remark("inputs_limited", text)] if counts else []
+
+
+def of_defaulted(
+    found: pd.DataFrame, cash: OpenCash, margin: np.ndarray, floor: np.ndarray, confidence: float
+) -> pd.DataFrame:
+    """Capital for what a downturn would add to the best estimates of the open workouts `found`."""
+    names = found.columns[: found.columns.get_loc("expected_recovery")]
+    balance = found["balance"]
+    doubt = ndtri(confidence) * shared_sd(cash, cash.exposure) / max(balance.sum(), 1e-12)
+    margin_c = max(doubt, LEAST_MARGIN)
+    lgd = np.maximum(found["lgd_in_default"] + margin + margin_c, floor)
+    weight = 12.5 * (lgd - found["elbe"]).clip(lower=0)
+    return found[[*names, "elbe", "lgd_in_default"]].assign(
+        margin=margin,
+        margin_c=margin_c,
+        floor=floor,
+        lgd=lgd,
+        exposure=balance,
+        risk_weight=weight,
+        rwa=(weight * balance).fillna(0),
+        expected_loss=found["provision"],
+    )

@@ -22,7 +22,7 @@ def by_loan(
 ) -> pd.DataFrame:
     loans = draws.as_read
     still = required(loans).open
-    if draws.ledger:
+    if "cash" in draws.staged:
         table = cash.forecasts(draws, quantiles)
         beyond = np.full(len(still), np.nan)
     elif periods is not None:
@@ -38,7 +38,7 @@ def by_loan(
     for name, values in (("recovered_so_far", still.recovered), ("exposure", still.exposure)):
         if values is not None:
             table[name] = values
-    if draws.ledger:
+    if "cash" in draws.staged:
         table["further_recovery"] = table["expected_recovery"] - table["recovered_so_far"]
         table = table.join(cash.provisions(draws, periods))
     if still.ids is not None:
@@ -52,7 +52,7 @@ def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:
     still = _whole(draws.as_read, asked)
     assert still.exposure is not None
     rng = np.random.default_rng(asked.seed)
-    if draws.ledger:
+    if "cash" in draws.staged:
         return losses.tabulate(*cash.losses(draws, asked.scenarios, rng), None, asked.levels, rng)
     some = draws.informed.thinned(losses.DRAWS)
     book = open_book(draws.loans)

@@ -58,7 +58,7 @@ def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
         loglik = np.ascontiguousarray(pointwise.log_likelihood(draws, some).T)
         with np.errstate(all="ignore"):
             weights, k = _smoothed_weights(loglik)
-        mixture = draws.fitted(some)
+        mixture = draws.without("cash_lift").fitted(some)
         place = np.searchsorted(EDGES, draws.loans.y[some])
         in_bin = np.maximum(mixture.below(EDGES[place]) - mixture.below(EDGES[place - 1]), 1e-300).T
         scores = {

@@ -24,7 +24,11 @@ def replicate(draws: Draws, rows: np.ndarray, seed: int) -> np.ndarray:
     """A new y for each draw and loan, given the draw's states."""
     rng = np.random.default_rng(seed)
     return np.concatenate(
-        [draws.fitted(rows[part]).sample(rng) for part in chunks(len(rows), 50)], axis=1
+        [
+            draws.without("cash_lift").fitted(rows[part]).sample(rng)
+            for part in chunks(len(rows), 50)
+        ],
+        axis=1,
     )
 
 

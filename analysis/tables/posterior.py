@@ -9,6 +9,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import estimates, hdi, with_sign
 from recoverycycle.models.kernel.special import cdf
 from recoverycycle.models.kernel.summed import given_states
+from recoverycycle.models.parts import default_counts
 from recoverycycle.models.pieces import spaced
 
 
@@ -138,6 +139,8 @@ def cycle(draws: Draws) -> pd.DataFrame:
             "share_full": mean(loans.recovery >= 1 - EPSILON),
         }
     )
-    for part in reversed(draws.parts):
-        table = table.assign(**part.by_period(draws))
-    return table
+    if loans.workouts is not None:
+        totals = np.bincount(draws.completed.period, draws.completed.realised, len(counts))
+        table["open"] = loans.defaults - loans.counts
+        table["final_recovery"] = totals / np.where(loans.defaults > 0, loans.defaults, np.nan)
+    return table.assign(**default_counts.by_period(draws)) if draws.context.at_risk else table

@@ -56,6 +56,7 @@ def ledger_options(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def model_options(model: dict[str, Any]) -> dict[str, Any]:
+    model = model | {"without": listed(model["without"]) or ()}
     if (name := model.pop("prior")) is None:
         return model
     from recoverycycle.models.priors import SLOPE_PRIORS

@@ -35,8 +35,8 @@ from recoverycycle.api.cli.options import (
     with_options,
 )
 from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
-from recoverycycle.data.errors import InputError, RecoveryWarning
-from recoverycycle.data.findings import remark, warn
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import RecoveryWarning, remark, warn
 
 FIT_FILES = (
     "fit.nc",

@@ -147,6 +147,7 @@ MODEL: Group = {
         None,
         "forecast, for the model that predicts best. By default, the paper's model.",
     ),
+    "without": (str | None, None, "Stages of the preset to leave out, as tilt,interactions."),
     "prior": (
         str | None,
         None,

@@ -19,7 +19,7 @@ from recoverycycle.api.cli.options import (
     with_options,
 )
 from recoverycycle.api.saving.writing import check_writable, write_csv, write_text
-from recoverycycle.data.errors import RecoveryWarning
+from recoverycycle.data.findings import RecoveryWarning
 
 
 @with_options(reading=FILE)

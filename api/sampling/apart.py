@@ -1,11 +1,10 @@
 """Sampling the parts that share no parameter with the recoveries."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -31,10 +30,7 @@ class Apart:
     def joined(self, posterior: xr.Dataset, other: Convergence) -> tuple[xr.Dataset, Convergence]:
         """Beside the draws of the recoveries' model, which an interruption may have cut short."""
         own = self.posterior.isel({dim: slice(posterior.sizes[dim]) for dim in ("chain", "draw")})
-        table = pd.concat([other.table, self.convergence.table])
-        divergences = other.divergences + self.convergence.divergences
-        merged = posterior.merge(own, compat="override", join="exact")
-        return merged, Convergence(table, divergences, other.draws)
+        return posterior.merge(own, compat="override", join="exact"), other + self.convergence
 
 
 class _ApartSampler:
@@ -85,3 +81,14 @@ def sample_apart(
         if (found.convergence.converged and is_smooth) or not automatic:
             break
     return found
+
+
+def stage_sampler(seed: int, chains: list[Convergence]) -> Callable[[pm.Model], xr.Dataset]:
+    """A function from a stage's model to its posterior, which adds its convergence to `chains`."""
+
+    def sample(model: pm.Model) -> xr.Dataset:
+        found = sample_apart(model, 4, 500, True, np.random.default_rng([seed, 11]))
+        chains.append(found.convergence)
+        return found.posterior
+
+    return sample

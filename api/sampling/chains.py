@@ -10,7 +10,7 @@ import pymc as pm
 
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
 from recoverycycle.models.dependencies.pymc import UnkeptTrace, was_interrupted_while_tuning
-from recoverycycle.models.parts.groups import SMALL
+from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
 
 _STATS = (

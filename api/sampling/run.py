@@ -22,8 +22,8 @@ from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.data.findings import Finding
 from recoverycycle.models.dependencies.pytensor import ancestors
-from recoverycycle.models.parts.groups import SMALL
-from recoverycycle.models.parts.period_effects.paths import LEARNT
+from recoverycycle.models.levels import SMALL
+from recoverycycle.models.period_paths import LEARNT
 from recoverycycle.models.pieces import spaced
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length

@@ -37,10 +37,6 @@ def _from_format_2(about: About, groups: Groups) -> None:
 
 def _outline(about: About, withheld: About) -> About:
     kept = {name: withheld[name] for name in ("worst", "lost", "baseline")}
-    had = {"drivers": about["drivers"], "default_counts": about["at_risk"]}
-    kept |= {
-        part: {} for part, given in (had | {"excess": withheld["has_excess"]}).items() if given
-    }
     if withheld["classes"]:
         kept["workouts"] = withheld["classes"]
     same = "counts", "defaults", "has_none", "has_full", "mean_lgd", "ranges"
@@ -74,4 +70,26 @@ def _workouts_from_format_2(about: About, groups: Groups) -> None:
         posterior["driver_duration_slopes"] = ("chain", "draw", "driver"), slopes
 
 
-MIGRATIONS = _from_format_1, _from_format_2
+def _from_format_3(about: About, groups: Groups) -> None:
+    """It did not list its parts. Those that only set priors have left no trace, and need none."""
+    structure = about["structure"]
+    options = about["account"]["options"]
+    posterior = groups["posterior"]
+    has = {
+        "shifted_means": structure["shifted"],
+        "masses": structure["masses"],
+        "interactions": about["design"].get("pairs"),
+        "drivers": about.get("drivers"),
+        "period_effects": structure["period_effects"],
+        "default_counts": about.get("at_risk"),
+        "tilt": about["summary"]["model"] == "forecast" and "tilt_by_period" in posterior,
+        "groups": structure.get("groups"),
+        "workouts": options.get("resolved") and "ledger" not in options,
+        "cash": "ledger" in options,
+        "cash_lift": "ledger" in options,
+        "excess": "excess_share_if_any" in posterior,
+    }
+    about["summary"]["parts"] = [name for name, present in has.items() if present]
+
+
+MIGRATIONS = _from_format_1, _from_format_2, _from_format_3

@@ -22,10 +22,11 @@ from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.forecast import parts_named
 from recoverycycle.models.parameters import Structure
-from recoverycycle.models.parts.cash import open_cash
+from recoverycycle.models.parts import StageBefore
 
-FORMAT = 3
+FORMAT = 4
 _OURS = "recoverycycle"
 _DERIVED = "log_likelihood", "observed_data"  # for ArviZ, and worked out afresh after loading
 
@@ -43,12 +44,17 @@ class Record:
     context: Context = NO_CONTEXT
 
     def as_draws(self) -> Draws:
+        parts = parts_named(self.summary["parts"])
         loans = self.loans
-        if isinstance(loans, Outline) or (saved := self.groups.get("cash")) is None:
-            return Draws.of(self.structure, loans, self.groups["posterior"], self.context)
-        completed = loans.with_open(saved["completion"].values)
-        draws = Draws.of(self.structure, completed, self.groups["posterior"], self.context)
-        return replace(draws, ledger=(loans, open_cash(loans, saved, self.summary["seed"])))
+        read = loans if isinstance(loans, Loans) else None
+        staged = {}
+        for part in parts:
+            if isinstance(part, StageBefore) and isinstance(loans, Loans):
+                stage = part.restore(loans, self.groups[part.name], self.summary["seed"])
+                loans = stage.loans
+                staged[part.name] = stage.result
+        draws = Draws.of(self.structure, loans, self.groups["posterior"], parts, self.context)
+        return replace(draws, staged=staged, read=read)
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:

@@ -20,8 +20,8 @@ from recoverycycle.models.dependencies.pytensor import (
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.kernel.blocks import Blocks, arrange, with_own_memory
 from recoverycycle.models.kernel.summed import log_likelihood
+from recoverycycle.models.levels import SMALL, small_levels
 from recoverycycle.models.parameters import Structure
-from recoverycycle.models.parts.groups import SMALL, small_levels
 
 _VECTOR, _INTEGERS = types.float64[::1], types.int64[::1]
 # The forward and backward functions. PyTensor's take their arguments as one tuple, and return one.

@@ -17,7 +17,7 @@ from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_path
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.kernel.blocks import holding
-from recoverycycle.models.parts.period_effects.paths import NOISE, Frame, Law, Layout
+from recoverycycle.models.period_paths import NOISE, Frame, Law, Layout
 
 GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
 MOST_REFLECTED = 3  # empty periods, in one attempt

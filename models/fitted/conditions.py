@@ -1,10 +1,24 @@
 """What a loan's law depends on beside the draws: the loan, and the conditions of its period."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+from recoverycycle.data.economy.path import DriverPath
+
+# Each source of chance has a stream of its own, so that no other can change its shocks. The
+# next number up is for the other side of the sample. Saved fits' forecasts depend on these.
+STREAMS = {
+    "effect": 0,
+    "drivers": 2,
+    "regime": 3,
+    "default_odds": 5,
+    "pace": 7,
+    "cash": 9,
+    "new_levels": 13,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,3 +81,25 @@ class Conditions:
         """Those of one period for each draw."""
         each = np.arange(len(period))
         return self.mapped(lambda v: v[each % len(v), ..., period % v.shape[-1]][..., None])
+
+
+@dataclass(frozen=True, eq=False)
+class Horizon:
+    """Consecutive periods to simulate. They overlap the sample, from which each path starts."""
+
+    periods: np.ndarray  # positions, counted from the sample's first period
+    last: int  # the position of the sample's last
+    seed: int
+    scenario: DriverPath | None
+    joint: bool  # whether periods are taken together, so that each must follow from the one before
+
+    def outwards(self, stream: str) -> Iterator[tuple[int, int, np.random.Generator]]:
+        """For each period outside the sample, the nearest first: its index, that of its neighbour
+        on the sample's side, and the generator of its shocks.
+        """
+        earlier = np.flatnonzero(self.periods < 0)[::-1]
+        later = np.flatnonzero(self.periods > self.last)
+        keys = STREAMS[stream] + np.array([0, 1] if stream == "effect" else [1, 0])
+        for indices, inwards, key in zip((earlier, later), (1, -1), keys):
+            rng = np.random.default_rng([self.seed, key])
+            yield from ((k, k + inwards, rng) for k in indices)

@@ -1,29 +1,110 @@
-"""Posterior draws with the loans behind them: what every table, forecast and plot starts from."""
+"""Posterior draws with the loans behind them, and the roles through which parts act on them."""
 
-from collections.abc import Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline, with_rows
 from recoverycycle.models.chain import minority_loans, uses_both
-from recoverycycle.models.fitted.conditions import Book, Conditions
-from recoverycycle.models.fitted.mixture import Mixture, mixture, regime_recoveries
-from recoverycycle.models.forecast import FROM_THE_LOANS, PARTS
+from recoverycycle.models.fitted.conditions import Book, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.mixture import (
+    Additions,
+    Adjustment,
+    Mixture,
+    mixture,
+    regime_recoveries,
+)
 from recoverycycle.models.kernel.blocks import Blocks, arrange
 from recoverycycle.models.parameters import DIMS, Structure
-from recoverycycle.models.parts import Cases, Part
-from recoverycycle.models.parts.cash.paths import OpenCash
-from recoverycycle.models.parts.level import BY_PERIOD, SLOPES
 from recoverycycle.models.pieces import spaced
 
 NO_SECOND_REGIME = "These data show no second regime"
-_EVERY_PART = PARTS + FROM_THE_LOANS
+Cases = list[tuple[np.ndarray | None, np.ndarray]]  # each has a chance, and the covariates in it
+
+
+class Part(ABC):  # noqa: B024
+    """An addition to the paper's model. It acts only through its roles, each taken whole."""
+
+    name: str  # in `summary["parts"]`, and so in saved fits
+    variables: tuple[str, ...] = ()  # posterior variables that it reads, beside the likelihood's
+    argument = ""  # that of `recovery_likelihood` which brings it into a user's own model
+    is_optional = False  # whether `without` may name it
+
+    def __init_subclass__(cls) -> None:
+        for name, method in vars(cls).items():
+            is_public = callable(method) and not name.startswith("_")
+            is_known = hasattr(method, "__isabstractmethod__") or hasattr(super(cls, cls), name)
+            if is_public and not is_known:
+                raise TypeError(f"{cls.__name__}.{name} is in none of its roles, so never runs.")
+
+    def applies(self, loans: Loans, context: Context) -> bool:
+        """Whether these inputs call for the part."""
+        return True
+
+
+class Process(Part):
+    """A part with a share in each period's conditions."""
+
+    @abstractmethod
+    def past(self, draws: "Draws") -> Shares:
+        """Its share in the sample's periods."""
+
+    @abstractmethod
+    def simulate_forward(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+        """Its share over the horizon. In `path`, later parts' are the nearest past period's."""
+
+    @abstractmethod
+    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+        """Its share in a period like those that `member[draw, period]` marks."""
+
+
+class LoanEffect(Part):
+    @abstractmethod
+    def additions(self, draws: "Draws", book: Book, conditions: Conditions) -> Additions:
+        """What the part adds to each loan's equations."""
+
+
+class LaterCovariates(Part):
+    @abstractmethod
+    def cases(self, draws: "Draws", book: Book, conditions: Conditions) -> Cases:
+        """The values that covariates not yet known may take, for a forecast to sum over."""
+
+    @abstractmethod
+    def keep(self, loans: Loans) -> dict[str, Any]:
+        """What `cases` needs of the loans, in a form that tells of no single one."""
+
+
+class Adjusts(Part):
+    @abstractmethod
+    def adjustment(self, draws: "Draws", book: Book) -> Adjustment | None:
+        """What the part does to these loans' recoveries once the mixture has given them."""
+
+
+class Completes(Part):
+    @abstractmethod
+    def completed(self, draws: "Draws") -> Loans:
+        """Every default, with the open ones at their forecasts."""
+
+
+class Reports(Part):
+    @abstractmethod
+    def findings(self, draws: "Draws") -> Iterable[Finding]:
+        """What the verdict should say of the part."""
+
+
+class StageAfter(Part):
+    @abstractmethod
+    def after_sampling(self, draws: "Draws", own: frozenset[str], seed: int) -> xr.Dataset:
+        """The part's `variables`, over the dim `draw`. `own` are the blocks with users' priors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +123,9 @@ class Draws:
     context: Context = NO_CONTEXT
     # By name, what each part needs of the loans. A fit saved without them has other summaries too.
     kept: Mapping[str, Any] = field(default_factory=dict)
-    # With a ledger: the loans as they were read, and their cash. `outline` completes them.
-    ledger: tuple[Loans, OpenCash] | None = None
+    parts: tuple[Part, ...] = ()
+    staged: Mapping[str, Any] = field(default_factory=dict)  # by stage before sampling
+    read: Loans | None = None  # the loans before those stages
 
     @classmethod
     def of(
@@ -51,6 +133,7 @@ class Draws:
         structure: Structure,
         outline: Loans | Outline,
         draws: Mapping[Any, Any],
+        parts: Sequence[Part],
         context: Context = NO_CONTEXT,
     ) -> "Draws":
         """From arrays of shape (chain, draw, ...)."""
@@ -58,10 +141,7 @@ class Draws:
         if isinstance(outline, Outline):
             kept = outline.kept
         else:
-            optional = (
-                part for part in _EVERY_PART if part.variables and part.name and not part.parameters
-            )
-            kept = {p.name: p.keep(outline) for p in optional if p.applies(outline, context)}
+            kept = {p.name: p.keep(outline) for p in parts if isinstance(p, LaterCovariates)}
         state = np.zeros((count, structure.periods), dtype=np.int64)
         single = 1.0, 1.0
         if structure.regimes == 2:
@@ -69,20 +149,12 @@ class Draws:
             holds_all = minority_loans(state, outline.counts) == 0
             single = float(holds_all.mean()), float(1 - uses_both(state, outline.counts).mean())
 
-        found = cls(structure, outline, {}, state, single, context, kept)
-        present = [
-            p for p in _EVERY_PART if p.name in kept or p.is_in({**structure.shapes, BY_PERIOD: 0})
-        ]
-        names = [name for part in present for name in part.variables if name in draws]
+        names = [name for part in parts for name in part.variables if name in draws]
         shapes = {name: draws[name].shape[2:] for name in names} | structure.shapes
-        found.named.update(
-            {n: np.reshape(np.asarray(draws[n]), (count, *s)) for n, s in shapes.items()}
-        )
-        if np.shape(found.named.get("period_effect_sd", ()))[1:] != (
-            2,
-        ):  # a user's own, of another meaning
-            found.named.pop("period_effect_sd", None)
-        return found
+        if shapes.get("period_effect_sd", (2,)) != (2,):  # a user's own, of another meaning
+            del shapes["period_effect_sd"]
+        named = {n: np.reshape(np.asarray(draws[n]), (count, *s)) for n, s in shapes.items()}
+        return cls(structure, outline, named, state, single, context, kept, tuple(parts))
 
     @property
     def loans(self) -> Loans:
@@ -92,11 +164,18 @@ class Draws:
     @property
     def as_read(self) -> Loans:
         """The same with their open workouts apart, even where those were completed for the fit."""
-        return self.ledger[0] if self.ledger else self.loans
+        return self.read or self.loans
+
+    def parts_in(self, role: type) -> list[Any]:
+        return [part for part in self.parts if isinstance(part, role)]
+
+    def without(self, *names: str) -> "Draws":
+        return replace(self, parts=tuple(part for part in self.parts if part.name not in names))
 
     @cached_property
-    def parts(self) -> list[Part]:
-        return [part for part in _EVERY_PART if part.name in self.kept or part.is_in(self.named)]
+    def as_declared(self) -> "Draws":
+        """Without the stages that followed sampling: the model of which these are the posterior."""
+        return self.without(*(part.name for part in self.parts_in(StageAfter)))
 
     def __len__(self) -> int:
         return len(self.state)
@@ -206,16 +285,18 @@ class Draws:
     @cached_property
     def past(self) -> Conditions:
         """The conditions of the sample's periods."""
-        shares = {name: v for part in self.parts for name, v in part.past(self).items()}
+        shares = {n: v for part in self.parts_in(Process) for n, v in part.past(self).items()}
         return Conditions(self.state, shares)
 
     def law(self, book: Book, conditions: Conditions) -> Mixture:
         """The law of each loan's recovery, under conditions that broadcast to (draw, loan)."""
         cases: Cases = [(None, book.x)]
-        for part in () if book.resolved else self.parts:
-            cases = part.cases(self, book, conditions) or cases
-        laws = self._mixtures(book, conditions, [x for _, x in cases])
-        adjustments = tuple(filter(None, (part.adjustment(self, book) for part in self.parts)))
+        for part in () if book.resolved else self.parts_in(LaterCovariates):
+            cases = part.cases(self, book, conditions)
+        laws = [self._mixture(replace(book, x=x), conditions) for _, x in cases]
+        adjustments = tuple(
+            filter(None, (p.adjustment(self, book) for p in self.parts_in(Adjusts)))
+        )
         if len(laws) == 1:
             return replace(laws[0], adjustments=adjustments)
         return Mixture(
@@ -225,14 +306,10 @@ class Draws:
             adjustments=adjustments,
         )
 
-    def _mixtures(self, book: Book, conditions: Conditions, xs: list[np.ndarray]) -> list[Mixture]:
-        added = [part.in_book(self, book, conditions) for part in self.parts]
-        shares = conditions.shares
-        shared = conditions.regime, shares.get("effect"), added
-        tilts = (
-            shares["tilt"] + self.named[SLOPES] @ x.T if "tilt" in shares else None for x in xs
-        )
-        return [mixture(self.structure, self.named, x, *shared, tilt) for x, tilt in zip(xs, tilts)]
+    def _mixture(self, book: Book, conditions: Conditions) -> Mixture:
+        added = [part.additions(self, book, conditions) for part in self.parts_in(LoanEffect)]
+        effect = conditions.shares.get("effect")
+        return mixture(self.structure, self.named, book.x, conditions.regime, effect, added)
 
     @cached_property
     def effort(self) -> int:
@@ -248,13 +325,9 @@ class Draws:
 
     def fitted(self, rows: np.ndarray | slice) -> Mixture:
         """The law of training loans, with all their covariates known, and within 0 and 1."""
-        own = self.past.at(self.loans.period[rows])
-        book = Book.of(self.loans)[rows]
-        own.shares.pop("lift", None)
-        return self._mixtures(book, own, [book.x])[0]
+        return self._mixture(Book.of(self.loans)[rows], self.past.at(self.loans.period[rows]))
 
     @cached_property
     def completed(self) -> Loans:
         """Every default, in the file's order. One with no outcome yet stands at its forecast."""
-        found = (part.completed(self) for part in self.parts)
-        return next(filter(None, found), self.loans)
+        return next((part.completed(self) for part in self.parts_in(Completes)), self.loans)

@@ -1,55 +1,18 @@
 """The one simulation of the future. Every dated forecast takes its conditions from it."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
 from recoverycycle.data.economy.path import DriverPath
-from recoverycycle.models.fitted.conditions import Conditions, Shares
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.conditions import Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import Draws, Process
 
 FURTHEST = 2_400  # periods from the sample; by then a path has forgotten it
-# Each source of chance has a stream of its own, so that no other can change its shocks. The
-# next number up is for the other side of the sample. Saved fits' forecasts depend on these.
-STREAMS = {
-    "effect": 0,
-    "drivers": 2,
-    "regime": 3,
-    "default_odds": 5,
-    "pace": 7,
-    "cash": 9,
-    "new_levels": 13,
-}
-
-
-@dataclass(frozen=True, eq=False)
-class Horizon:
-    """Consecutive periods to simulate. They overlap the sample, from which each path starts."""
-
-    periods: np.ndarray  # positions, counted from the sample's first period
-    last: int  # the position of the sample's last
-    seed: int
-    scenario: DriverPath | None
-    joint: bool  # whether periods are taken together, so that each must follow from the one before
-
-    def outwards(self, stream: str) -> Iterator[tuple[int, int, np.random.Generator]]:
-        """For each period outside the sample, the nearest first: its index, that of its neighbour
-        on the sample's side, and the generator of its shocks.
-        """
-        earlier = np.flatnonzero(self.periods < 0)[::-1]
-        later = np.flatnonzero(self.periods > self.last)
-        keys = STREAMS[stream] + np.array([0, 1] if stream == "effect" else [1, 0])
-        for indices, inwards, key in zip((earlier, later), (1, -1), keys):
-            rng = np.random.default_rng([self.seed, key])
-            yield from ((k, k + inwards, rng) for k in indices)
 
 
 def future(
-    draws: "Draws",
+    draws: Draws,
     periods: np.ndarray,
     seed: int = 0,
     scenario: DriverPath | None = None,
@@ -71,12 +34,12 @@ def future(
 
     path = draws.past.at(span)
     path = replace(path, regime=_regimes(draws, horizon) if regime is None else regime)
-    for part in draws.parts:
-        path = replace(path, shares=path.shares | part.carry_on(draws, path, horizon))
+    for part in draws.parts_in(Process):
+        path = replace(path, shares=path.shares | part.simulate_forward(draws, path, horizon))
     return path.at(periods - first)
 
 
-def _regimes(draws: "Draws", horizon: Horizon) -> np.ndarray:
+def _regimes(draws: Draws, horizon: Horizon) -> np.ndarray:
     """The chain is reversible, so it runs back before the sample as it runs on after it."""
     state = draws.state.take(horizon.periods, axis=1, mode="clip")
     for k, neighbour, rng in horizon.outwards("regime") if "stay" in draws.named else ():
@@ -85,12 +48,12 @@ def _regimes(draws: "Draws", horizon: Horizon) -> np.ndarray:
     return state
 
 
-def usual(draws: "Draws", regime: int, seed: int = 0) -> Conditions:
+def usual(draws: Draws, regime: int, seed: int = 0) -> Conditions:
     """An undated period, with the mean and the spread of the sample's periods in `regime`."""
     used = draws.outline.counts > 0
     member = (draws.state == regime) & used
     member = np.where(member.any(1, keepdims=True) & draws.has_cycle, member, used)
     shares: Shares = {}
-    for part in draws.parts:
+    for part in draws.parts_in(Process):
         shares |= part.usual(draws, member, seed)
     return Conditions(regime, shares)

@@ -2,20 +2,40 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import ndtr
 
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.models.forecast import PARTS
 from recoverycycle.models.kernel.special import cdf, label_chances
 from recoverycycle.models.parameters import Structure, linear
-from recoverycycle.models.parts import Additions, Adjustment
 from recoverycycle.models.pieces import chunks, spaced
 
 # A point mass is a Gaussian this far out and this narrow: no formula can tell the difference.
 _MASS_MEAN = 9.0
 _MASS_SD = 1e-6
+
+
+class Additions(NamedTuple):
+    """What a part adds to loans. Each broadcasts to (draw, loan)."""
+
+    score: Any = 0.0
+    shift: Any = 0.0  # to the means of the partial recoveries
+    tilt: Any = None  # to the widest partial component's mean, and to the others' by less
+
+
+class Adjustment(Protocol):
+    """What a part does to a recovery once the mixture has given it."""
+
+    def expected(self, law: "Mixture", recovery: np.ndarray, with_gains: bool) -> np.ndarray: ...
+
+    def sampled(
+        self, y: np.ndarray, recovery: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray: ...
+
+    def figures(self, found: dict[str, np.ndarray], levels: np.ndarray) -> None:
+        """Change `quantiles`, `none` and `full`. `masses` stays as the mixture gave them."""
 
 
 @dataclass
@@ -75,27 +95,26 @@ def mixture(
     regime: int | np.ndarray,
     effect: np.ndarray | None = None,
     added: Sequence[Additions] = (),
-    tilt: np.ndarray | None = None,
 ) -> Mixture:
     """The mixture for loans whose covariates are all known. `Draws.law` is that of any book.
 
     `regime` is one regime or an array that broadcasts to (draw, loan). `effect` holds each loan's
-    period effects, and broadcasts to (draw, equation, loan). `added` are further terms of the two
-    equations, and `tilt` moves the widest partial component, and the others by less.
+    period effects, and broadcasts to (draw, equation, loan).
     """
     score = linear(draws["intercept"], draws["beta"], x, regime)
     shift = np.zeros((len(score), 1))
-    own = [p.in_forecast(draws, x, regime, effect) for p in PARTS if p.is_in(structure.shapes)]
-    for to_score, to_mean in (*own, *added):
-        score = score + to_score
-        shift = shift + to_mean
+    if structure.shifted:
+        shift = linear(draws["shift"], draws["gamma"], x, regime)
+    for one in (*([] if effect is None else [Additions(effect[:, 0], effect[:, 1])]), *added):
+        score = score + one.score
+        shift = shift + one.shift
 
     weight = label_chances(*map(np.ascontiguousarray, (draws["cutpoints"], score)))
     mean = np.full((structure.labels, *shift.shape), _MASS_MEAN)
     mean[0] = -_MASS_MEAN
     mean[structure.gaussian] = draws["mu"].T[:, :, None]
     mean[structure.interior] += shift
-    if tilt is not None:
+    for tilt in (one.tilt for one in added if one.tilt is not None):
         variance = draws["sigma2"].T[structure.inner, :, None]
         mean[structure.interior] += tilt * (variance / variance.max(0))
     sd = np.full((structure.labels, len(score), 1), _MASS_SD)

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Prepares
+from recoverycycle.models.recipe import Recipe
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
@@ -40,7 +41,9 @@ class FromShares:
         return cutpoints_from_shares(name, score, concentration, dims)
 
 
-class BalancedComponents(Part):
+class BalancedComponents(Prepares):
+    name = "balanced_components"
+
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 

@@ -17,15 +17,19 @@ from recoverycycle.data.economy.context import Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.fitted.conditions import Conditions, Shares
-from recoverycycle.models.fitted.future import STREAMS, Horizon
-from recoverycycle.models.parts import Part, Recipe, drawn
+from recoverycycle.models.fitted.conditions import STREAMS, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import (
+    Draws,
+    Process,
+    Reports,
+)
+from recoverycycle.models.parts import Declares
 from recoverycycle.models.parts.drivers import standardised
+from recoverycycle.models.recipe import Recipe, drawn
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
-    from recoverycycle.models.fitted.draws import Draws
 
 _SCALARS = "default_intercept", "default_memory", "default_loading", "default_sd"
 
@@ -59,7 +63,7 @@ def expected_odds(p: Mapping[str, Any], before: Any, lgd: Any, lifted_before: An
     return p["default_intercept"] + p["default_memory"] * before + p["default_loading"] * news
 
 
-class DefaultCounts(Part):
+class DefaultCounts(Declares, Process, Reports):
     name = "default_counts"
     variables = (*_SCALARS, "default_slopes")
 
@@ -100,7 +104,11 @@ class DefaultCounts(Part):
         # The first period has none before it, so its count is taken as given.
         return {"period_loglik": loglik * (before >= 0)[:, None]}
 
-    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+    def past(self, draws: Draws) -> Shares:
+        odds = Odds.of(draws.context)
+        return {"default_odds": np.broadcast_to(odds.mean + odds.observed, draws.state.shape)}
+
+    def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         """A period of the sample keeps the shock that its own count shows."""
         odds = Odds.of(draws.context)
         memory = draws.named["default_memory"]
@@ -126,17 +134,10 @@ class DefaultCounts(Part):
                 log_odds[:, k] = odds.observed[t] + np.sqrt(odds.variance[t]) * normal + away
         return {"default_odds": odds.mean + log_odds}
 
-    def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
-        """The rate of default is each period's count, shrunk to what the model expected of it."""
-        counts = required(draws.context)
-        odds = Odds.of(draws.context)
-        mean, variance = expected_log_odds(draws.thinned(500))
-        observed = odds.mean + odds.observed
-        trust = variance / (variance + odds.variance[1:])
-        rate = np.r_[expit(observed[0]), expit(mean + trust * (observed[1:] - mean)).mean(0)]
-        return {"at_risk": counts.loans, "defaults": counts.defaults, "default_rate": rate}
+    def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
+        return {"default_odds": self.past(draws)["default_odds"].mean(1, where=member)[:, None]}
 
-    def findings(self, draws: "Draws") -> Iterator[Finding]:
+    def findings(self, draws: Draws) -> Iterator[Finding]:
         covered = required(draws.context).covered
         for t in np.flatnonzero(covered < 1):
             yield caution(
@@ -149,6 +150,17 @@ class DefaultCounts(Part):
             )
 
 
+def by_period(draws: Draws) -> dict[str, np.ndarray]:
+    """The rate of default is each period's count, shrunk to what the model expected of it."""
+    counts = required(draws.context)
+    odds = Odds.of(draws.context)
+    mean, variance = expected_log_odds(draws.thinned(500))
+    observed = odds.mean + odds.observed
+    trust = variance / (variance + odds.variance[1:])
+    rate = np.r_[expit(observed[0]), expit(mean + trust * (observed[1:] - mean)).mean(0)]
+    return {"at_risk": counts.loans, "defaults": counts.defaults, "default_rate": rate}
+
+
 def required(context: Context) -> AtRisk:
     if context.at_risk is None:
         raise InputError(
@@ -158,7 +170,7 @@ def required(context: Context) -> AtRisk:
     return context.at_risk
 
 
-def _pushes(draws: "Draws", path: Conditions) -> np.ndarray:
+def _pushes(draws: Draws, path: Conditions) -> np.ndarray:
     """The mean log odds in each period but the first, had those of the one before been 0."""
     effect = path.shares["effect"]
     regime = path.regime if isinstance(path.regime, int) else path.regime[:, 1:]
@@ -172,7 +184,7 @@ def _pushes(draws: "Draws", path: Conditions) -> np.ndarray:
     return pushes
 
 
-def expected_log_odds(draws: "Draws") -> tuple[np.ndarray, np.ndarray]:
+def expected_log_odds(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     """For each period after the first: the mean and variance before its count is seen."""
     odds = Odds.of(draws.context)
     memory = draws.named["default_memory"][:, None]

@@ -18,19 +18,23 @@ from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.table import listed
-from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
-from recoverycycle.models.fitted.future import STREAMS, Horizon, future
+from recoverycycle.models.fitted.conditions import STREAMS, Book, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import (
+    Draws,
+    Process,
+    Reports,
+)
+from recoverycycle.models.fitted.future import future
 from recoverycycle.models.fitted.intervals import estimates, with_sign
-from recoverycycle.models.parts import Part, Recipe, drawn
+from recoverycycle.models.parts import Declares
 from recoverycycle.models.pieces import spaced
+from recoverycycle.models.recipe import Recipe, drawn
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
-    from recoverycycle.models.fitted.draws import Draws
 
-
-class Drivers(Part):
+class Drivers(Declares, Process, Reports):
     name = "drivers"
     variables = ("driver_slopes",)
 
@@ -50,17 +54,21 @@ class Drivers(Part):
         recipe.driven = (slopes[:, None] * standardised(recipe.loans, recipe.context)).sum(-1)
         return {}
 
-    def past(self, draws: "Draws") -> Shares:
+    def past(self, draws: Draws) -> Shares:
         drivers = standardised(draws.outline, draws.context).T[None].repeat(len(draws), axis=0)
         return {"drivers": drivers, "driven": draws.named["driver_slopes"] @ drivers}
 
-    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+    def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         drivers = _run_on(draws, horizon)
         driven = draws.named["driver_slopes"] @ drivers
         effect = path.shares["effect"] - path.shares["driven"] + driven
         return {"drivers": drivers, "driven": driven, "effect": effect}
 
-    def findings(self, draws: "Draws") -> Iterator[Finding]:
+    def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
+        past = self.past(draws)
+        return {name: v.mean(-1, where=member[:, None], keepdims=True) for name, v in past.items()}
+
+    def findings(self, draws: Draws) -> Iterator[Finding]:
         loans = draws.loans
         table = driver_effects(draws)
         if unclear := table["driver"][table["sign"] == ""].tolist():
@@ -98,7 +106,7 @@ def standardised(
     return (values - np.average(past, axis=0, weights=loans.counts)) / past.std(0, ddof=1)
 
 
-def _run_on(draws: "Draws", horizon: Horizon) -> np.ndarray:
+def _run_on(draws: Draws, horizon: Horizon) -> np.ndarray:
     """Beyond the last known period, each driver follows its own AR(1), with a past shock."""
     path = horizon.scenario or required(draws.context)
     known = standardised(draws.outline, draws.context, path.values)
@@ -116,7 +124,7 @@ def _run_on(draws: "Draws", horizon: Horizon) -> np.ndarray:
     return drivers
 
 
-def driver_effects(draws: "Draws") -> pd.DataFrame:
+def driver_effects(draws: Draws) -> pd.DataFrame:
     """The points of LGD that one sd of each driver adds, over the sample's loans and periods."""
     path = required(draws.context)
     some = draws.thinned(500)

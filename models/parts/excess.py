@@ -5,7 +5,6 @@ Gamma-distributed amount. Neither shares a parameter with the mixture.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import gammainccinv
@@ -14,17 +13,19 @@ from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import EPSILON, Y_MARGIN
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.parts import Part, Recipe, drawn
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
-    from recoverycycle.models.fitted.mixture import Mixture
+from recoverycycle.models.fitted.draws import (
+    Adjusts,
+    Draws,
+)
+from recoverycycle.models.fitted.mixture import Mixture
+from recoverycycle.models.parts import DeclaresIndependent
+from recoverycycle.models.recipe import Recipe, drawn
 
 _NAMES = "excess_share", "excess_mean", "excess_shape"
 _SIGNS = np.array([-1.0, 1.0])
 
 
-class KeptExcess(Part):
+class KeptExcess(DeclaresIndependent, Adjusts):
     name = "excess"
     variables = _NAMES
 
@@ -40,7 +41,7 @@ class KeptExcess(Part):
             "excess_shape": priors.Gamma(2, 1),
         }
 
-    def declare_apart(self, recipe: Recipe) -> None:
+    def declare_independent(self, recipe: Recipe) -> None:
         import pymc as pm
 
         loans = recipe.loans
@@ -61,7 +62,7 @@ class KeptExcess(Part):
         # A boundary that no loan passed is a limit, and the prior alone must not cross it.
         pm.Deterministic("excess_share", share * (passed > 0), dims=dims)
 
-    def adjustment(self, draws: "Draws", book: Book) -> "Excess":
+    def adjustment(self, draws: Draws, book: Book) -> "Excess":
         return Excess(*(draws.named[name].T[..., None] for name in _NAMES))
 
 
@@ -73,7 +74,7 @@ class Excess:
     mean: np.ndarray
     shape: np.ndarray
 
-    def expected(self, law: "Mixture", recovery: np.ndarray, with_gains: bool) -> np.ndarray:
+    def expected(self, law: Mixture, recovery: np.ndarray, with_gains: bool) -> np.ndarray:
         costs, gains = self.share * self.mean
         return recovery - law.below(-Y_MARGIN) * costs + with_gains * law.above(Y_MARGIN) * gains
 

@@ -15,8 +15,9 @@ from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import quoted
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import some_rows
-from recoverycycle.models.parts import Part, Recipe, period_flags
+from recoverycycle.models.parts import Prepares, period_flags
 from recoverycycle.models.parts.smooths import smooth_terms
+from recoverycycle.models.recipe import Recipe
 
 MOST_COLUMNS = 12
 MOST_SCREENED = 30  # determinants
@@ -26,7 +27,10 @@ LEAST_GAIN = 0.002  # of the residual variance, for each column
 Pair = tuple[str, str]
 
 
-class Interactions(Part):
+class Interactions(Prepares):
+    name = "interactions"
+    is_optional = True
+
     def prepare(self, recipe: Recipe) -> None:
         loans = recipe.loans
         rows = some_rows(np.arange(len(loans)), MOST_LOANS)

@@ -6,10 +6,14 @@ priors can be scaled to the data. The variances get a floor, or a component coul
 heap of recoveries, such as a price at which debts were sold, and bend the model to follow it.
 """
 
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Prepares
+from recoverycycle.models.recipe import Recipe
 
 
-class Masses(Part):
+class Masses(Prepares):
+    name = "masses"
+    argument = "masses"
+
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 

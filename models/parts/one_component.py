@@ -11,7 +11,8 @@ from scipy.stats import rankdata
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.data.table import some_rows
-from recoverycycle.models.parts import Part, Recipe, period_flags
+from recoverycycle.models.parts import Prepares, period_flags
+from recoverycycle.models.recipe import Recipe
 
 LEAST_LOANS = 5_000  # with partial recoveries; fewer cannot show that so little is to be gained
 MOST_LOANS = 60_000
@@ -19,7 +20,9 @@ LEAST_GAIN = 0.002  # in log density, for each loan
 _CELLS = 4, 20  # bands of the fitted value, and of the residual
 
 
-class OneComponent(Part):
+class OneComponent(Prepares):
+    name = "one_component"
+
     def prepare(self, recipe: Recipe) -> None:
         loans = recipe.loans
         partial = np.flatnonzero(np.abs(loans.y) < Y_FULL)

@@ -1,9 +1,12 @@
 """The regimes' coefficients are shrunk towards each other: a short history has few bad periods."""
 
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Prepares
+from recoverycycle.models.recipe import Recipe
 
 
-class PooledRegimes(Part):
+class PooledRegimes(Prepares):
+    name = "pooled_regimes"
+
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 

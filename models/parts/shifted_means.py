@@ -6,17 +6,16 @@ In the paper, covariates only move weight between components that stay where the
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from recoverycycle.models.parameters import linear
-from recoverycycle.models.parts import Additions, Part, Recipe
+from recoverycycle.models.parts import Declares
+from recoverycycle.models.recipe import Recipe
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
 
-class ShiftedMeans(Part):
-    parameters = ("shift", "gamma")
+class ShiftedMeans(Declares):
+    name = "shifted_means"
+    argument = "shift"
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
@@ -31,17 +30,3 @@ class ShiftedMeans(Part):
             "shift": recipe.priors["shift"]("shift", ("regime",)),
             "gamma": priors.slopes(recipe.priors["gamma"], "gamma"),
         }
-
-    def in_model(
-        self, p: Mapping[str, "Tensor"], x: "Tensor", period: "Tensor", regime: "Tensor"
-    ) -> Additions:
-        return 0.0, p["shift"][regime] + (x * p["gamma"][regime]).sum(-1)
-
-    def in_forecast(
-        self,
-        draws: Mapping[str, np.ndarray],
-        x: np.ndarray,
-        regime: int | np.ndarray,
-        effect: np.ndarray | None,
-    ) -> Additions:
-        return 0.0, linear(draws["shift"], draws["gamma"], x, regime)

@@ -10,7 +10,8 @@ import numpy as np
 
 from recoverycycle.data.formulas.terms import Factor, quoted
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.parts import Part, Recipe
+from recoverycycle.models.parts import Prepares
+from recoverycycle.models.recipe import Recipe
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
@@ -42,7 +43,9 @@ class WithSmooths:
         return pm.Deterministic(name, pm.math.concatenate(blocks, axis=1), dims=dims)
 
 
-class Smooths(Part):
+class Smooths(Prepares):
+    name = "smooths"
+
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
 

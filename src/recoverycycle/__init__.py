@@ -14,7 +14,7 @@ _HOMES = {
     "InputError": "data.errors",
     "Loans": "data.loans",
     "Priors": "models.declaration",
-    "RecoveryWarning": "data.errors",
+    "RecoveryWarning": "data.findings",
     "add_log_likelihood": "api.own_models",
     "backtest": "api.backtesting",
     "compare": "api.fitting",
@@ -46,8 +46,8 @@ if TYPE_CHECKING:
     from recoverycycle.custom_steps.public import steps as steps
     from recoverycycle.data.economy.reading import read_economy as read_economy
     from recoverycycle.data.errors import InputError as InputError
-    from recoverycycle.data.errors import RecoveryWarning as RecoveryWarning
     from recoverycycle.data.findings import Finding as Finding
+    from recoverycycle.data.findings import RecoveryWarning as RecoveryWarning
     from recoverycycle.data.ledger.reading import discount as discount
     from recoverycycle.data.ledger.reading import read_ledger as read_ledger
     from recoverycycle.data.loans import Loans as Loans

@@ -1,6 +1,6 @@
 """Ready priors, for `rc.Priors` or for a model of your own."""
 
-from recoverycycle.models.parts.period_effects.priors import Drifting, Wandering
+from recoverycycle.models.period_priors import Drifting, Wandering
 from recoverycycle.models.priors import (
     Beta,
     Gamma,

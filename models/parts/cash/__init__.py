@@ -6,8 +6,6 @@ each period another level, and a draw's `lift` carries one of those differences.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -19,16 +17,22 @@ from recoverycycle.data.findings import RISK_FIGURES, Finding, caution, remark
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
-from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
-from recoverycycle.models.parts import Additions, Part, Recipe
-from recoverycycle.models.parts.cash.model import default_priors
+from recoverycycle.models.fitted.draws import (
+    Completes,
+    Draws,
+    Reports,
+)
+from recoverycycle.models.parts import (
+    Prepares,
+    Sample,
+    StageBefore,
+    Staged,
+)
+from recoverycycle.models.parts.cash.model import default_priors, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
-from recoverycycle.models.parts.workouts.checks import about_dropped, with_open_by_period
-from recoverycycle.models.pieces import spaced
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.workouts.checks import about_dropped
+from recoverycycle.models.recipe import Recipe
 
 MUCH_UNSEEN = 0.3  # of the further cash
 FAR_APART = 1.5  # times, between the next year's cash and the triangle's
@@ -36,9 +40,9 @@ BREAK = 3.0  # times, by which the rate of collection changes from one step on
 _OF_OPEN_LOANS = "open_workouts", "collections", "vintages"
 
 
-class CashFlows(Part):
+class CashFlows(StageBefore, Prepares, Completes, Reports):
     name = "cash"
-    variables = ("cash_lift",)
+    title = "Forecasting the open loans' cash"
 
     def applies(self, loans: Loans, context: Context) -> bool:
         return "ledger" in loans.account.options
@@ -46,25 +50,25 @@ class CashFlows(Part):
     def prepare(self, recipe: Recipe) -> None:
         recipe.priors |= default_priors()
 
-    def past(self, draws: "Draws") -> Shares:
-        # The lifts are worked out last, so the preset's tilt is fitted without them.
-        return {"lift": draws.named.get("cash_lift", np.zeros(draws.state.shape))}
+    def before_sampling(self, recipe: Recipe, sample: Sample, seed: int, draws: int) -> Staged:
+        loans = recipe.loans
+        saved = sample_cash(Panel.of(loans), recipe.priors, sample, seed, draws)
+        cash = open_cash(loans, saved, seed)
+        # Each loan's future is from another draw, so that no one draw's lean stays in the book.
+        final = final_recoveries(loans, cash)
+        path = np.random.default_rng([seed, 12]).integers(len(final), size=len(cash.ages))
+        saved["completion"] = "open_loan", final[path, np.arange(len(path))]
+        return Staged(loans.with_open(saved["completion"].values), saved, cash)
 
-    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
-        return {"lift": draws.named["cash_lift"].mean(1, where=member, keepdims=True)}
+    def restore(self, loans: Loans, saved: xr.Dataset, seed: int) -> Staged:
+        completed = loans.with_open(saved["completion"].values)
+        return Staged(completed, saved, open_cash(loans, saved, seed))
 
-    def in_book(self, draws: "Draws", book: Book, conditions: Conditions) -> Additions:
-        lift = conditions.shares.get("lift", 0.0)
-        return lift, lift
-
-    def completed(self, draws: "Draws") -> Loans:
+    def completed(self, draws: Draws) -> Loans:
         loans, cash = required(draws)
         return loans.with_open(final_recoveries(loans, cash).mean(0))
 
-    def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
-        return with_open_by_period(required(draws)[0], draws.completed)
-
-    def findings(self, draws: "Draws") -> Iterator[Finding]:
+    def findings(self, draws: Draws) -> Iterator[Finding]:
         loans, cash = required(draws)
         assert loans.workouts is not None
         yield from about_dropped(loans.workouts)
@@ -111,14 +115,14 @@ class CashFlows(Part):
             )
 
 
-def required(draws: "Draws") -> tuple[Loans, OpenCash]:
+def required(draws: Draws) -> tuple[Loans, OpenCash]:
     """The loans as they were read, and their cash."""
-    if draws.ledger is None:
+    if "cash" not in draws.staged:
         with_rows(draws.outline)
         raise InputError(
             "This fit has no ledger. Read the loans from rc.read_ledger (--ledger), and fit again."
         )
-    return draws.ledger
+    return draws.as_read, draws.staged["cash"]
 
 
 def open_cash(loans: Loans, saved: xr.Dataset, seed: int) -> OpenCash:
@@ -131,28 +135,6 @@ def final_recoveries(loans: Loans, cash: OpenCash) -> np.ndarray:
     """As (path, open loan)."""
     assert loans.workouts is not None and loans.workouts.open.recovered is not None
     return cash.final(loans.workouts.open.recovered, loans.excess is not None)
-
-
-def lifts(draws: "Draws") -> np.ndarray:
-    """As (draw, period): what would take each period's mean recovery to another completion's."""
-    loans, cash = required(draws)
-    assert loans.workouts is not None
-    period = loans.workouts.open.period
-    gaps = final_recoveries(loans, cash) - draws.loans.realised[cash.panel.is_open]
-    totals = np.array([np.bincount(period, gap, loans.periods.count) for gap in gaps])
-    some = draws.informed.thinned(40)
-    rows = spaced(len(draws.loans), 300)
-    own = some.past.at(draws.loans.period[rows])
-    low, high = (
-        some.law(
-            Book.of(draws.loans)[rows], replace(own, shares=own.shares | {"lift": np.array(lift)})
-        )
-        .expected_recovery()
-        .mean()
-        for lift in (-0.1, 0.1)
-    )
-    by_path = totals / np.maximum(loans.defaults, 1) / max((high - low) / 0.2, 0.05)
-    return by_path[np.random.default_rng(cash.seed).permutation(len(draws)) % len(by_path)]
 
 
 def _share_unseen(cash: OpenCash) -> float:

@@ -5,16 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
-from recoverycycle.models.parts import drawn
+from recoverycycle.data.errors import InputError
+from recoverycycle.models.parts import Sample
 from recoverycycle.models.parts.cash import history as h
 from recoverycycle.models.parts.cash.equations import NEVER, SCALES, Equations
+from recoverycycle.models.parts.cash.panel import Panel
+from recoverycycle.models.recipe import drawn
 
 if TYPE_CHECKING:
     import pymc as pm
 
     from recoverycycle.models.priors import Prior
 
+DRAWS = 500
 DECAY = 2.0, 40.0  # the Gamma law of a further yearly fall in the log odds of cash, at unseen ages
 
 
@@ -23,6 +28,27 @@ def default_priors() -> dict[str, "Prior"]:
 
     normals: dict[str, Prior] = {name: priors.Normal(0, sd) for name, sd in SCALES.items()}
     return normals | {"cash_decay": priors.Gamma(*DECAY)}
+
+
+def sample_cash(
+    panel: Panel, priors: Mapping[str, "Prior"], sample: Sample, seed: int, most: int = DRAWS
+) -> xr.Dataset:
+    """The draws of the cash model, under any of the user's `priors` that are for it."""
+    rng = np.random.default_rng([seed, 11])
+    count = int(np.clip(most, 20, DRAWS))
+    with threadpool_limits(1):
+        equations = Equations(panel)
+        if h.PAYS not in equations.fitted:
+            raise InputError(
+                "No open loan has ever paid, so the ledger says nothing of further cash. Check "
+                "the amount (--amount)."
+            )
+        if not any(name.startswith("cash_") for name in priors):
+            return as_saved(equations, drawn_directly(equations, count, rng))
+        posterior = sample(declare(equations, {**default_priors(), **priors}))
+    joined = {str(n): v.values.reshape(-1, *v.shape[2:]) for n, v in posterior.items()}
+    order = rng.permutation(len(joined["cash_decay"]))[:count]
+    return as_saved(equations, {name: values[order] for name, values in joined.items()})
 
 
 def declare(equations: Equations, priors: Mapping[str, "Prior"]) -> "pm.Model":

@@ -10,10 +10,10 @@ from scipy import sparse
 
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.scale import MARGIN
-from recoverycycle.models.fitted.future import STREAMS, Horizon
+from recoverycycle.models.fitted.conditions import STREAMS, Horizon
 from recoverycycle.models.parts.cash import history as h
 from recoverycycle.models.parts.cash.panel import Panel
-from recoverycycle.models.parts.period_effects.paths import paired_normals
+from recoverycycle.models.period_paths import paired_normals
 
 LUCKS = 2  # futures of each loan under each draw
 LEAST_DRAWS = 40

@@ -6,7 +6,7 @@ no recovery yet, so it informs the durations alone, and the two posteriors are i
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri, roots_sh_legendre
@@ -16,11 +16,19 @@ from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
 from recoverycycle.data.workouts.durations import DURATION
-from recoverycycle.models.fitted.conditions import Book, Conditions, Shares
-from recoverycycle.models.fitted.future import STREAMS, Horizon
-from recoverycycle.models.parts import Cases, Part, Recipe, drawn
+from recoverycycle.models.fitted.conditions import STREAMS, Book, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import (
+    Adjusts,
+    Cases,
+    Completes,
+    Draws,
+    LaterCovariates,
+    Process,
+    Reports,
+)
+from recoverycycle.models.fitted.mixture import Mixture
+from recoverycycle.models.parts import DeclaresIndependent
 from recoverycycle.models.parts.drivers import standardised
-from recoverycycle.models.parts.period_effects.paths import paired_normals
 from recoverycycle.models.parts.workouts import checks, pace
 from recoverycycle.models.parts.workouts.durations import (
     Classes,
@@ -30,17 +38,14 @@ from recoverycycle.models.parts.workouts.durations import (
     open_book,
     required,
 )
+from recoverycycle.models.period_paths import paired_normals
 from recoverycycle.models.pieces import chunks
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
-    from recoverycycle.models.fitted.mixture import Mixture
-
+from recoverycycle.models.recipe import Recipe, drawn
 
 _NODES = 16  # of the quadrature for a recovery with a floor
 
 
-class OpenWorkouts(Part):
+class OpenWorkouts(DeclaresIndependent, Process, LaterCovariates, Adjusts, Completes, Reports):
     name = "workouts"
     variables = (
         *("duration_intercept", "duration_slopes", "duration_sd", "duration_effect"),
@@ -48,7 +53,7 @@ class OpenWorkouts(Part):
     )
 
     def applies(self, loans: Loans, context: Context) -> bool:
-        return loans.workouts is not None
+        return loans.workouts is not None and loans.payments is None
 
     def prepare(self, recipe: Recipe) -> None:
         from recoverycycle.models import priors
@@ -65,7 +70,7 @@ class OpenWorkouts(Part):
         if recipe.context.drivers:
             recipe.priors["driver_duration_slopes"] = priors.StudentT(3, 0.1)
 
-    def declare_apart(self, recipe: Recipe) -> None:
+    def declare_independent(self, recipe: Recipe) -> None:
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -98,31 +103,31 @@ class OpenWorkouts(Part):
             lasted = pt.erfc((pm.Data("duration_entry", entry) - location) / (sd * np.sqrt(2))) / 2
             pm.Potential("in_the_records", -pt.log(lasted).sum())
 
-    def past(self, draws: "Draws") -> Shares:
+    def past(self, draws: Draws) -> Shares:
         return {"pace": draws.named["duration_effect"]}
 
-    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+    def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         return {"pace": pace.carried_on(draws, path, horizon)}
 
-    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+    def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
         known = draws.named["duration_effect"]
         normal = paired_normals(len(draws), np.random.default_rng([seed, STREAMS["pace"]]))[:, 0]
         return {
             "pace": (known.mean(1, where=member) + known.std(1, where=member) * normal)[:, None]
         }
 
-    def cases(self, draws: "Draws", book: Book, conditions: Conditions) -> Cases:
+    def cases(self, draws: Draws, book: Book, conditions: Conditions) -> Cases:
         classes = classes_of(draws)
         chances = classes.chances(draws, book, conditions.shares["pace"])
         return [(chance, classes.valued(book, k)) for k, chance in enumerate(chances)]
 
-    def adjustment(self, draws: "Draws", book: Book) -> "Floor | None":
+    def adjustment(self, draws: Draws, book: Book) -> "Floor | None":
         return Floor(book.facts["recovered"]) if "recovered" in book.facts else None
 
     def keep(self, loans: Loans) -> dict[str, Any]:
         return asdict(Classes.of(loans))
 
-    def completed(self, draws: "Draws") -> Loans:
+    def completed(self, draws: Draws) -> Loans:
         """For figures of the whole book. A loan's duration is not to be read from it."""
         loans = draws.loans
         still = required(loans).open
@@ -134,10 +139,7 @@ class OpenWorkouts(Part):
             expected[rows] = law.expected_recovery().mean(0)
         return loans.with_open(expected)
 
-    def by_period(self, draws: "Draws") -> dict[str, np.ndarray]:
-        return checks.with_open_by_period(draws.loans, draws.completed)
-
-    def findings(self, draws: "Draws") -> Iterable[Finding]:
+    def findings(self, draws: Draws) -> Iterable[Finding]:
         return [*checks.about_open_loans(draws), *checks.about_durations(draws)]
 
 
@@ -147,7 +149,7 @@ class Floor:
 
     cash: np.ndarray  # by loan
 
-    def expected(self, law: "Mixture", recovery: np.ndarray, with_gains: bool) -> np.ndarray:
+    def expected(self, law: Mixture, recovery: np.ndarray, with_gains: bool) -> np.ndarray:
         """E[max(R, cash)] = cash + ∫ P(R > r) dr, from the cash to 1."""
         if not self.cash.any():
             return recovery

@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
 from recoverycycle.data.findings import Finding, caution, remark
-from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.durations import DURATION, Workouts
 from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import (
+    Draws,
+)
 from recoverycycle.models.parts.workouts.durations import (
     MOST_LOANS,
     classes_of,
@@ -19,9 +20,6 @@ from recoverycycle.models.parts.workouts.durations import (
     required,
 )
 from recoverycycle.models.pieces import in_proportion, spaced
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
 
 MUCH_BEYOND = 0.1  # of all defaults
 MUCH_LIFT = 0.02  # in the LGD of the open workouts
@@ -32,7 +30,7 @@ LEAST_AT_RISK = 30
 _AFFECTED = ("predict", "open_workouts", "downturn", "portfolio_loss", "stress")
 
 
-def resolution(draws: "Draws") -> pd.DataFrame:
+def resolution(draws: Draws) -> pd.DataFrame:
     """The share of workouts still open after each `duration`, by Kaplan-Meier and by the model.
 
     The model's curve multiplies its hazards for the loans that were at risk, as Kaplan-Meier's
@@ -66,7 +64,7 @@ def resolution(draws: "Draws") -> pd.DataFrame:
     return pd.DataFrame({"duration": (grid + 0.5) * step, **columns})
 
 
-def lgd_by_duration(draws: "Draws") -> pd.DataFrame:
+def lgd_by_duration(draws: Draws) -> pd.DataFrame:
     """For the resolved loans in each class of duration: what they lost, and the model's figure."""
     loans = draws.loans
     some = draws.thinned(100)
@@ -87,7 +85,7 @@ def lgd_by_duration(draws: "Draws") -> pd.DataFrame:
     )
 
 
-def beyond_longest(draws: "Draws", book: Book, period: np.ndarray) -> np.ndarray:
+def beyond_longest(draws: Draws, book: Book, period: np.ndarray) -> np.ndarray:
     """Each loan's probability of lasting beyond the longest workout assumed."""
     some = draws.thinned(100)
     classes = classes_of(draws)
@@ -95,7 +93,7 @@ def beyond_longest(draws: "Draws", book: Book, period: np.ndarray) -> np.ndarray
     return last.chances(some, book, some.past.shares["pace"][:, period])[-1].mean(0)
 
 
-def _lift_from_cash(draws: "Draws") -> float:
+def _lift_from_cash(draws: Draws) -> float:
     """What the floor adds to the open loans' recovery: by count or by exposure, the larger."""
     still = required(draws.loans).open
     if still.recovered is None or not len(still):
@@ -127,13 +125,7 @@ def about_dropped(workouts: Workouts) -> Iterator[Finding]:
         )
 
 
-def with_open_by_period(loans: Loans, completed: Loans) -> dict[str, np.ndarray]:
-    totals = np.bincount(completed.period, completed.realised, loans.periods.count)
-    final = totals / np.where(loans.defaults > 0, loans.defaults, np.nan)
-    return {"open": loans.defaults - loans.counts, "final_recovery": final}
-
-
-def _lagging(draws: "Draws") -> Iterator[Finding]:
+def _lagging(draws: Draws) -> Iterator[Finding]:
     """Where loans pay only at the end, few open ones have any cash, and its lack says nothing."""
     workouts = required(draws.loans)
     still = workouts.open
@@ -153,7 +145,7 @@ def _lagging(draws: "Draws") -> Iterator[Finding]:
         )
 
 
-def about_open_loans(draws: "Draws") -> Iterator[Finding]:
+def about_open_loans(draws: Draws) -> Iterator[Finding]:
     yield from about_dropped(required(draws.loans))
     yield from _lagging(draws)
     if since := draws.loans.account.options.get("resolved_since"):
@@ -174,7 +166,7 @@ def about_open_loans(draws: "Draws") -> Iterator[Finding]:
         )
 
 
-def about_durations(draws: "Draws") -> Iterator[Finding]:
+def about_durations(draws: Draws) -> Iterator[Finding]:
     loans = draws.loans
     workouts = required(loans)
     every = draws.completed

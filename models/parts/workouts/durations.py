@@ -10,12 +10,14 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.durations import DURATION, Workouts, duration
 from recoverycycle.models.fitted.conditions import Book
+from recoverycycle.models.fitted.draws import (
+    Draws,
+)
 from recoverycycle.models.kernel.special import cdf
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
-    from recoverycycle.models.fitted.draws import Draws
 
 MOST_CLASSES = 8
 
@@ -94,13 +96,13 @@ class Classes:
         edges = (starts[1:] - 0.5) * workouts.step
         return cls(loans.design.is_later, edges, lengths, x[:, loans.design.is_later])
 
-    def location(self, draws: "Draws", book: Book, pace: np.ndarray) -> np.ndarray:
+    def location(self, draws: Draws, book: Book, pace: np.ndarray) -> np.ndarray:
         """The mean log duration, as (draw, loan)."""
         slopes = draws.named.get("duration_slopes", np.zeros((1, 0)))
         own = slopes @ book.x[:, ~self.is_duration].T
         return draws.named["duration_intercept"][:, None] + own + pace
 
-    def chances(self, draws: "Draws", book: Book, pace: np.ndarray) -> np.ndarray:
+    def chances(self, draws: Draws, book: Book, pace: np.ndarray) -> np.ndarray:
         """The probability of each class, as (class, draw, loan).
 
         A loan may be known to have lasted to an `age`, or to have been `closed_within` a time.
@@ -131,7 +133,7 @@ class Classes:
         return x
 
 
-def classes_of(draws: "Draws") -> Classes:
+def classes_of(draws: Draws) -> Classes:
     return Classes(**{name: np.asarray(values) for name, values in draws.kept["workouts"].items()})
 
 

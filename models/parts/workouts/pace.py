@@ -5,23 +5,18 @@ the period effects; and a remainder, which wanders as an AR(1). The last two are
 draw's own path, since durations and recoveries are sampled apart.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from recoverycycle.models.fitted.conditions import Conditions
-from recoverycycle.models.fitted.future import Horizon
-from recoverycycle.models.parts.period_effects.paths import paired_normals
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.conditions import Conditions, Horizon
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.period_paths import paired_normals
 
 RIDGE = 0.03**2  # periods that differ by under 3 points of LGD say little of how the pace follows
 MOST_MEMORY = 0.995
 NU = 4  # the shocks' degrees of freedom
 
 
-def _terms(draws: "Draws", path: Conditions) -> tuple[np.ndarray | float, np.ndarray]:
+def _terms(draws: Draws, path: Conditions) -> tuple[np.ndarray | float, np.ndarray]:
     """What the drivers add to the pace, and an average loan's LGD without them."""
     if "drivers" not in path.shares:
         return 0.0, draws.average_lgd(path.regime, path.shares.get("effect"))
@@ -29,7 +24,7 @@ def _terms(draws: "Draws", path: Conditions) -> tuple[np.ndarray | float, np.nda
     return driven, draws.average_lgd(path.regime, path.shares["effect"] - path.shares["driven"])
 
 
-def carried_on(draws: "Draws", path: Conditions, horizon: Horizon) -> np.ndarray:
+def carried_on(draws: Draws, path: Conditions, horizon: Horizon) -> np.ndarray:
     """As (draw, period)."""
     used = draws.outline.counts > 0
     driven, lgd = _terms(draws, draws.past)

@@ -1,7 +1,7 @@
 """Each period has an effect of its own on the score and on the means of partial recoveries.
 
-Two regimes cannot hold the variation between real periods. `priors` declares the effects, and
-`paths` has their law in plain arrays.
+Two regimes cannot hold the variation between real periods. `period_priors` declares the effects,
+and `period_paths` has their law in plain arrays.
 """
 
 from collections.abc import Mapping
@@ -9,35 +9,40 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from recoverycycle.data.economy.context import Context
 from recoverycycle.data.errors import InputError
-from recoverycycle.models.fitted.conditions import Conditions, Shares
-from recoverycycle.models.fitted.future import Horizon
-from recoverycycle.models.parts import Additions, Part, Recipe
-from recoverycycle.models.parts.period_effects.paths import LEARNT, Law, paired_normals
+from recoverycycle.data.loans import Loans
+from recoverycycle.models.fitted.conditions import Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import (
+    Draws,
+    Process,
+)
+from recoverycycle.models.parts import Declares
+from recoverycycle.models.period_paths import LEARNT, Law, paired_normals
+from recoverycycle.models.recipe import Recipe
 
 if TYPE_CHECKING:
     from pytensor.tensor import TensorVariable as Tensor
 
-    from recoverycycle.models.fitted.draws import Draws
 
-
-class PeriodEffects(Part):
-    parameters = ("period_effect",)
+class PeriodEffects(Declares, Process):
+    name = "period_effects"
+    argument = "period_effect"
     variables = ("period_effect_sd", *LEARNT)
 
-    def prepare(self, recipe: Recipe) -> None:
-        from recoverycycle.models.parts.period_effects.priors import Wandering
+    def applies(self, loans: Loans, context: Context) -> bool:
+        return loans.has_periods
 
-        if recipe.loans.has_periods:
-            recipe.priors["period_effect"] = Wandering()
+    def prepare(self, recipe: Recipe) -> None:
+        from recoverycycle.models.period_priors import Wandering
+
+        recipe.priors["period_effect"] = Wandering()
 
     def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
         import pytensor.tensor as pt
 
-        from recoverycycle.models.parts.period_effects.priors import Drifting, Wandering
+        from recoverycycle.models.period_priors import Drifting, Wandering
 
-        if "period_effect" not in recipe.priors:
-            return {}
         prior = recipe.priors["period_effect"]
         loans = recipe.loans
         dims = ("equation", "period")
@@ -53,31 +58,17 @@ class PeriodEffects(Part):
             slopes = pt.stack([beta.mean(0), declared.get("gamma", 0 * beta).mean(0)])
         return {"period_effect": prior("period_effect", dims, loans, slopes, recipe.driven)}
 
-    def in_model(
-        self, p: Mapping[str, "Tensor"], x: "Tensor", period: "Tensor", regime: "Tensor"
-    ) -> Additions:
-        return p["period_effect"][0, period], p["period_effect"][1, period]
-
-    def in_forecast(
-        self,
-        draws: Mapping[str, np.ndarray],
-        x: np.ndarray,
-        regime: int | np.ndarray,
-        effect: np.ndarray | None,
-    ) -> Additions:
-        return (0.0, 0.0) if effect is None else (effect[:, 0], effect[:, 1])
-
-    def past(self, draws: "Draws") -> Shares:
+    def past(self, draws: Draws) -> Shares:
         return {"effect": draws.named["period_effect"]}
 
-    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+    def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         nearest = draws.named["period_effect"].take(horizon.periods, axis=-1, mode="clip")
         run_on = _learnt if draws.structure.period_shock_nu else _stationary
         # The path's anchor holds the nearest period's drivers, so only their change is added.
         driver_change = path.shares["effect"] - nearest
         return {"effect": run_on(draws, nearest, horizon) + driver_change}
 
-    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+    def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
         known = draws.named["period_effect"]
         mean = known.mean(-1, where=member[:, None])
         sd = known.std(-1, where=member[:, None])
@@ -89,7 +80,7 @@ class PeriodEffects(Part):
         return {"effect": (mean + sd * normals)[..., None]}
 
 
-def _learnt(draws: "Draws", nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
+def _learnt(draws: Draws, nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
     """Each draw's path runs on under its own law."""
     shock_sd, memory, correlation, anchor = (draws.named[name] for name in LEARNT)
     law = Law(shock_sd.T, memory, correlation, draws.structure.period_shock_nu, np.inf)
@@ -100,7 +91,7 @@ def _learnt(draws: "Draws", nearest: np.ndarray, horizon: Horizon) -> np.ndarray
     return effect
 
 
-def _stationary(draws: "Draws", nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
+def _stationary(draws: Draws, nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
     """The same for a fixed memory and normal shocks. A period taken alone needs only one."""
     known = draws.named["period_effect"]
     sd = draws.named.get("period_effect_sd", np.sqrt((known**2).mean(-1)))

@@ -1,16 +1,13 @@
 """The back-test of a ledger: at past dates, forecast the open loans' next year of cash."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from recoverycycle.api.sampling.progress import Progress
-from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.loans import Loans
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
 
@@ -74,17 +71,7 @@ class CashBacktest:
         return f"{self.book.round(3).to_string(index=False)}\n{self.verdict}"
 
 
-def backtest_cash(
-    loans: Loans,
-    years: Sequence[int | str] | None,
-    folds: int,
-    seed: int,
-    progress: Progress,
-    options: Mapping[str, Any],
-) -> CashBacktest:
-    from recoverycycle.api.sampling.cash import sample_cash
-
-    panel = Panel.of(loans)
+def years_to_test(panel: Panel, years: Sequence[int | str] | None, folds: int) -> list[int]:
     possible = list(
         range(round(panel.began.min() / 12) + LEAST_YEARS, int((panel.now + 0.6) // 12))
     )
@@ -98,23 +85,15 @@ def backtest_cash(
             f"A year can be tested if the ledger covers all of it, and {LEAST_YEARS} years "
             f"before. These can: {possible}."
         )
-    longest = (options.get("max_workout") or np.inf) / PER_YEAR[loans.periods.freq]
-    rows = []
-    for year in chosen:
-        progress.stage(f"Forecasting {year}")
-        then = panel.at(12 * year)
-        saved, _ = sample_cash(then, options.get("priors"), seed)
-        flows = panel.payments.of_loans(
-            np.flatnonzero(panel.began < then.now)[then.is_open], then.now + 12
-        )
-        realised = np.bincount(
-            flows.owner, flows.share * (flows.month >= then.now), len(flows.rate)
-        )
-        rows.append({"period": year, **_scored(OpenCash(then, saved, seed, longest), realised)})
-    return CashBacktest(pd.DataFrame(rows))
+    return chosen
 
 
-def _scored(cash: OpenCash, realised: np.ndarray) -> dict[str, float]:
+def scored(cash: OpenCash, later: Panel) -> dict[str, float]:
+    """A forecast of the next year's cash, beside what the `later` ledger shows."""
+    then = cash.panel
+    rows = np.flatnonzero(later.began < then.now)[then.is_open]
+    flows = later.payments.of_loans(rows, then.now + 12)
+    realised = np.bincount(flows.owner, flows.share * (flows.month >= then.now), len(rows))
     year = round(1 / cash.panel.step)
     totals = cash.paths.money[:, 0, :year].sum(1)
     low, high = np.quantile(totals, [0.025, 0.975])

@@ -5,20 +5,16 @@ large ones that set the mean. So a tilt is fitted afterwards, on the recoveries
 themselves. It moves each partial component in proportion to its variance, so heaps stay put.
 """
 
-from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from recoverycycle.models.fitted.conditions import Conditions, Shares
-from recoverycycle.models.fitted.future import Horizon
-from recoverycycle.models.parts import Part
+from recoverycycle.models.fitted.conditions import Book, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.draws import Draws, LoanEffect, Process, StageAfter
+from recoverycycle.models.fitted.mixture import Additions
 from recoverycycle.models.pieces import chunks
-
-if TYPE_CHECKING:
-    from recoverycycle.models.fitted.draws import Draws
 
 BY_PERIOD, SLOPES = "tilt_by_period", "tilt_slopes"
 _SDS = 1e-4, 0.02, 0.05, 0.1, 0.2, 0.4  # to choose from, for the periods' tilts and for the slopes
@@ -26,27 +22,34 @@ _EVIDENCE = 3.0  # log units that either must gain, to be used at all
 _STEP = 0.05
 
 
-class Level(Part):
+class Tilt(StageAfter, Process, LoanEffect):
+    name = "tilt"
     variables = (BY_PERIOD, SLOPES)
+    is_optional = True
 
-    def is_in(self, parameters: Mapping[str, Any]) -> bool:
-        return BY_PERIOD in parameters
+    def after_sampling(self, draws: Draws, own: frozenset[str], seed: int) -> xr.Dataset:
+        terms = fit_tilt(replace(draws, parts=(*draws.parts, self)))
+        dims = zip(terms.items(), ("period", "covariate"))
+        return xr.Dataset({n: (("draw", dim), np.tile(v, (len(draws), 1))) for (n, v), dim in dims})
 
-    def past(self, draws: "Draws") -> Shares:
+    def additions(self, draws: Draws, book: Book, conditions: Conditions) -> Additions:
+        return Additions(tilt=conditions.shares["tilt"] + draws.named[SLOPES] @ book.x.T)
+
+    def past(self, draws: Draws) -> Shares:
         return {"tilt": draws.named[BY_PERIOD]}
 
-    def carry_on(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
+    def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         """The nearest period's own part fades as its effects do."""
         mean = np.average(draws.named[BY_PERIOD], 1, draws.outline.counts, keepdims=True)
         memory = draws.named.get("period_effect_memory", np.zeros(1))[:, None]
         distance = np.abs(horizon.periods - horizon.periods.clip(0, horizon.last))
         return {"tilt": mean + (path.shares["tilt"] - mean) * memory**distance}
 
-    def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
+    def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
         return {"tilt": draws.named[BY_PERIOD].mean(1, where=member, keepdims=True)}
 
 
-def fit_tilt(draws: "Draws") -> dict[str, np.ndarray]:
+def fit_tilt(draws: Draws) -> dict[str, np.ndarray]:
     """By Newton steps on a constant, a term for each period, and a slope for each column."""
     periods = draws.structure.periods
     some = draws.thinned(int(np.clip(2_000_000 // len(draws.loans), 4, 400)))
@@ -61,7 +64,7 @@ def _named(terms: np.ndarray, periods: int) -> dict[str, np.ndarray]:
     return {BY_PERIOD: terms[0] + terms[1 : 1 + periods], SLOPES: terms[1 + periods :]}
 
 
-def _normal_equations(draws: "Draws", terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _normal_equations(draws: Draws, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Those of a step from `terms`, by quasi-likelihood, so that the residuals sum to 0."""
     loans = draws.loans
     periods = draws.structure.periods

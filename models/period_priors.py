@@ -12,7 +12,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
 from recoverycycle.models.dependencies.pymc import Transform
-from recoverycycle.models.parts.period_effects.paths import Basis, Frame, Law, Layout
+from recoverycycle.models.period_paths import Basis, Frame, Law, Layout
 from recoverycycle.models.priors import Dims, Ready, length
 
 RUN_IN = 10  # years
