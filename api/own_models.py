@@ -177,7 +177,7 @@ def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
     if structure.groups:
         named["group_effect"] = drawn("group_effect")
     draws = Draws(structure, loans, named, state.astype(np.int64))
-    rows = np.arange(len(loans))
+    rows = np.flatnonzero(loans.observed)
     coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "loan": rows}
     by_loan = pointwise.log_likelihood(draws, rows).reshape([len(c) for c in coords.values()])
     add_group(idata, "log_likelihood", xr.Dataset({"y": (list(coords), by_loan)}, coords))

@@ -178,6 +178,17 @@ class Loans:
         """The lowest and the highest value of each covariate."""
         return np.array([self.x.min(0), self.x.max(0)])
 
+    def some(self, most: int) -> np.ndarray:
+        """At most this many rows that stand for all, and that the file's order does not change."""
+        if len(self) <= most:
+            return np.arange(len(self))
+        return self._sorted[((np.arange(most) + 0.5) * len(self) / most).astype(int)]
+
+    @cached_property
+    def _sorted(self) -> np.ndarray:
+        mixed = self.x @ np.random.default_rng(0).uniform(0.5, 1, self.x.shape[1])
+        return np.lexsort([self.recovery, self.period, mixed.round(9)])
+
     def typical(self, name: str) -> np.ndarray:
         """Values of a determinant, against which to check those of new loans."""
         return self.determinants[name]

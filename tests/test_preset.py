@@ -55,8 +55,9 @@ def test_the_preset_learns_what_the_papers_model_cannot(fits):
 
 
 def test_the_presets_closed_forms_match_its_replicated_data(fits, table):
-    replicated = ndtr(fits["forecast"].idata.posterior_predictive["y"].values)
-    found = fits["forecast"].predict(table)
+    fit = fits["forecast"]
+    replicated = ndtr(fit.idata.posterior_predictive["y"].values)
+    found = rc.Fit(fit._record, draws=fit._draws.as_declared).predict(table)
     for column, values in (
         ("expected_recovery", replicated),
         ("p_full_recovery", replicated > 0.9999),

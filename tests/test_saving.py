@@ -65,6 +65,12 @@ def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
         expected["downturn"] = {k.replace("downturn", "bad_regime"): v for k, v in kept.items()}
     # Format 2 held the pace of workouts still. In these fits it varies little.
     has_pace = "format2" in path.stem and path.stem.endswith(("parts", "withheld", "workouts"))
+    # Format 3 carried the last lift on for ever, and gave the tilt's terms by period no shocks.
+    has_new_future = "format3" in path.stem and path.stem.endswith(("ledger", "thin", "tilt"))
+    if has_new_future:
+        del expected["portfolio_loss"]
+        expected["predict"] = {name: values[1:2] for name, values in expected["predict"].items()}
+        found["predict"] = found["predict"][1:2]  # the loan that is dated within the sample
     for name, columns in expected.items():
         if name == "portfolio_loss":  # another simulation of the same law
             error = np.hypot(columns["simulation_error"], found[name]["simulation_error"])

@@ -1,5 +1,7 @@
 """The parts that come with the loans: durations, and losses beyond the boundaries."""
 
+from dataclasses import replace
+
 import banks
 import numpy as np
 import pandas as pd
@@ -95,11 +97,26 @@ def test_open_workouts_correct_the_books_lgd(fit, bank):
     assert fit.downturn()["default_weighted_lgd"][0] == pytest.approx(with_open, abs=0.02)
 
 
+def with_fixed_parameters(draws):
+    """Slow workouts lose more. The draws differ only in their law of durations."""
+    named = {name: np.zeros_like(values) for name, values in draws.named.items()}
+    log_length = np.flatnonzero(draws.loans.design.is_later)[0]
+    named["beta"][..., log_length] = -0.3
+    named["gamma"][..., log_length] = -0.2
+    named["intercept"][:] = 1.0
+    named["cutpoints"][:] = np.arange(named["cutpoints"].shape[1])
+    named["mu"][:] = [-0.8, 0.6]
+    named["sigma2"][:] = 0.4
+    named["duration_intercept"][:] = [-0.3, 0.2, 0.7]
+    named["duration_sd"][:] = [0.9, 0.7, 1.1]
+    return replace(draws, named=named)
+
+
 @pytest.mark.parametrize(
     "fact, time", [("age", 1.0), ("closed_within", 0.6), ("closed_within", 2.3)]
 )
 def test_a_forecast_is_the_average_over_the_durations_that_are_possible(fit, fact, time):
-    draws, rng = fit._draws.thinned(4), np.random.default_rng(0)
+    draws, rng = with_fixed_parameters(fit._draws.thinned(3)), np.random.default_rng(0)
     loan = Book(open_book(fit.loans).x[-1:], {fact: np.array([time])})
     period = fit.loans.workouts.open.period[-1:]
     own_period = draws.past.at(period)

@@ -13,6 +13,7 @@ from recoverycycle.data.outline import Outline
 from recoverycycle.data.periods import PER_YEAR
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import hdi
+from recoverycycle.models.parts.tilt import BY_PERIOD, alike_in_all_periods
 from recoverycycle.models.pieces import chunks, spaced
 
 LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily
@@ -78,7 +79,8 @@ class Check:
 
 def check(draws: Draws, seed: int) -> Check:
     loans = draws.loans
-    some = draws.without("cash_lift").thinned(_CHECK_DRAWS)
+    # Terms that were fitted to each period's residual would hide what this looks for.
+    some = alike_in_all_periods(draws.without("cash_lift").thinned(_CHECK_DRAWS))
     rng = np.random.default_rng(seed)
     rows = spaced(len(loans), _CHECK_LOANS)
     observed, replicated, variance = np.zeros((3, len(some), loans.periods.count))
@@ -127,18 +129,22 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
         )
         return
     if (loans.counts > 0).sum() > 1 and (p := found.p_periods) < UNEXPLAINED:
-        remedy = (
+        remedy = "So its downturn LGD and tail losses are likely to be too low. " + (
             "Look for a change in how losses were recorded, and set a margin from a back-test."
             if has_effects
             else 'Use preset="forecast" (--preset forecast) for risk figures.'
         )
+        if np.ptp(draws.named.get(BY_PERIOD, np.zeros((1, 1))), axis=1).any():
+            remedy = (
+                "The tilt takes up the rest, and the risk figures allow for as much again in each "
+                "future period. They rest on these few periods, so confirm them by a back-test."
+            )
         chance = f"{p:.1%}" if p else f"under {1 / _CHECK_DRAWS:.1%}"
         yield Finding(
             "periods_unexplained",
             "warning",
-            f"The periods' average recoveries differ more than this model allows: {chance} of "
-            "books simulated from it differ as much. So its downturn LGD and tail losses are "
-            f"likely to be too low. {remedy}",
+            "The periods' average recoveries differ more than the declared model allows: "
+            f"{chance} of books simulated from it differ as much. {remedy}",
             RISK_FIGURES,
         )
     if reason := _why_short(draws.completed):

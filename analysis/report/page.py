@@ -106,11 +106,15 @@ def page(
     diagnostics: pd.DataFrame,
     modes: list[FoundMode],
 ) -> str:
-    loans = draws.loans
+    loans = draws.as_read
     cycle = posterior.cycle(draws)
     slopes = posterior.coefficients(draws)
     points = effects(draws)
     checks = pointwise.checks(draws, summary["seed"])
+    named = checks["period"].mask(checks["period"] == "", checks["statistic"])
+    if "age" in checks:
+        named = named.mask(checks["age"].notna(), checks["age"].map("cash in year {:.0f}".format))
+    checks["name"] = named
     clear = points[points["sign"] != ""]
     of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
@@ -120,7 +124,7 @@ def page(
         "risk": _risk(draws),
         "summary": summary,
         "data": summary["data"],
-        "loans": draws.as_read,
+        "loans": loans,
         "book": len(draws.completed),
         "has_cycle": draws.has_cycle,
         "regimes": list(draws.shown.values()),

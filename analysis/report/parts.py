@@ -52,7 +52,7 @@ def default_rates(draws: Draws, cycle: pd.DataFrame) -> Plot:
     left.plot(cycle["default_rate"], color=COLOURS["good"], label="Fitted")
     left.set(ylabel="Rate of default")
     left.legend(frameon=False)
-    plots.period_axis(left, draws.loans)
+    plots.period_axis(left, draws.loans.periods.labels)
     lgd = 1 - cycle.get("final_recovery", cycle["mean_recovery"])
     right.plot(cycle["default_rate"], lgd, "o-", ms=4, lw=0.5, color=GREY, mfc="black", mec="none")
     right.set(xlabel="Fitted rate of default", ylabel="Mean LGD of the period")

@@ -1,6 +1,7 @@
 """Figures. Each is returned, and none touches pyplot's state."""
 
 import io
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -31,13 +32,12 @@ def panels(columns: int = 1, height: float = 3.3, **options: Any) -> tuple[Plot,
     return figure, axes
 
 
-def period_axis(ax: Axes, loans: Loans) -> None:
-    labels = loans.periods.labels
+def period_axis(ax: Axes, labels: Sequence[Any], title: str = "Period of default") -> None:
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.xaxis.set_major_formatter(
         FuncFormatter(lambda t, _: str(labels[int(t)]) if 0 <= t < len(labels) else "")
     )
-    ax.set(xlim=(-0.7, len(labels) - 0.3), xlabel="Period of default")
+    ax.set(xlim=(-0.7, len(labels) - 0.3), xlabel=title)
 
 
 def _recoveries(ax: Axes, loans: Loans, cycle: pd.DataFrame) -> None:
@@ -50,19 +50,19 @@ def _recoveries(ax: Axes, loans: Loans, cycle: pd.DataFrame) -> None:
         ms=2.5,
         color=GREY,
         alpha=0.45,
-        label="Loans",
+        label="Closed loans" if loans.workouts else "Loans",
     )
     ax.plot(
         cycle["mean_recovery"].to_numpy(), "o-", color="black", ms=3, lw=1.3, label="Mean recovery"
     )
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    period_axis(ax, loans)
+    period_axis(ax, loans.periods.labels)
 
 
 def histograms(loans: Loans) -> Plot:
     figure, (left, right) = panels(2)
     left.hist(loans.recovery, 40, range=(0, 1), color=COLOURS["good"])
-    left.set(xlabel="Recovery", ylabel="Loans")
+    left.set(xlabel="Recovery", ylabel="Closed loans" if loans.workouts else "Loans")
     left.xaxis.set_major_formatter(PercentFormatter(1))
     right.hist(loans.y, 46, range=(-5.75, 5.75), color=COLOURS["good"])
     right.set(xlabel="y, recovery on the probit scale")
@@ -73,7 +73,7 @@ def periods(loans: Loans, cycle: pd.DataFrame) -> Plot:
     figure, (left, right) = panels(2)
     left.bar(np.arange(len(cycle)), loans.defaults, color=COLOURS["good"])
     left.set(ylabel="Defaults")
-    period_axis(left, loans)
+    period_axis(left, loans.periods.labels)
     _recoveries(right, loans, cycle)
     right.set(ylabel="Recovery")
     return figure
@@ -134,29 +134,26 @@ def coefficients(table: pd.DataFrame) -> Plot:
 
 def checks(loans: Loans, table: pd.DataFrame) -> Plot:
     figure, (left, right) = panels(2, width_ratios=[1, 2.2])
-    shares = table[table["statistic"].str.startswith("share")]
     means = table[table["period"] != ""]
-    where = pd.Index(map(str, loans.periods.labels)).get_indexer(means["period"])
-    for ax, at, part in ((left, np.arange(2), shares), (right, where, means)):
-        ax.vlines(
-            at,
-            part["low"],
-            part["high"],
-            color=COLOURS["good"],
-            alpha=0.45,
-            lw=5,
-            label="95% of replications",
-        )
+    if "age" in table:
+        first = table.dropna(subset="age")
+        labels = means["period"].tolist()
+        period_axis(left, first["age"].astype(int).tolist(), "Year in default")
+        period_axis(right, labels, "Period of payment")
+        left.set(ylabel="Mean cash, as a share of exposure")
+    else:
+        first = table[:2]
+        labels = [str(label) for label in loans.periods.labels]
+        left.set_xticks([0, 1], ["No recovery", "Full recovery"])
+        left.set(xlim=(-0.6, 1.6), ylabel="Share of loans")
+        period_axis(right, labels)
+        right.set(ylabel="Mean recovery")
+    where = pd.Index(labels).get_indexer(means["period"])
+    for ax, at, part in ((left, np.arange(len(first)), first), (right, where, means)):
+        band = {"color": COLOURS["good"], "alpha": 0.45, "lw": 5}
+        ax.vlines(at, part["low"], part["high"], label="95% of replications", **band)
         ax.plot(at, part["observed"], "o", color="black", ms=3.5, label="Observed")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-    left.set(
-        xticks=[0, 1],
-        xticklabels=["No recovery", "Full recovery"],
-        xlim=(-0.6, 1.6),
-        ylabel="Share of loans",
-    )
-    right.set(ylabel="Mean recovery")
-    period_axis(right, loans)
     figure.legend(
         *right.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )

@@ -62,8 +62,8 @@ def shared_sd(cash: OpenCash, weights: np.ndarray) -> float:
 
 def best_estimates(cash: OpenCash, paths: Paths | None = None) -> np.ndarray:
     """Each open loan's provision: its balance less its further cash, valued today."""
-    further = (paths or cash.paths).further.mean(0, dtype=float) * cash.exposure
-    return np.maximum(cash.panel.payments.balance[cash.panel.is_open] - further, 0)
+    further = cash.further if paths is None else paths.further.mean(0, dtype=float)
+    return np.maximum(cash.panel.payments.balance[cash.panel.is_open] - further * cash.exposure, 0)
 
 
 def provisions(draws: Draws, periods: Sequence[int | str] | None = None) -> pd.DataFrame:
@@ -89,11 +89,9 @@ def _downturn(draws: Draws, periods: Sequence[int | str] | None) -> np.ndarray:
     loans, cash = required(draws)
     panel = cash.panel
     calendar = cash.draws["calendar"].values.astype(float)
-    middle = panel.ends - panel.payments.step / 2
+    year = panel.ordinals("year")
     if periods is not None:
-        position = (middle // (12 // PER_YEAR[loans.periods.freq])).astype(
-            int
-        ) - loans.periods.first
+        position = panel.ordinals(loans.periods.freq) - loans.periods.first
         weights = named(loans, periods).weights
         length = max(panel.payments.step * PER_YEAR[loans.periods.freq] // 12, 1)
         near = np.abs(position[:, None] - np.arange(len(weights))) <= length // 2
@@ -102,13 +100,9 @@ def _downturn(draws: Draws, periods: Sequence[int | str] | None) -> np.ndarray:
         level = calendar[:, history.PAYS].mean(0) + calendar[:, [history.FULL, history.SIZE]].mean(
             (0, 1)
         )
-        steps = (
-            pd.DataFrame({"level": level, "open": panel.was_open.sum(0)})
-            .groupby(middle // 12)
-            .mean()
-        )
+        steps = pd.DataFrame({"level": level, "open": panel.was_open.sum(0)}).groupby(year).mean()
         filled = steps[steps["open"] >= min(LEAST_AT_AGE, steps["open"].max())]
-        chosen = np.isin(middle // 12, filled["level"].nsmallest(2).index)
+        chosen = np.isin(year, filled["level"].nsmallest(2).index)
     return (calendar @ chosen / max(chosen.sum(), 1e-12))[:, None]
 
 

@@ -129,7 +129,7 @@ def by_loan(draws: Draws, book: Book, downturn: Downturn) -> pd.DataFrame:
     parts = list(in_threads(lambda rows: _with_intervals(figures(book[rows])), chunks(len(book))))
     table = _with_basis(pd.concat(parts, ignore_index=True), downturn)
     lost = observed.by_segment(draws, None, [])[ALL]["count"]
-    return table.assign(**{name: lost[name] for name in ("reference_lgd", "reference_years")})
+    return table.assign(**{name: v for name, v in lost.items() if name.startswith("reference")})
 
 
 def by_segment(
@@ -175,7 +175,9 @@ def by_segment(
     table = pd.concat([pd.DataFrame(keys), modelled, pd.DataFrame(seen)], axis=1)
     # The bad regime's columns follow those that came before it, which keep their places.
     later = [name for name in table if name.startswith(("bad_regime", "reference"))]
-    return _with_basis(table[[*table.columns.drop(later), *later]], downturn)
+    table = _with_basis(table[[*table.columns.drop(later), *later]], downturn)
+    newest = table.filter(like="_forecast_share")
+    return table.drop(columns=newest.columns).join(newest)
 
 
 def next_period(draws: Draws, book: Book, exposure: np.ndarray | None) -> pd.DataFrame:

@@ -1,4 +1,7 @@
-"""What the training loans lost in their worst years, to set beside the downturn LGD."""
+"""What the training loans lost in their worst years, to set beside the downturn LGD.
+
+An open workout counts at its forecast, and each figure has the share of its loans that do.
+"""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.findings import history
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import MISSING_LEVEL
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.table import fold, tidy
@@ -24,6 +28,8 @@ class Lost:
     worst_years: str = ""
     reference_lgd: float = np.nan
     reference_years: str = ""
+    reference_forecast_share: float = np.nan
+    worst_years_forecast_share: float = np.nan
 
 
 def labels(values: np.ndarray) -> np.ndarray:
@@ -47,14 +53,17 @@ def of_members(loans: Loans, members: np.ndarray, least: int = 1) -> dict[str, F
     own = history.yearly(loans, members).nlargest(2, "loss_rate").sort_index()
     own = own if own["loans"].sum() >= least else own[:0]
     worst = sorted(history.well_filled(history.yearly(loans)).nlargest(2, "lgd").index)
-    chosen = members & np.isin(history.year_of_period(loans)[loans.period], worst)
+    year = history.year_of_period(loans)[loans.period]
+    chosen = members & np.isin(year, worst)
+    is_forecast = pd.Series(~loans.observed)
+    shares = is_forecast[members & np.isin(year, own.index)].mean(), is_forecast[chosen].mean()
     found = {}
     for weighting, weights in zip(WEIGHTINGS, (np.ones(len(loans)), loans.exposure)):
         lgd = np.nan
         if weights is not None and chosen.sum() >= least:
             lgd = 1 - np.average(loans.realised[chosen], weights=weights[chosen])
         years = " and ".join(map(str, worst)), ", ".join(map(str, own.index))
-        found[weighting] = asdict(Lost(lgd, years[0], own["lgd"].mean(), years[1]))
+        found[weighting] = asdict(Lost(lgd, years[0], own["lgd"].mean(), years[1], *shares))
     return found
 
 
@@ -68,10 +77,21 @@ def by_segment(draws: Draws, by: str | None, names: list[str]) -> dict[str, dict
         found = kept.get(fold(by or ""), {}) | kept[""]
         blank = asdict(Lost(worst_years=found[ALL]["count"]["worst_years"]))
         return {
-            name: found.get(own, dict.fromkeys(WEIGHTINGS, blank))
+            name: {w: blank | found.get(own, {}).get(w, {}) for w in WEIGHTINGS}
             for name, own in as_trained.items()
         }
     loans = draws.completed
     past = segments(loans, by)
     members = {name: own == ALL or past == own for name, own in as_trained.items()}
     return {name: of_members(loans, np.broadcast_to(m, len(loans))) for name, m in members.items()}
+
+
+def about_forecasts(table: pd.DataFrame) -> list[Finding]:
+    """Says which of the table's historical figures are partly forecasts."""
+    shares = table.filter(like="_forecast_share").max()
+    texts = [f"{n.replace('forecast_share', 'lgd')} ({v:.0%})" for n, v in shares.items() if v > 0]
+    text = (
+        f"Up to these shares of the loans behind {' and '.join(texts)} are still open, and count "
+        "at their forecasts. For the closed loans alone, see cycle()."
+    )
+    return [caution("includes_forecasts", text)] if texts else []

@@ -51,14 +51,17 @@ def _smoothed_weights(loglik: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
-    """Given all other loans: the log density of each one's y, and the log chance of its bin."""
+    """Given all other loans: the log density of each one's y, and the log chance of its bin.
+
+    Both are under the declared model, since only its likelihood can reweight the draws.
+    """
     parts = []
     for part in chunks(len(rows), 250):
         some = rows[part]
         loglik = np.ascontiguousarray(pointwise.log_likelihood(draws, some).T)
         with np.errstate(all="ignore"):
             weights, k = _smoothed_weights(loglik)
-        mixture = draws.without("cash_lift").fitted(some)
+        mixture = draws.as_declared.fitted(some)
         place = np.searchsorted(EDGES, draws.loans.y[some])
         in_bin = np.maximum(mixture.below(EDGES[place]) - mixture.below(EDGES[place - 1]), 1e-300).T
         scores = {
@@ -76,22 +79,32 @@ def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
 def compare(fits: dict[str, Draws]) -> Comparison:
     (first, reference), *others = fits.items()
     for name, draws in others:
-        a = reference.loans
-        b = draws.loans
+        a = reference.as_read
+        b = draws.as_read
         if len(a) != len(b) or not np.allclose(a.y, b.y, atol=1e-6):
             raise InputError(
                 f"{first!r} ({len(a):,} loans) and {name!r} ({len(b):,}) were fitted on different "
                 "data, so their scores cannot be compared. Fit the same loans in the same order; "
                 "gaps in a covariate can drop rows."
             )
-    rows = spaced(len(reference.loans), MOST_LOANS)
-    scale = len(reference.loans) / len(rows)
-    scores = {name: leave_one_out(draws, rows) for name, draws in fits.items()}
+    rows = spaced(len(a), MOST_LOANS)
+    scale = len(a) / len(rows)
+    scores = {
+        name: leave_one_out(draws, np.flatnonzero(draws.loans.observed)[rows])
+        for name, draws in fits.items()
+    }
     ranked = sorted(scores, key=lambda name: -scores[name]["binned"].sum())
     scaled = remark(
         "scores_sampled", f"Scores are scaled up from {len(rows):,} evenly spaced loans."
     )
     notes = [scaled] if scale > 1 else []
+    if still_open := max((~draws.loans.observed).sum() for draws in fits.values()):
+        text = (
+            f"Only the {len(a):,} closed loans are scored, and not the {still_open:,} open ones. "
+            "They may be those that paid, which favours a model that expects too much. Compare "
+            "the fits' checks() too."
+        )
+        notes.append(caution("closed_loans_only", text))
 
     table = {}
     for name in ranked:

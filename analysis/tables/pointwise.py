@@ -8,6 +8,7 @@ import pandas as pd
 from recoverycycle.data.scale import to_recovery
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.kernel.summed import given_states
+from recoverycycle.models.parts.cash import required
 from recoverycycle.models.pieces import chunks, spaced
 
 
@@ -24,18 +25,29 @@ def replicate(draws: Draws, rows: np.ndarray, seed: int) -> np.ndarray:
     """A new y for each draw and loan, given the draw's states."""
     rng = np.random.default_rng(seed)
     return np.concatenate(
-        [
-            draws.without("cash_lift").fitted(rows[part]).sample(rng)
-            for part in chunks(len(rows), 50)
-        ],
-        axis=1,
+        [draws.fitted(rows[part]).sample(rng) for part in chunks(len(rows), 50)], axis=1
     )
 
 
 def checks(draws: Draws, seed: int) -> pd.DataFrame:
-    """Observed statistics against those of replicated portfolios, on at most 20,000 loans."""
+    """Observed statistics against those of replicated portfolios."""
+    table, values = _of_cash(draws) if "cash" in draws.staged else _of_recoveries(draws, seed)
+    observed = values[0]
+    replicated = values[1:]
+    low, high = np.quantile(replicated, [0.025, 0.975], axis=0)
+    return table.assign(
+        observed=observed,
+        predicted=replicated.mean(0),
+        low=low,
+        high=high,
+        p_higher=(replicated > observed).mean(0) + (replicated == observed).mean(0) / 2,
+    )
+
+
+def _of_recoveries(draws: Draws, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """The statistics' names, and their values as (book, statistic). The first book is the real."""
     loans = draws.loans
-    rows = spaced(len(draws.loans), 20_000)
+    rows = spaced(len(loans), 20_000)
     both = to_recovery(np.vstack([loans.y[rows], replicate(draws.thinned(500), rows, seed)]))
     statistics = {
         ("share with no recovery", ""): (both == 0).mean(1),
@@ -43,18 +55,34 @@ def checks(draws: Draws, seed: int) -> pd.DataFrame:
         ("mean recovery", ""): both.mean(1),
         ("sd of recovery", ""): both.std(1),
     }
-    for t in np.unique(loans.period[rows]):
-        statistics["mean recovery", str(loans.periods.label(t))] = both[
-            :, loans.period[rows] == t
-        ].mean(1)
-    values = np.array(list(statistics.values()))
-    observed = values[:, :1]
-    replicated = values[:, 1:]
-    low, high = np.quantile(replicated, [0.025, 0.975], axis=1)
-    return pd.DataFrame(list(statistics), columns=["statistic", "period"]).assign(
-        observed=observed[:, 0],
-        predicted=replicated.mean(1),
-        low=low,
-        high=high,
-        p_higher=(replicated > observed).mean(1) + (replicated == observed).mean(1) / 2,
-    )
+    period = loans.period[rows]
+    for t in np.unique(period):
+        statistics["mean recovery", str(loans.periods.label(t))] = both[:, period == t].mean(1)
+    names = pd.DataFrame(list(statistics), columns=["statistic", "period"])
+    return names, np.column_stack(list(statistics.values()))
+
+
+def _of_cash(draws: Draws) -> tuple[pd.DataFrame, np.ndarray]:
+    """The same for a ledger, whose open loans have no recovery yet. Cash is not discounted."""
+    loans, cash = required(draws)
+    panel = cash.panel
+    cells = np.nonzero(panel.age > 0)
+    year = np.ceil(panel.age[cells] - 1e-9).astype(int)
+    ordinal = panel.ordinals(loans.periods.freq)[cells[1]]
+    keys = [np.unique(key, return_inverse=True) for key in (year, ordinal)]
+    # Each mean is over the loans that have reached that age or period.
+    is_first = [np.diff(cells[0] * len(labels) + code, prepend=-1) > 0 for labels, code in keys]
+    held = [np.bincount(code, first) for (_, code), first in zip(keys, is_first)]
+
+    def statistics(net: np.ndarray, cured: np.ndarray) -> np.ndarray:
+        so_far = net.sum(1) + cured
+        means = [np.bincount(code, net[cells]) / count for (_, code), count in zip(keys, held)]
+        return np.concatenate([[(so_far <= 0).mean(), so_far.mean()], *means])
+
+    values = [statistics(panel.net, np.nan_to_num(panel.payments.cure_share) * ~panel.is_open)]
+    values += [statistics(net, cured.sum(1)) for net, cured in cash.replicates(200)]
+    labels = (str(loans.periods.label(o - loans.periods.first)) for o in keys[1][0])
+    names = [("share with no recovery so far", "", None), ("mean recovery so far", "", None)]
+    names += [("cash by age", "", age) for age in keys[0][0]]
+    names += [("cash by period", label, None) for label in labels]
+    return pd.DataFrame(names, columns=["statistic", "period", "age"]), np.array(values)

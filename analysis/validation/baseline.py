@@ -51,7 +51,7 @@ class Baseline:
 
     @classmethod
     def of(cls, draws: Draws) -> "Baseline":
-        loans = draws.loans
+        loans = draws.as_read
         estimates = {}
         for kind in MOST_LOANS if loans.has_periods else ["expected"]:
             rows = sample(len(loans), kind)
@@ -61,7 +61,7 @@ class Baseline:
             estimates[kind] = AtFitting.of(estimated, 1 - loans.realised[rows], labels)
         determinants = {
             name: Bins.of_categories(values) if values.dtype == object else Bins.of_numbers(values)
-            for name, values in loans.determinants.items()
+            for name, values in draws.loans.determinants.items()
             if name not in (*loans.design.later, *loans.design.groups)
         }
         return cls(estimates, determinants)

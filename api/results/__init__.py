@@ -95,20 +95,25 @@ class Fit(Describing, Forecasting, Collecting, Stressing, Filing, Validating):
 
         return brief(self._draws, self.findings)
 
-    def _by_draw_and_loan(self, values: np.ndarray) -> xr.Dataset:
-        posterior = self._record.groups["posterior"]
-        loans = np.arange(len(self._draws.outline))
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "loan": loans}
-        shaped = values.reshape([len(labels) for labels in coords.values()])
-        return xr.Dataset({"y": (list(coords), shaped)}, coords)
-
-    def _for_arviz(self, log_likelihood: bool) -> dict[str, xr.Dataset]:
-        rows = np.arange(len(self._draws.outline))
-        groups = {"observed_data": xr.Dataset({"y": ("loan", self._draws.loans.y)}, {"loan": rows})}
+    def _for_arviz(self, log_likelihood: bool, predictive: bool = False) -> dict[str, xr.Dataset]:
+        """The loans that were observed, under the declared model."""
+        draws = self._draws.as_declared
+        rows = np.flatnonzero(draws.loans.observed)
+        found = {}
         if log_likelihood:
-            values = by_loan.log_likelihood(self._draws, rows)
-            groups["log_likelihood"] = self._by_draw_and_loan(values)
-        return groups
+            found["log_likelihood"] = by_loan.log_likelihood(draws, rows)
+        if predictive:
+            found["posterior_predictive"] = by_loan.replicate(
+                draws, rows, self._record.summary["seed"]
+            )
+        posterior = self._record.groups["posterior"]
+        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "loan": rows}
+        shape = [len(labels) for labels in coords.values()]
+        groups = {
+            n: xr.Dataset({"y": (list(coords), v.reshape(shape))}, coords) for n, v in found.items()
+        }
+        observed = xr.Dataset({"y": ("loan", draws.loans.y[rows])}, {"loan": rows})
+        return groups | {"observed_data": observed}
 
     def _constant_data(self, own: xr.Dataset) -> xr.Dataset:
         """The user's `pm.Data`, and our covariates under the name that they have in the model."""
@@ -153,12 +158,7 @@ class Fit(Describing, Forecasting, Collecting, Stressing, Filing, Validating):
         if not (pointwise or self._has_loans):
             return inference_data(groups)
         groups["constant_data"] = self._constant_data(groups.pop("model_data", xr.Dataset()))
-        if pointwise:
-            seed = self._record.summary["seed"]
-            rows = np.arange(len(self._draws.outline))
-            replicated = by_loan.replicate(self._draws, rows, seed)
-            groups["posterior_predictive"] = self._by_draw_and_loan(replicated)
-        return inference_data(groups | self._for_arviz(pointwise))
+        return inference_data(groups | self._for_arviz(pointwise, pointwise))
 
     def save(
         self, path: str | os.PathLike[str], *, loans: bool = True, overwrite: bool = False

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from recoverycycle.analysis.forecast.outlook import Regime
-from recoverycycle.analysis.risk import downturn, open_workouts
+from recoverycycle.analysis.risk import downturn, observed, open_workouts
 from recoverycycle.analysis.risk.losses import LossRequest
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Fitted
@@ -186,7 +186,7 @@ class Forecasting(Fitted):
             )
         else:
             table = scoring.downturn_of_book(self._draws, new, chosen, by, exposure)
-        return self._result(table, "downturn", new)
+        return self._result(table, "downturn", new, observed.about_forecasts(table))
 
     def portfolio_loss(
         self,

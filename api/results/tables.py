@@ -55,7 +55,9 @@ class Describing(Fitted):
         if baselines:
             from recoverycycle.analysis.backtest.baselines import significant_signs
 
-            table = table.assign(**significant_signs(self._draws.loans))
+            draws = self._draws
+            loans = draws.completed if draws.staged else draws.loans
+            table = table.assign(**significant_signs(loans))
         return self._result(table, "signs")
 
     def differences(self) -> pd.DataFrame:
@@ -156,6 +158,8 @@ class Describing(Fitted):
     def checks(self) -> pd.DataFrame:
         """Posterior predictive checks of the shares at 0 and 1, and of the mean by period.
 
+        With a ledger, they are of the cash so far: in all, by ``age`` and by calendar period.
+
         Returns
         -------
         pandas.DataFrame
@@ -224,12 +228,12 @@ class Describing(Fitted):
         seed = self._record.summary["seed"]
         makers = {
             "cycle": lambda: plots.credit_cycle(
-                draws.loans, posterior.cycle(draws), draws.has_cycle
+                draws.as_read, posterior.cycle(draws), draws.has_cycle
             ),
             "coefficients": lambda: plots.coefficients(posterior.coefficients(draws)),
-            "histograms": lambda: plots.histograms(draws.loans),
-            "periods": lambda: plots.periods(draws.loans, posterior.cycle(draws)),
-            "checks": lambda: plots.checks(draws.loans, pointwise.checks(draws, seed)),
+            "histograms": lambda: plots.histograms(draws.as_read),
+            "periods": lambda: plots.periods(draws.as_read, posterior.cycle(draws)),
+            "checks": lambda: plots.checks(draws.as_read, pointwise.checks(draws, seed)),
             "groups": lambda: parts.levels(groups(draws)),
             "workouts": lambda: parts.durations(draws),
             "vintages": lambda: cash_plots.vintages(draws),

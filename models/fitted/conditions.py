@@ -18,6 +18,7 @@ STREAMS = {
     "pace": 7,
     "cash": 9,
     "new_levels": 13,
+    "tilt": 15,
 }
 
 

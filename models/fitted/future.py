@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from recoverycycle.data.economy.path import DriverPath
-from recoverycycle.models.fitted.conditions import Conditions, Horizon, Shares
+from recoverycycle.models.fitted.conditions import STREAMS, Conditions, Horizon, Shares
 from recoverycycle.models.fitted.draws import Draws, Process
+from recoverycycle.models.period_paths import paired_normals
 
+NU = 4  # the degrees of freedom of shocks whose law is fitted to a path
 FURTHEST = 2_400  # periods from the sample; by then a path has forgotten it
 
 
@@ -57,3 +59,24 @@ def usual(draws: Draws, regime: int, seed: int = 0) -> Conditions:
     for part in draws.parts_in(Process):
         shares |= part.usual(draws, member, seed)
     return Conditions(regime, shares)
+
+
+def wandered(known: np.ndarray, horizon: Horizon, stream: str, most_memory: float) -> np.ndarray:
+    """`known[draw, period]` run on by the AR(1) that fits each draw, with Student-t shocks."""
+    centre = known.mean(1, keepdims=True)
+    before = known[:, :-1] - centre
+    after = known[:, 1:] - centre
+    memory = np.clip((before * after).sum(1) / ((before**2).sum(1) + 1e-12), 0, most_memory)
+    sd = np.sqrt(((after - memory[:, None] * before) ** 2).sum(1) / max(before.shape[1] - 1, 1))
+    away = known.take(horizon.periods, axis=1, mode="clip") - centre
+    for k, neighbour, rng in horizon.outwards(stream):
+        scale = np.sqrt((NU - 2) / rng.chisquare(NU, len(known)))
+        shock = sd * scale * paired_normals(len(known), rng)[:, 0]
+        away[:, k] = memory * away[:, neighbour] + shock
+    return centre + away
+
+
+def like_members(known: np.ndarray, member: np.ndarray, seed: int, stream: str) -> np.ndarray:
+    """For each draw, one period with the mean and sd of `known[draw, period]` over the members."""
+    normal = paired_normals(len(known), np.random.default_rng([seed, STREAMS[stream]]))[:, 0]
+    return (known.mean(1, where=member) + known.std(1, where=member) * normal)[:, None]

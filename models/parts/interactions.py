@@ -14,7 +14,6 @@ from scipy.special import chdtrc
 from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import quoted
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.table import some_rows
 from recoverycycle.models.parts import Prepares, period_flags
 from recoverycycle.models.parts.smooths import smooth_terms
 from recoverycycle.models.recipe import Recipe
@@ -33,7 +32,7 @@ class Interactions(Prepares):
 
     def prepare(self, recipe: Recipe) -> None:
         loans = recipe.loans
-        rows = some_rows(np.arange(len(loans)), MOST_LOANS)
+        rows = loans.some(MOST_LOANS)
         factors = _factors(loans)
         columns = {name: _columns(loans, name, text, rows) for name, text in factors.items()}
         if len(columns) > 1 and (

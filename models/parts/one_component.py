@@ -10,7 +10,6 @@ from scipy.stats import rankdata
 
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.data.table import some_rows
 from recoverycycle.models.parts import Prepares, period_flags
 from recoverycycle.models.recipe import Recipe
 
@@ -31,7 +30,8 @@ class OneComponent(Prepares):
         is_given = recipe.components is not None or recipe.own & {"mu", "sigma2", "cutpoints"}
         if is_given or not boundaries or len(partial) < LEAST_LOANS:
             return
-        if divergence_from_normal(loans, some_rows(partial, MOST_LOANS)) < LEAST_GAIN:
+        most = MOST_LOANS * len(loans) // len(partial)
+        if divergence_from_normal(loans, np.intersect1d(partial, loans.some(most))) < LEAST_GAIN:
             recipe.components = boundaries + 1
 
 

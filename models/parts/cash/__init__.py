@@ -1,8 +1,7 @@
 """Open workouts valued from their ledger. It takes the place of the model of durations.
 
-The fit has two stages. The cash model comes first, and completes each open loan with one simulated
-future. The model of recoveries is then fitted to every default. Other completions would have given
-each period another level, and a draw's `lift` carries one of those differences.
+The cash model is a stage before sampling, which completes each open loan with one simulated future.
+The model of recoveries is then fitted to every default, and `lift` adds the doubt that this hides.
 """
 
 from collections.abc import Iterator
@@ -28,6 +27,7 @@ from recoverycycle.models.parts import (
     StageBefore,
     Staged,
 )
+from recoverycycle.models.parts.cash.completion import balanced
 from recoverycycle.models.parts.cash.model import default_priors, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
@@ -54,10 +54,9 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
         loans = recipe.loans
         saved = sample_cash(Panel.of(loans), recipe.priors, sample, seed, draws)
         cash = open_cash(loans, saved, seed)
-        # Each loan's future is from another draw, so that no one draw's lean stays in the book.
-        final = final_recoveries(loans, cash)
-        path = np.random.default_rng([seed, 12]).integers(len(final), size=len(cash.ages))
-        saved["completion"] = "open_loan", final[path, np.arange(len(path))]
+        rng = np.random.default_rng([seed, 12])
+        saved["completion"] = "open_loan", balanced(loans, final_recoveries(loans, cash), rng)
+        saved["further"] = "open_loan", cash.further
         return Staged(loans.with_open(saved["completion"].values), saved, cash)
 
     def restore(self, loans: Loans, saved: xr.Dataset, seed: int) -> Staged:

@@ -182,6 +182,8 @@ def run_on(
         is_closed = False
         for t in range(cash.shape[1]):
             age = ages[i] + (t + 1) * step
+            if age <= 0:  # a replay of the past starts before most defaults
+                continue
             owed = max(1 - state[RECEIVED], 0.0)
             if age - step / 2 > end or (is_closed and (own[LATE, 0] < -50 or owed < 1 - NEARLY)):
                 break

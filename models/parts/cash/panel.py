@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.ledger.payments import Payments, months
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.timeline import elapsed
@@ -74,6 +75,10 @@ class Panel:
     def ends(self) -> np.ndarray:
         """The month in which each step ends."""
         return self.now - self.payments.step * np.arange(self.steps)[::-1]
+
+    def ordinals(self, every: str) -> np.ndarray:
+        """The calendar period in which each step has its middle."""
+        return ((self.ends - self.payments.step / 2) // (12 // PER_YEAR[every])).astype(int)
 
     def step_of(self, month: np.ndarray) -> np.ndarray:
         return np.minimum(np.searchsorted(self.ends, month, side="right"), self.steps - 1)

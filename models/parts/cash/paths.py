@@ -1,8 +1,9 @@
 """The open loans' further cash, simulated from the draws of the cash model."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -85,54 +86,57 @@ class OpenCash:
     def paths(self) -> Paths:
         return self.simulate(self.climate)
 
+    @cached_property
+    def further(self) -> np.ndarray:
+        """The mean of `Paths.further`. A fit saves it, so that its provision can never change."""
+        saved = self.draws.get("further")
+        return self.paths.further.mean(0, dtype=float) if saved is None else saved.values
+
+    def _runs(
+        self, rows: Any, states: np.ndarray, ages: np.ndarray, climate: np.ndarray, end: float
+    ) -> Iterator[np.ndarray]:
+        """For each path in turn, these loans' cash and balances at cure, as (2, loan, step)."""
+        panel = self.panel
+        x = panel.x[rows]
+        p = {str(name): values.values.astype(float) for name, values in self.draws.items()}
+        times = panel.step, panel.oldest, end
+        rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
+        for d in range(min(len(climate), max(_MOST_CELLS // max(len(x), 1), LEAST_DRAWS))):
+            slopes = _own_slopes(p, d, x)
+            laws = slopes, climate[d], p["pools"], p["split"]
+            decay = np.maximum(p["decay"][d] + _decay_seen(slopes[:, h.PAYS], panel.oldest), 0)
+            for _ in range(LUCKS):
+                keys = rng.integers(2**63, size=len(x), dtype=np.uint64)
+                found = np.zeros((2, len(x), climate.shape[1]))
+                h.run_on(states, ages, *laws, times, decay, keys, *found)
+                yield found
+
     def simulate(self, climate: np.ndarray, group: np.ndarray | None = None) -> Paths:
         """`group` numbers the open loans' segments, for which `money` is added up."""
         panel = self.panel
         loans = len(self.ages)
-        draws = min(len(climate), max(_MOST_CELLS // max(loans, 1), LEAST_DRAWS))
         group = np.zeros(loans, dtype=int) if group is None else group
         weights = sparse.csr_array(
             (self.exposure, (group, np.arange(loans))), (group.max(initial=0) + 1, loans)
         )
         states = panel.replayed()[0][panel.is_open]
-        x = panel.x[panel.is_open]
-        p = {str(name): values.values.astype(float) for name, values in self.draws.items()}
         worth = (1 + self.rates[:, None]) ** -((np.arange(self.steps) + 0.5) * panel.step)
-        found = Paths(
-            np.empty((draws * LUCKS, loans), dtype=np.float32),
-            np.zeros((loans, self.steps)),
-            np.zeros((loans, self.steps)),
-            np.zeros((draws * LUCKS, weights.shape[0], self.steps)),
-        )
-        times = panel.step, panel.oldest, self.end
-        rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
-        for path in range(draws * LUCKS):
-            d = path // LUCKS
-            if not path % LUCKS:
-                slopes = _own_slopes(p, d, x)
-                decay = np.maximum(p["decay"][d] + _decay_seen(slopes[:, h.PAYS], panel.oldest), 0)
-            keys = rng.integers(2**63, size=loans, dtype=np.uint64)
-            cash, cured = np.zeros((2, loans, self.steps))
-            h.run_on(
-                states,
-                self.ages,
-                slopes,
-                climate[d],
-                p["pools"],
-                p["split"],
-                times,
-                decay,
-                keys,
-                cash,
-                cured,
-            )
-            found.further[path] = np.einsum("ij,ij->i", cash + cured, worth)
-            found.money[path] = weights @ cash
-            found.cash[:] += cash
-            found.cured[:] += cured
-        return replace(
-            found, cash=found.cash / len(found.further), cured=found.cured / len(found.further)
-        )
+        further = []
+        money = []
+        totals = np.zeros((2, loans, self.steps))
+        for found in self._runs(panel.is_open, states, self.ages, climate, self.end):
+            further.append(np.einsum("ij,ij->i", found[0] + found[1], worth).astype(np.float32))
+            money.append(weights @ found[0])
+            totals += found
+        cash, cured = totals / len(further)
+        return Paths(np.array(further), cash, cured, np.array(money))
+
+    def replicates(self, draws: int) -> Iterator[np.ndarray]:
+        """Other pasts of every loan from its default on, under the calendar effects as fitted."""
+        panel = self.panel
+        climate = self.draws["calendar"].values[:draws].transpose(0, 2, 1).astype(float, order="C")
+        states = np.zeros((len(panel.began), h.STATE))
+        return self._runs(slice(None), states, panel.age[:, 0] - panel.step, climate, np.inf)
 
     def final(self, so_far: np.ndarray, keeps_excess: bool) -> np.ndarray:
         """Each open loan's recovery in the end, valued at its default, as (path, loan)."""

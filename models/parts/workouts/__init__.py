@@ -16,7 +16,7 @@ from recoverycycle.data.findings import Finding
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
 from recoverycycle.data.workouts.durations import DURATION
-from recoverycycle.models.fitted.conditions import STREAMS, Book, Conditions, Horizon, Shares
+from recoverycycle.models.fitted.conditions import Book, Conditions, Horizon, Shares
 from recoverycycle.models.fitted.draws import (
     Adjusts,
     Cases,
@@ -26,6 +26,7 @@ from recoverycycle.models.fitted.draws import (
     Process,
     Reports,
 )
+from recoverycycle.models.fitted.future import like_members
 from recoverycycle.models.fitted.mixture import Mixture
 from recoverycycle.models.parts import DeclaresIndependent
 from recoverycycle.models.parts.drivers import standardised
@@ -38,7 +39,6 @@ from recoverycycle.models.parts.workouts.durations import (
     open_book,
     required,
 )
-from recoverycycle.models.period_paths import paired_normals
 from recoverycycle.models.pieces import chunks
 from recoverycycle.models.recipe import Recipe, drawn
 
@@ -110,11 +110,7 @@ class OpenWorkouts(DeclaresIndependent, Process, LaterCovariates, Adjusts, Compl
         return {"pace": pace.carried_on(draws, path, horizon)}
 
     def usual(self, draws: Draws, member: np.ndarray, seed: int) -> Shares:
-        known = draws.named["duration_effect"]
-        normal = paired_normals(len(draws), np.random.default_rng([seed, STREAMS["pace"]]))[:, 0]
-        return {
-            "pace": (known.mean(1, where=member) + known.std(1, where=member) * normal)[:, None]
-        }
+        return {"pace": like_members(draws.named["duration_effect"], member, seed, "pace")}
 
     def cases(self, draws: Draws, book: Book, conditions: Conditions) -> Cases:
         classes = classes_of(draws)

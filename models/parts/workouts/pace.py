@@ -9,11 +9,10 @@ import numpy as np
 
 from recoverycycle.models.fitted.conditions import Conditions, Horizon
 from recoverycycle.models.fitted.draws import Draws
-from recoverycycle.models.period_paths import paired_normals
+from recoverycycle.models.fitted.future import wandered
 
 RIDGE = 0.03**2  # periods that differ by under 3 points of LGD say little of how the pace follows
 MOST_MEMORY = 0.995
-NU = 4  # the shocks' degrees of freedom
 
 
 def _terms(draws: Draws, path: Conditions) -> tuple[np.ndarray | float, np.ndarray]:
@@ -31,20 +30,6 @@ def carried_on(draws: Draws, path: Conditions, horizon: Horizon) -> np.ndarray:
     undriven = draws.past.shares["pace"] - driven
     spread = lgd[:, used] - lgd[:, used].mean(1, keepdims=True)
     loading = ((spread * undriven[:, used]).sum(1) / ((spread**2).sum(1) + RIDGE))[:, None]
-    remainder = _wandered(undriven - loading * lgd, horizon)
+    remainder = wandered(undriven - loading * lgd, horizon, "pace", MOST_MEMORY)
     driven, lgd = _terms(draws, path)
     return driven + loading * lgd + remainder
-
-
-def _wandered(known: np.ndarray, horizon: Horizon) -> np.ndarray:
-    centre = known.mean(1, keepdims=True)
-    before = known[:, :-1] - centre
-    after = known[:, 1:] - centre
-    memory = np.clip((before * after).sum(1) / ((before**2).sum(1) + 1e-12), 0, MOST_MEMORY)
-    sd = np.sqrt(((after - memory[:, None] * before) ** 2).sum(1) / max(before.shape[1] - 1, 1))
-    away = known.take(horizon.periods, axis=1, mode="clip") - centre
-    for k, neighbour, rng in horizon.outwards("pace"):
-        scale = np.sqrt((NU - 2) / rng.chisquare(NU, len(known)))
-        shock = sd * scale * paired_normals(len(known), rng)[:, 0]
-        away[:, k] = memory * away[:, neighbour] + shock
-    return centre + away
