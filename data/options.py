@@ -88,9 +88,9 @@ class ReadOptions:
             )
 
     @classmethod
-    def from_saved(cls, saved: Mapping[str, Any]) -> "ReadOptions":
-        """The options in a fit's account. One that an earlier release lacked takes its default."""
-        return cls(**{f.name: saved[f.name] for f in fields(cls) if f.name in saved})
+    def among(cls, values: Mapping[str, Any]) -> "ReadOptions":
+        """The options among these values. One that an earlier release lacked takes its default."""
+        return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})
 
     @property
     def form(self) -> str:

@@ -98,14 +98,14 @@ def test_open_workouts_correct_the_books_lgd(fit, bank):
 
 
 def with_fixed_parameters(draws):
-    """Slow workouts lose more. The draws differ only in their law of durations."""
+    """Slow workouts lose about as much more as in the bank. The draws differ in their durations."""
     named = {name: np.zeros_like(values) for name, values in draws.named.items()}
-    log_length = np.flatnonzero(draws.loans.design.is_later)[0]
-    named["beta"][..., log_length] = -0.3
-    named["gamma"][..., log_length] = -0.2
-    named["intercept"][:] = 1.0
+    of_length = draws.loans.design.is_later
+    named["beta"][..., of_length] = [-0.3, 0, -0.1, -0.1, 0]
+    named["gamma"][..., of_length] = [-0.2, 0, -0.15, -0.2, 0]
+    named["intercept"][:] = 1.4
     named["cutpoints"][:] = np.arange(named["cutpoints"].shape[1])
-    named["mu"][:] = [-0.8, 0.6]
+    named["mu"][:] = [0.2, 0.5]
     named["sigma2"][:] = 0.4
     named["duration_intercept"][:] = [-0.3, 0.2, 0.7]
     named["duration_sd"][:] = [0.9, 0.7, 1.1]

@@ -8,9 +8,6 @@ from recoverycycle.data.errors import InputError
 
 
 def read(file: Path, data: dict[str, Any], flows: dict[str, Any]) -> "rc.Loans":
-    for option in ("covariates", "groups"):
-        if data[option] is not None:
-            data[option] = [name.strip() for name in data[option].split(",") if name.strip()]
     data["na_values"] = data["na_values"] or ()
     ledger = flows.pop("ledger")
     balance = flows.pop("balance")
@@ -50,13 +47,12 @@ def ledger_options(given: dict[str, Any]) -> dict[str, Any]:
     """Those arguments of `read_ledger` that no other command has."""
     if given["default_date"] is None:
         raise InputError("Name the loans' column with the date of default (--default-date).")
-    options = dict(given, flow_columns=listed(given["flow_columns"]))
+    options = dict(given)
     options["where"] = options.pop("ledger_where")
     return options
 
 
 def model_options(model: dict[str, Any]) -> dict[str, Any]:
-    model = model | {"without": listed(model["without"]) or ()}
     if (name := model.pop("prior")) is None:
         return model
     from recoverycycle.models.priors import SLOPE_PRIORS
@@ -71,16 +67,16 @@ def number_or_text(text: str | None) -> str | float | None:
 
 
 def listed(text: str | None) -> list[str] | None:
-    return [item.strip() for item in text.split(",")] if text else None
+    return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
 
 
-def scenario_options(
-    scenarios: list[str] | None, weights: list[str] | None, reading: dict[str, Any]
-) -> tuple[Any, dict[str, float] | None]:
+def scenario_options(given: dict[str, Any]) -> tuple[Any, dict[str, float] | None]:
     """The arguments `scenarios` and `weights` of `stress`."""
     from recoverycycle.data.files.frames import File
 
-    how = _of_file("scenario", reading)
+    scenarios = given["scenario"]
+    weights = given["weight"]
+    how = _of_file("scenario", given)
     files: Any
     if scenarios and len(scenarios) == 1 and "=" not in scenarios[0]:
         files = File(Path(scenarios[0]), how)

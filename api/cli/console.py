@@ -12,8 +12,6 @@ from recoverycycle.api.saving.writing import write_csv
 if TYPE_CHECKING:
     import pandas as pd
 
-    import recoverycycle as rc
-
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
@@ -47,15 +45,10 @@ def finish(*converged: bool) -> None:
 
 
 def deliver(
-    table: "pd.DataFrame",
-    out: Path | None,
-    overwrite: bool,
-    fitted: "rc.Fit",
-    hidden: tuple[str, ...] = (),
+    table: "pd.DataFrame", out: Path | None, overwrite: bool, hidden: tuple[str, ...] = ()
 ) -> None:
     if out:
         write_csv(table, out, overwrite)
     show(table.head(60).drop(columns=list(hidden)))
     if len(table) > 60:
         say(f"These are the first 60 of {len(table):,} rows; --out writes them all.")
-    finish(fitted.converged)

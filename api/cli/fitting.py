@@ -8,9 +8,9 @@ from typing import Annotated, Any
 import typer
 
 import recoverycycle as rc
+from recoverycycle.api.cli import options as o
 from recoverycycle.api.cli.arguments import (
     context_options,
-    listed,
     model_options,
     read,
     scenario_options,
@@ -18,23 +18,7 @@ from recoverycycle.api.cli.arguments import (
 from recoverycycle.api.cli.console import finish, say, show
 from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
 from recoverycycle.api.cli.ledger import say_provision, write_simulated
-from recoverycycle.api.cli.options import (
-    CONTEXT,
-    DATA,
-    MODEL,
-    SCENARIO_FILES,
-    WITH_LEDGER,
-    File,
-    OutFile,
-    OutFolder,
-    Overwrite,
-    Saved,
-    Scenario,
-    Seed,
-    Weight,
-    with_options,
-)
-from recoverycycle.api.saving.writing import check_writable, replacing, write_csv, write_text
+from recoverycycle.api.saving.writing import check_writable, write_csv, write_figure, write_text
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import RecoveryWarning, remark, warn
 
@@ -62,8 +46,7 @@ BACKTEST_FILES = (
 
 
 def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> "rc.Fit":
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecoveryWarning)  # the verdict says it all below
+    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # see the verdict
         fitted = rc.fit(loans, **options)
         fitted.save(out / "fit.nc", overwrite=overwrite)
         write_text(json.dumps(fitted.summary, indent=2) + "\n", out / "summary.json", overwrite)
@@ -83,7 +66,7 @@ def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> 
     return fitted
 
 
-def demo(out: OutFolder = Path("demo"), seed: Seed = 1, overwrite: Overwrite = False) -> None:
+def demo(out: o.OutFolder = Path("demo"), seed: o.Seed = 1, overwrite: o.Overwrite = False) -> None:
     """Simulate a portfolio, fit it, and show the estimates beside the truth."""
     # A second demo may replace the first, but nothing else.
     overwrite = overwrite or _is_demo(out)
@@ -122,19 +105,18 @@ def _is_demo(out: Path) -> bool:
     )
 
 
-@with_options(data=DATA, flows=WITH_LEDGER, context=CONTEXT)
+@o.with_options(data=o.DATA, flows=o.WITH_LEDGER, context=o.CONTEXT)
 def check(
-    file: File,
-    data: dict[str, Any],
-    flows: dict[str, Any],
-    context: dict[str, Any],
+    file: o.File,
+    data: o.Given,
+    flows: o.Given,
+    context: o.Given,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Show how a file is understood, without fitting."""
     import pandas as pd
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecoveryWarning)
+    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
         loans = read(file, data, flows)
     for note in loans.account.file_notes:
         say(f"Note: {note}", error=True)
@@ -182,20 +164,20 @@ def _context_by_period(loans: "rc.Loans", options: dict[str, Any], quiet: bool =
     return table
 
 
-@with_options(data=DATA, flows=WITH_LEDGER, model=MODEL, context=CONTEXT, scenarios=SCENARIO_FILES)
+@o.with_options(
+    data=o.DATA, flows=o.WITH_LEDGER, model=o.MODEL, context=o.CONTEXT, scenarios=o.SCENARIOS
+)
 def fit(
-    file: File,
-    out: OutFolder,
-    data: dict[str, Any],
-    flows: dict[str, Any],
-    model: dict[str, Any],
-    context: dict[str, Any],
-    scenarios: dict[str, Any],
+    file: o.File,
+    out: o.OutFolder,
+    data: o.Given,
+    flows: o.Given,
+    model: o.Given,
+    context: o.Given,
+    scenarios: o.Given,
     static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
-    scenario: Scenario = None,
-    weight: Weight = None,
-    seed: Seed = None,
-    overwrite: Overwrite = False,
+    seed: o.Seed = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Fit the model, and write the draws, the tables and a report."""
     from recoverycycle.api.results.scenarios import read_scenarios
@@ -204,7 +186,7 @@ def fit(
     options = context_options(context)
     _context_by_period(loans, options, quiet=True)  # the fit's own warnings wait for its verdict
     options |= model_options(model)
-    files, weights = scenario_options(scenario, weight, scenarios)
+    files, weights = scenario_options(scenarios)
     if files or weights:  # a fault in them should show before the wait
         if "economy" not in options:
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
@@ -220,10 +202,10 @@ def fit(
 
 
 def save(
-    saved: Saved,
+    saved: o.Saved,
     out: Annotated[Path, typer.Option(help="The file to write.")],
     loans: Annotated[bool, typer.Option(help="Keep the training loans in it.")] = True,
-    overwrite: Overwrite = False,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Copy a fit; with --no-loans, into a file that can be handed over."""
     rc.load(saved).save(out, loans=loans, overwrite=overwrite)
@@ -245,71 +227,51 @@ def compare(
     finish(*(fitted.converged for fitted in loaded.values()))
 
 
-@with_options(data=DATA, flows=WITH_LEDGER, model=MODEL, context=CONTEXT)
+_SHOWN = ["rmse", "crps", "crps_diff", "crps_diff_se", "pit_coverage_90", "somers_d", "mean_error"]
+_TESTED = {"periods": "The periods to forecast, as 2009,2010."}
+
+
+@o.with_options(asked=_TESTED, data=o.DATA, flows=o.WITH_LEDGER, model=o.MODEL, context=o.CONTEXT)
 def backtest(
-    file: File,
-    out: OutFolder,
-    data: dict[str, Any],
-    flows: dict[str, Any],
-    model: dict[str, Any],
-    context: dict[str, Any],
-    periods: Annotated[
-        str | None, typer.Option(help="The periods to forecast, as 2009,2010.")
-    ] = None,
+    file: o.File,
+    out: o.OutFolder,
+    data: o.Given,
+    flows: o.Given,
+    model: o.Given,
+    context: o.Given,
+    asked: o.Given,
     folds: Annotated[int, typer.Option(min=1, help="Or how many of the largest periods.")] = 8,
     gap: Annotated[
         int, typer.Option(min=0, help="Periods left out before each one, for workouts still open.")
     ] = 0,
-    seed: Seed = 0,
-    overwrite: Overwrite = False,
+    seed: o.Seed = 0,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Forecast periods from those before them, beside other models."""
     loans = read(file, data, flows)
     options = context_options(context)
     _context_by_period(loans, options)
     check_writable([out / name for name in BACKTEST_FILES], overwrite)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RecoveryWarning)  # the verdict repeats them
-        result = rc.backtest(
-            loans,
-            periods=listed(periods),
-            folds=folds,
-            gap=gap,
-            random_seed=seed or 0,
-            **model_options(model) | options,
-        )
+    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # see the verdict
+        options |= asked | model_options(model)
+        result = rc.backtest(loans, folds=folds, gap=gap, random_seed=seed or 0, **options)
     write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
     if loans.payments:
         write_csv(result.book, out / "book.csv", overwrite)
-        with replacing(out / "book.png", overwrite) as temporary:
-            result.plot().savefig(temporary, dpi=120)
+        write_figure(result.plot(), out / "book.png", overwrite)
         show(result.book)
         return say(f"{result.verdict}\nResults are in {out}.")
     for name in ("forecasts", "folds", "book", "breaches"):
         write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
     for kind in ("calibration", "book"):
-        with replacing(out / f"{kind}.png", overwrite) as temporary:
-            result.plot(kind).savefig(temporary, dpi=120)
-    show(
-        result.scores[
-            [
-                "rmse",
-                "crps",
-                "crps_diff",
-                "crps_diff_se",
-                "pit_coverage_90",
-                "somers_d",
-                "mean_error",
-            ]
-        ],
-        True,
-    )
+        write_figure(result.plot(kind), out / f"{kind}.png", overwrite)
+    show(result.scores[_SHOWN], index=True)
     say(f"{result.verdict}\nResults are in {out}.")
     finish(*result.folds["converged"])
 
 
 def simulate(
-    out: OutFile,
+    out: o.OutFile,
     loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
     periods: Annotated[
         int | None, typer.Option(help="How many years: 29, or 10 for a ledger.")
@@ -319,8 +281,8 @@ def simulate(
         bool,
         typer.Option("--ledger", help="Write defaults.csv and flows.csv, in the folder --out."),
     ] = False,
-    seed: Seed = None,
-    overwrite: Overwrite = False,
+    seed: o.Seed = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Write a simulated portfolio like the paper's, or a simulated lender's ledger."""
     if ledger:

@@ -6,35 +6,26 @@ from typing import Annotated, Any
 import typer
 
 import recoverycycle as rc
+from recoverycycle.api.cli import options as o
 from recoverycycle.api.cli.arguments import ledger_options
 from recoverycycle.api.cli.console import deliver, say, show
-from recoverycycle.api.cli.options import (
-    FILE,
-    LEDGER,
-    MaybeOut,
-    OutFile,
-    Overwrite,
-    Saved,
-    with_options,
-)
 from recoverycycle.api.saving.writing import check_writable, write_csv
 
 
-@with_options(flows=LEDGER, reading=FILE)
+@o.with_options(flows=o.LEDGER, reading=o.FILE)
 def discount(
     loans: Annotated[Path, typer.Argument(help="One row for each defaulted loan.")],
-    out: OutFile,
+    out: o.OutFile,
     id: Annotated[str, typer.Option(help="The column that identifies a loan, in both files.")],
     exposure: Annotated[str, typer.Option(help="The loans' column with the exposure at default.")],
-    flows: dict[str, Any],
-    reading: dict[str, Any],
+    flows: o.Given,
+    reading: o.Given,
     ledger: Annotated[Path | None, typer.Argument(help="One row for each cash flow.")] = None,
     as_of: Annotated[str | None, typer.Option(help="Leave out the flows after this date.")] = None,
     where: Annotated[str | None, typer.Option(help="The same as --ledger-where.")] = None,
-    overwrite: Overwrite = False,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Work out each loan's recovery rate from a ledger of cash flows."""
-    check_writable([out], overwrite)
     options = ledger_options(flows | {"ledger_where": where or flows["ledger_where"]})
     found = rc.read_ledger(
         loans, ledger, id=id, exposure=exposure, as_of=as_of, **options, **reading
@@ -48,27 +39,23 @@ def discount(
     )
 
 
-Every = Annotated[str, typer.Option(help="year, quarter or month.")]
+_EVERY = {"every": (str, "year", "year, quarter or month.")}
 
 
+@o.with_options(asked=_EVERY | {"by": "A determinant to segment by."})
 def collections(
-    saved: Saved,
-    every: Every = "year",
-    by: Annotated[str | None, typer.Option(help="A determinant to segment by.")] = None,
-    out: MaybeOut = None,
-    overwrite: Overwrite = False,
+    fitted: "rc.Fit", asked: o.Given, out: o.MaybeOut = None, overwrite: o.Overwrite = False
 ) -> None:
     """The cash expected from the open workouts in each coming period."""
-    fitted = rc.load(saved)
-    deliver(fitted.collections(every, by), out, overwrite, fitted)
+    deliver(fitted.collections(**asked), out, overwrite)
 
 
+@o.with_options(asked=_EVERY)
 def vintages(
-    saved: Saved, every: Every = "year", out: MaybeOut = None, overwrite: Overwrite = False
+    fitted: "rc.Fit", asked: o.Given, out: o.MaybeOut = None, overwrite: o.Overwrite = False
 ) -> None:
     """Recovery by age for each period of default, observed and then forecast."""
-    fitted = rc.load(saved)
-    deliver(fitted.vintages(every), out, overwrite, fitted)
+    deliver(fitted.vintages(**asked), out, overwrite)
 
 
 def say_provision(fitted: "rc.Fit", table: Any) -> None:

@@ -67,6 +67,11 @@ def write_text(text: str, path: Path, overwrite: bool) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
+def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
+    with replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, dpi=120)
+
+
 def _as_text(cell: Any) -> Any:
     """A spreadsheet runs a cell that starts with one of these, unless an apostrophe comes first."""
     risky = (

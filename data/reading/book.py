@@ -48,7 +48,7 @@ class NewLoans:
 
         None if the fit has no periods, or, with a warning, if the input lacks their column.
         """
-        options = ReadOptions.from_saved(self.options)
+        options = ReadOptions.among(self.options)
         periods = self.training.periods
         if options.period is None:
             return None
@@ -119,7 +119,7 @@ def read_new(
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
     design = training.design
-    checked = ReadOptions.from_saved(options)
+    checked = ReadOptions.among(options)
     kinds = design.at_default
     wanted = [*kinds, *filter(None, [checked.period]), *extra]
     of_file = {name: getattr(checked, name) for name in FILE_OPTIONS if name != "day_numbers"}

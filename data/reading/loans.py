@@ -156,34 +156,15 @@ def read_loans(
     ... ).covariates
     ['AIS', 'log(workout length)']
     """
-    options = ReadOptions(
-        period=source.options.default_date if isinstance(source, Ledger) else period,
-        recovery=recovery,
-        lgd=lgd,
-        recovered=recovered,
-        lost=lost,
-        exposure=exposure,
-        covariates=None if covariates is None else list(as_texts(covariates)),
-        formula=formula,
-        groups=list(as_texts(groups)),
-        freq=freq,
-        date_order=date_order,
-        day_numbers=day_numbers,
-        scale=scale,
-        out_of_range=out_of_range,
-        missing=missing,
-        unfinished=unfinished,
-        sheet=sheet,
-        encoding=encoding,
-        decimal=decimal,
-        na_values=list(as_texts(na_values)),
-        where=where,
-        id=id,
-        resolved=resolved,
-        as_of=as_text(as_of),
-        resolved_since=as_text(resolved_since),
-        recovered_so_far=recovered_so_far,
-    )
+    arguments = locals() | {
+        "period": source.options.default_date if isinstance(source, Ledger) else period,
+        "covariates": None if covariates is None else list(as_texts(covariates)),
+        "groups": list(as_texts(groups)),
+        "na_values": list(as_texts(na_values)),
+        "as_of": as_text(as_of),
+        "resolved_since": as_text(resolved_since),
+    }
+    options = ReadOptions.among(arguments)
     if isinstance(source, Ledger):
         loans = assemble_with_ledger(source, options, balance)
         warn(loans.findings)

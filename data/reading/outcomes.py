@@ -61,7 +61,7 @@ def read_recoveries(
     new: NewLoans, is_open: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's recovery, as the fit reads them, and its status, which says whether it has one."""
-    options = ReadOptions.from_saved(new.options)
+    options = ReadOptions.among(new.options)
     exposure = options.exposure if options.in_amounts else None
     table = new.table
     account = Account()
@@ -140,7 +140,7 @@ def _segments(new: NewLoans, by: str) -> np.ndarray:
 def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any) -> NewOutcomes:
     position = new.positions()  # first, because it finds rows that cannot be scored
     periods = new.training.periods
-    options = replace(ReadOptions.from_saved(new.options), as_of=None)
+    options = replace(ReadOptions.among(new.options), as_of=None)
     is_open, timeline = read_closings(new.table, options, periods, as_text(as_of), new.findings)
     if "ledger" in new.options:  # such a fit has no law of durations to allow for closing by
         timeline = None

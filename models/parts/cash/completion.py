@@ -35,7 +35,7 @@ def balanced(loans: Loans, final: np.ndarray, rng: np.random.Generator) -> np.nd
     luck = _luck(futures, final.mean(0))
     sums = _sums(every)[~every.observed]
 
-    chosen: np.ndarray = rng.integers(CANDIDATES, size=count)
+    chosen = rng.integers(CANDIDATES, size=(count,))
     imbalance = sums.T @ luck[np.arange(count), chosen]
     for _ in range(np.clip(_MOST_SWAPS // count, 1, MOST_SWEEPS)):
         for i in rng.permutation(count):
