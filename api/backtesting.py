@@ -198,6 +198,8 @@ def backtest(
             "The back-test declares a dynamic and a static model for each fold. Vary them with "
             "priors."
         )
+    if not isinstance(folds, int | np.integer) or folds < 1:
+        raise InputError(f"folds must be a whole number from 1 up, not {folds!r}.")
     if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
     if loans.payments is not None:
@@ -215,11 +217,8 @@ def backtest(
     chosen = periods_to_test(loans, periods, folds, gap)
     scorer = Scorer(loans, seed)
     if was_kept:
-        scorer.notes.append(
-            caution(
-                "values_clipped", "Recoveries are clipped to 0 to 1 here, for every model alike."
-            )
-        )
+        text = "Recoveries are clipped to 0 to 1 here, for every model alike."
+        scorer.notes.append(caution("values_clipped", text))
     futures = (
         {t: executor.submit(_forecast, _Fold.of(loans, t, gap, seed, models)) for t in chosen}
         if executor

@@ -15,6 +15,7 @@ from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import caution, remark
+from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
 from recoverycycle.data.reading.book import NewLoans
@@ -144,7 +145,7 @@ def _as_open_workouts(draws: Draws, new: NewLoans, contracts: Contracts) -> np.n
 
 
 @dataclass(frozen=True)
-class CapitalRequest:
+class CapitalRequest(Options):
     """The arguments of `Fit.capital`."""
 
     exposure: str | None

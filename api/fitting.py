@@ -163,30 +163,22 @@ def fit(
     loans = _with_max_workout(loans, max_workout)
     chosen = chosen_recipe(loans, preset, priors, regimes, components, context, without)
     is_daemon = multiprocessing.current_process().daemon  # as a Dask worker is: it may start none
-    settings = run.Settings(
-        chains=chains,
-        draws=draws,
-        tune=tune,
-        cores=min(cores or (1 if is_daemon else usable_cores()), chains),
-        target_accept=target_accept,
-        seed=as_integer(random_seed),
-        keep_labels=keep_labels,
-        log_prior=log_prior,
-        mp_ctx=mp_ctx,
-        own_priors=model is not None or not all(map(_is_ready, chosen.priors.values())),
-    )
+    cores = min(cores or (1 if is_daemon else usable_cores()), chains)
+    seed = as_integer(random_seed)
+    own_priors = model is not None or not all(map(_is_ready, chosen.priors.values()))
+    settings = run.Settings.among(locals())
 
     with Progress(progressbar) as progress:
         chosen, staged, earlier = stages.run_before(chosen, settings, progress)
         declared = declare(chosen) if model is None else model
-        recipe = _recipe_of(declared, None if model is None else chosen.loans, settings.own_priors)
+        recipe = _recipe_of(declared, None if model is None else chosen.loans, own_priors)
         result = run.sample(declared, declare_independent(recipe), settings, progress)
     result.convergence = sum(earlier, result.convergence)
     drawn = _draws_of(declared, result, loans, staged)
-    drawn = stages.run_after(drawn, recipe.own, result, settings.seed)
+    drawn = stages.run_after(drawn, recipe.own, result, seed)
     result.groups |= {name: stage.saved for name, stage in staged.items()}
     described = _described(recipe, model)
-    fitted = Fit(_record(drawn, result, recipe.name, described, settings.seed), declared, drawn)
+    fitted = Fit(_record(drawn, result, recipe.name, described, seed), declared, drawn)
     try:
         warn(finding for finding in fitted.findings if finding.severity != "info")
     except RecoveryWarning as error:  # warnings have been made errors, which must not cost the fit
@@ -197,12 +189,12 @@ def fit(
 
 
 def _with_max_workout(loans: Loans, longest: float | None) -> Loans:
-    if longest is not None and loans.workouts is None:
-        raise InputError("max_workout needs loans that were read with resolved (--resolved).")
-    if longest is not None and not (isinstance(longest, Real) and 0 < longest < np.inf):
-        raise InputError(f"max_workout must be a positive number of periods, not {longest!r}.")
-    if longest is None or loans.workouts is None:
+    if longest is None:
         return loans
+    if loans.workouts is None:
+        raise InputError("max_workout needs loans that were read with resolved (--resolved).")
+    if not (isinstance(longest, Real) and 0 < longest < np.inf):
+        raise InputError(f"max_workout must be a positive number of periods, not {longest!r}.")
     return replace(loans, workouts=replace(loans.workouts, max_workout=float(longest)))
 
 

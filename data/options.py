@@ -1,8 +1,9 @@
 """The options of `read_loans`, which a fit keeps so that new loans are read the same way."""
 
+import inspect
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 from recoverycycle.data.errors import InputError
 
@@ -24,8 +25,18 @@ def as_texts(values: Sequence[Any] | str | float | None) -> tuple[str, ...]:
     return tuple(map(str, [values] if isinstance(values, str | int | float) else values))
 
 
+class Options:
+    """A dataclass of a call's arguments."""
+
+    @classmethod
+    def among(cls, values: Mapping[str, Any]) -> Self:
+        """From those of the `values` that it has. One that is absent takes its default."""
+        names = inspect.signature(cls).parameters
+        return cls(**{name: values[name] for name in names if name in values})
+
+
 @dataclass(frozen=True)
-class ReadOptions:
+class ReadOptions(Options):
     """What the user said about a file, as `read_loans` describes it, and what was then found."""
 
     period: str | None = None
@@ -86,11 +97,6 @@ class ReadOptions:
                 "Give resolved (--resolved), which counts open workouts, or unfinished "
                 "(--unfinished), which leaves them out; not both."
             )
-
-    @classmethod
-    def among(cls, values: Mapping[str, Any]) -> "ReadOptions":
-        """The options among these values. One that an earlier release lacked takes its default."""
-        return cls(**{f.name: values[f.name] for f in fields(cls) if f.name in values})
 
     @property
     def form(self) -> str:

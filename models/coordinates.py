@@ -32,7 +32,8 @@ def choose_coordinates(
     holds = UNHELD
     if mu := _variable_behind(model, p["mu"], len(centres)):
         holds = _order_means(model, mu[0], structure, _holds(structure, loans, centres))
-    if cutpoints := _variable_behind(model, p["cutpoints"][1:], structure.labels - 2):
+    free = structure.labels - 2
+    if free and (cutpoints := _variable_behind(model, p["cutpoints"][1:], free)):
         _order_cutpoints(model, cutpoints[0], structure)
     for rv in model.free_RVs:
         if _is_centred_hierarchy(model, rv):

@@ -115,4 +115,4 @@ def test_each_plot_is_drawn(dynamic, kind):
 
 def test_a_notebook_shows_the_findings(static):
     assert all(finding.text[:20] in static._repr_html_() for finding in static.findings[:1])
-    assert "differ more than this model allows" in static._repr_html_()
+    assert "differ more than the declared model allows" in static._repr_html_()

@@ -179,3 +179,19 @@ def test_a_prior_that_the_tape_fails_on_falls_back(loans):
 def test_a_lambda_is_shown_without_the_line_around_it():
     tight = rc.Priors(beta=lambda name, dims: pm.Normal(name, 0, 0.1, dims=dims))
     assert "    beta=lambda name, dims: pm.Normal(name, 0, 0.1, dims=dims),\n" in repr(tight)
+
+
+def test_a_book_with_no_boundary_has_no_free_cutpoint(table):
+    loans = support.read(
+        table.assign(recovery=table["recovery"].clip(0.05, 0.9) + table.index / 1e4)
+    )
+    with pm.Model(coords=rc.coords(loans, regimes=1)) as model:
+        rc.recovery_likelihood(
+            loans,
+            intercept=pm.Normal("intercept", 0, 5),
+            beta=pm.Normal("beta", 0, 1, dims="covariate"),
+            cutpoints=pm.HalfNormal("free_cutpoints", 5, dims="free_cut"),
+            mu=pm.Normal("mu", 0, 10, dims="component"),
+            sigma2=pm.InverseGamma("sigma2", 3, 1, dims="component"),
+        )
+    assert support.fit(loans, model=model, **SHORT).summary["components"] == 2

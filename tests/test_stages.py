@@ -180,3 +180,13 @@ def test_a_saved_ledger_of_format_3_keeps_no_thin_lift_for_ever():
     fit._draws.named["cash_lift"][:, -1] += 1
     moved = (fit.predict(book)["expected_lgd"] - before).abs()
     assert moved[0] > 0.1 and moved[1] < 0.01
+
+
+def test_three_open_loans_do_not_make_a_reference_year():
+    def reference(defaults):
+        ledger = rc.read_ledger(defaults, FLOWS, **study.NAMES, as_of="2018-01-31")
+        loans = rc.read_loans(ledger, resolved="closed_on", covariates=["cover"])
+        return support.fit(loans, regimes=1, chains=1, draws=30).downturn()["reference_years"][0]
+
+    hopeless = DEFAULTS.assign(cover=DEFAULTS["cover"].mask(DEFAULTS.index.isin(LAST), -1))
+    assert "2018" not in reference(hopeless)

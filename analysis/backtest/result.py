@@ -169,41 +169,31 @@ class Scorer:
         self.book: list[dict[str, Any]] = []
         self.notes: list[Finding] = []
         if not baselines.available():
-            self.notes.append(
-                caution(
-                    "baselines_absent",
-                    f"Only the historical baseline was scored. {baselines.INSTALL}",
-                )
-            )
+            text = f"Only the historical baseline was scored. {baselines.INSTALL}"
+            self.notes.append(caution("baselines_absent", text))
         if leaks := known_only_afterwards(loans):
-            self.notes.append(
-                caution(
-                    "covariate_is_outcome",
-                    f"By their names, {', '.join(leaks)} may be known only once a workout ends. If "
-                    "so, these scores flatter every model; leave them out of a forecast.",
-                )
+            text = (
+                f"By their names, {', '.join(leaks)} may be known only once a workout ends. If "
+                "so, these scores flatter every model; leave them out of a forecast."
             )
+            self.notes.append(caution("covariate_is_outcome", text))
 
     def add(self, t: int, found: FoldForecasts) -> None:
         label = self.loans.periods.label(t)
         members = np.flatnonzero(self.loans.period == t)
         rows = members[found.scorable]
         if len(rows) < len(members):
-            self.notes.append(
-                caution(
-                    "unscorable_outcomes",
-                    f"{len(members) - len(rows):,} of {len(members):,} loans in {label} have a "
-                    "category or a gap that no earlier loan has, and are left out for every model.",
-                )
+            text = (
+                f"{len(members) - len(rows):,} of {len(members):,} loans in {label} have a "
+                "category or a gap that no earlier loan has, and are left out for every model."
             )
+            self.notes.append(caution("unscorable_outcomes", text))
         if (still_open := 1 - len(members) / self.loans.defaults[t]) > 0.05:
-            self.notes.append(
-                caution(
-                    "open_outcomes",
-                    f"{still_open:.0%} of the defaults of {label} are still open. Only the quicker "
-                    "workouts can be scored. The models allow for that, and the baselines cannot.",
-                )
+            text = (
+                f"{still_open:.0%} of the defaults of {label} are still open. Only the quicker "
+                "workouts can be scored. The models allow for that, and the baselines cannot."
             )
+            self.notes.append(caution("open_outcomes", text))
         outcome = self.loans.recovery[rows]
         uniforms = np.random.default_rng([self.seed, t, 1]).random(len(rows))
         for name, one in found.by_loan.items():
@@ -223,37 +213,27 @@ class Scorer:
             )
         for row in self.folds:
             if not row["converged"]:
-                notes.append(
-                    caution(
-                        "not_converged",
-                        f"The {row['model']} fit for {row['period']} did not converge.",
-                    )
-                )
+                text = f"The {row['model']} fit for {row['period']} did not converge."
+                notes.append(caution("not_converged", text))
         if periods < 5:
-            notes.append(
-                caution(
-                    "few_test_periods",
-                    f"With {periods} test period(s), standard errors clustered by period are "
-                    "rough or missing.",
-                )
+            text = (
+                f"With {periods} test period(s), standard errors clustered by period are "
+                "rough or missing."
             )
+            notes.append(caution("few_test_periods", text))
         warn(notes)
         if self.loans.workouts is not None:
-            notes.append(
-                remark(
-                    "closed_by_as_of",
-                    "Each fit knows only what had been resolved by its own date, and no cash so "
-                    "far. The baselines drop the open workouts.",
-                )
+            text = (
+                "Each fit knows only what had been resolved by its own date, and no cash so "
+                "far. The baselines drop the open workouts."
             )
+            notes.append(remark("closed_by_as_of", text))
         elif not gap:
-            notes.append(
-                remark(
-                    "outcomes_known_early",
-                    "Each fit knows the final recovery of every earlier default. If workouts are "
-                    "long, set gap (--gap).",
-                )
+            text = (
+                "Each fit knows the final recovery of every earlier default. If workouts are "
+                "long, set gap (--gap)."
             )
+            notes.append(remark("outcomes_known_early", text))
         forecasts = pd.concat(self.forecasts, ignore_index=True)
         folds = pd.DataFrame(self.folds)
         book = pd.DataFrame(self.book)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from recoverycycle.data.findings import RISK_FIGURES, Finding
+from recoverycycle.data.findings import RISK_FIGURES, Finding, caution
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.periods import PER_YEAR
@@ -109,9 +109,8 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
     has_effects = draws.structure.period_effects
     found = check(draws, seed)
     if abs(found.excess) > max(MOST_MISS, 3 * found.excess_sd):
-        yield Finding(
+        yield caution(
             "mean_missed",
-            "warning",
             f"The model's average LGD for the training loans is {abs(100 * found.excess):.1f} "
             f"points too {'high' if found.excess > 0 else 'low'}, since its mixture misses the "
             "shape of their recoveries. Its other figures are likely to lean the same way. Fit "
@@ -119,9 +118,8 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
             ("predict", "open_workouts", *RISK_FIGURES),
         )
     if not loans.has_periods:
-        yield Finding(
+        yield caution(
             "no_periods",
-            "warning",
             "The loans have no periods, so this is the static model. It knows of no cycle, gives "
             "no downturn LGD, and understates tail losses. For those, read the loans with period "
             "(--period).",
@@ -140,25 +138,22 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
                 "future period. They rest on these few periods, so confirm them by a back-test."
             )
         chance = f"{p:.1%}" if p else f"under {1 / _CHECK_DRAWS:.1%}"
-        yield Finding(
+        yield caution(
             "periods_unexplained",
-            "warning",
             "The periods' average recoveries differ more than the declared model allows: "
             f"{chance} of books simulated from it differ as much. {remedy}",
             RISK_FIGURES,
         )
     if reason := _why_short(draws.completed):
-        yield Finding(
+        yield caution(
             "short_history",
-            "warning",
             f"The history is too short to say much about a downturn or a tail: {reason}. Add "
             "earlier or outside data that include a downturn, or use fallback_lgd.",
             RISK_FIGURES,
         )
     if not (has_effects or draws.has_cycle):
-        yield Finding(
+        yield caution(
             "periods_alike",
-            "warning",
             "This model treats all periods alike, so its downturn LGD is about its long-run LGD, "
             'and its tail losses have no cycle in them. Use preset="forecast" (--preset forecast) '
             "for risk figures.",
@@ -169,9 +164,8 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
 def about_the_model(draws: Draws) -> Iterator[Finding]:
     """Ways in which the cycle can lie where the risk figures do not look for it."""
     if names := _macro_covariates(draws):
-        yield Finding(
+        yield caution(
             "macro_determinant",
-            "warning",
             f"{', '.join(names)} is the same for all loans of a period, and clearly moves "
             "recovery. A book keeps its own values of it, so the part of a downturn that it "
             "explains is not in the risk figures. Give the book downturn values, or fit without "
@@ -183,9 +177,8 @@ def about_the_model(draws: Draws) -> Iterator[Finding]:
         effect = draws.named["period_effect"].mean(0)
         effect = effect - effect.mean(1, keepdims=True)
         if ((effect[:, 1:] * effect[:, :-1]).sum(1) > 0.4 * (effect**2).sum(1)).any():
-            yield Finding(
+            yield caution(
                 "memory_ignored",
-                "warning",
                 "The period effects persist from one period to the next, but forecasts start them "
                 "afresh. Use rc.priors.Wandering, or give recovery_likelihood a period_memory.",
                 ("predict", "portfolio_loss"),

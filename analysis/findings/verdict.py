@@ -10,7 +10,7 @@ from recoverycycle.analysis.findings.diagnostics import (
     MOST_RHAT,
     FoundMode,
 )
-from recoverycycle.data.findings import EVERYTHING, Finding
+from recoverycycle.data.findings import EVERYTHING, Finding, caution
 from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws, Reports
 
 
@@ -74,9 +74,8 @@ def _cycle(draws: Draws, bad_is_lower: float) -> Iterator[Finding]:
             if draws.structure.period_effects
             else "Use the static model (regimes=1, --static)."
         )
-        yield Finding(
+        yield caution(
             "no_second_regime",
-            "warning",
             f"{NO_SECOND_REGIME}: {chance}{few if sparse - single > 0.005 else ''}. {advice} No "
             "figure for a bad regime, and no coefficient of the unused one, is shown.",
         )
@@ -90,25 +89,22 @@ def _cycle(draws: Draws, bad_is_lower: float) -> Iterator[Finding]:
         f"{_chance(bad_is_lower)}.",
     )
     if bad_is_lower < 0.5:
-        yield Finding(
+        yield caution(
             "regimes_misnamed",
-            "warning",
             "Warning: the names contradict the recoveries. Your priors tell the regimes apart, so "
             "they were not renamed, and the one called bad recovers more. Check which prior "
             "belongs to which regime.",
             ("downturn",),
         )
     elif bad_is_lower < 0.95:
-        yield Finding(
+        yield caution(
             "regimes_alike_in_level",
-            "warning",
             "The regimes differ more in what drives recovery than in its level, so bad may not "
             "mean a downturn.",
         )
     if sparse > 0.05:
-        yield Finding(
+        yield caution(
             "weak_cycle",
-            "warning",
             f"The cycle is weak: with probability {sparse:.0%} one regime holds few loans or "
             "none. Figures for a regime assume that both exist.",
             () if draws.structure.period_effects else ("downturn",),
@@ -121,9 +117,8 @@ def _chance(p: float) -> str:
 
 def _modes(modes: list[FoundMode]) -> Iterator[Finding]:
     if (sampled := sum(mode.sampled for mode in modes)) > 1:
-        yield Finding(
+        yield caution(
             "rival_modes",
-            "warning",
             f"The posterior has {sampled} rival modes of comparable mass. Chains started in the "
             "largest and could jump between all, so R-hat covers them, and estimates average over "
             "them.",
@@ -132,11 +127,10 @@ def _modes(modes: list[FoundMode]) -> Iterator[Finding]:
         text = (
             "Other modes of comparable mass were left out of the sampling; see the table of modes."
         )
-        yield Finding("modes_left_out", "warning", text)
+        yield caution("modes_left_out", text)
     if modes and max(mode.found for mode in modes) < 2:
-        yield Finding(
+        yield caution(
             "search_unconfirmed",
-            "warning",
             "The search reached no mode twice, so a better one may exist. Compare a fit with "
             "another seed.",
         )
@@ -145,9 +139,8 @@ def _modes(modes: list[FoundMode]) -> Iterator[Finding]:
 def _boundaries(draws: Draws) -> Iterator[Finding]:
     for edge, reached in (("0", draws.loans.has_none), ("1", draws.loans.has_full)):
         if not reached:
-            yield Finding(
+            yield caution(
                 f"no_boundary_at_{edge}",
-                "warning",
                 f"No loan has a recovery of exactly {edge}, so the model has no component for "
                 "that boundary.",
             )

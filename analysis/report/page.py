@@ -140,7 +140,9 @@ def page(
         "checks": checks[checks["period"] == ""],
         "periods_checked": int((checks["period"] != "").sum()),
         "misses": checks[~checks["observed"].between(checks["low"], checks["high"])],
-        "diagnostics": diagnostics.sort_values("ess_bulk").head(8).reset_index(),
+        "diagnostics": diagnostics.iloc[
+            diagnostics.filter(like="ess").min(axis=1).argsort()[:8]
+        ].reset_index(),
         "parameters": len(diagnostics),
         "modes": modes[:5],
         "shifted": draws.structure.shifted,

@@ -55,7 +55,8 @@ def default_rates(draws: Draws, cycle: pd.DataFrame) -> Plot:
     plots.period_axis(left, draws.loans.periods.labels)
     lgd = 1 - cycle.get("final_recovery", cycle["mean_recovery"])
     right.plot(cycle["default_rate"], lgd, "o-", ms=4, lw=0.5, color=GREY, mfc="black", mec="none")
-    right.set(xlabel="Fitted rate of default", ylabel="Mean LGD of the period")
+    counted = ", with open loans' forecasts" * ("final_recovery" in cycle)
+    right.set(xlabel="Fitted rate of default", ylabel=f"Mean LGD{counted}")
     for axis in (left.yaxis, right.xaxis, right.yaxis):
         axis.set_major_formatter(PercentFormatter(1))
     return figure

@@ -14,6 +14,7 @@ from recoverycycle.analysis.risk.downturn import named
 from recoverycycle.data import limits
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.ledger.options import check_every
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import MARGIN
 from recoverycycle.models.fitted.draws import Draws
@@ -23,11 +24,6 @@ from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
 from recoverycycle.models.parts.cash.paths import LUCKS, OpenCash, Paths
 
 _BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
-
-
-def _check_every(every: str) -> None:
-    if every not in PER_YEAR:
-        raise InputError(f"every must be one of {', '.join(PER_YEAR)}, not {every!r}.")
 
 
 def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
@@ -121,7 +117,7 @@ def losses(draws: Draws, scenarios: int, rng: np.random.Generator) -> tuple[floa
 
 
 def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
-    _check_every(every)
+    check_every(every)
     _, cash = required(draws)
     names, group = _segments(draws, by)
     money = cash.paths.money if by is None else cash.simulate(cash.climate, group).money
@@ -164,7 +160,7 @@ def _segments(draws: Draws, by: str | None) -> tuple[list[str], np.ndarray]:
 
 def vintages(draws: Draws, every: str, ages_every: str | None = None) -> pd.DataFrame:
     """Cash and balances at cure, undiscounted. Ages are in units of `ages_every`, or of `every`."""
-    _check_every(every)
+    check_every(every)
     _, cash = required(draws)
     panel = cash.panel
     flows = panel.payments

@@ -20,6 +20,7 @@ from recoverycycle.models.pieces import chunks, spaced
 REPAYMENTS = "bullet", "linear", "annuity"
 EXACT_LOANS = 400  # a larger book's LGDs are interpolated from those of a sample this large
 ANCHORS = 8
+MOST_COVARIATES = 24
 ANCHOR_DRAWS = 50
 _MOST_CELLS = 150_000_000  # draws × loans × periods
 
@@ -90,7 +91,9 @@ class Lgds:
         lgds = np.column_stack(
             [expected_lgd(self.draws, book, [one]).mean(0) for one in self.anchors]
         )
-        return np.column_stack([np.ones(len(book)), lgds, lgds[:, 0] ** 2, lgds[:, 0] ** 3])
+        # The covariates make up for the few draws' error in the slopes.
+        curves = lgds[:, :1] ** np.arange(4)
+        return np.hstack([curves, lgds[:, 1:], book.x[:, :MOST_COVARIATES]])
 
     def of(self, rows: slice) -> np.ndarray:
         """As (loan, scenario, period)."""

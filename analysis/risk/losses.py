@@ -15,6 +15,7 @@ from scipy.special import expit, logit
 
 from recoverycycle.analysis.forecast.outlook import Outlook, Regime
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.options import Options
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts import default_counts
@@ -28,7 +29,7 @@ Chance = Callable[[np.ndarray, Conditions], np.ndarray]
 
 
 @dataclass(frozen=True)
-class LossRequest:
+class LossRequest(Options):
     """The arguments of `Fit.portfolio_loss`."""
 
     exposure: str
@@ -43,7 +44,7 @@ class LossRequest:
         if not all(0 < level < 1 and self.scenarios * (1 - level) >= 9.99 for level in self.levels):
             raise InputError(
                 "Each level must lie between 0 and 1 and leave at least 10 scenarios beyond it. "
-                "Ask for more."
+                "Raise scenarios (--scenarios): a level of 0.999 needs 10,000."
             )
 
 

@@ -50,10 +50,17 @@ def of_members(loans: Loans, members: np.ndarray, least: int = 1) -> dict[str, F
     The worst years are the whole book's two of lowest mean recovery. The reference value is the
     simple mean of the average LGDs of the members' two years with most loss for their exposure.
     """
-    own = history.yearly(loans, members).nlargest(2, "loss_rate").sort_index()
-    own = own if own["loans"].sum() >= least else own[:0]
-    worst = sorted(history.well_filled(history.yearly(loans)).nlargest(2, "lgd").index)
     year = history.year_of_period(loans)[loans.period]
+    # A thin year counts, but not on the strength of a few forecasts.
+    whole = history.yearly(loans)
+    thin = np.intersect1d(
+        whole.index.difference(history.well_filled(whole).index), year[~loans.observed]
+    )
+    own = (
+        history.yearly(loans, members & ~np.isin(year, thin)).nlargest(2, "loss_rate").sort_index()
+    )
+    own = own if own["loans"].sum() >= least else own[:0]
+    worst = sorted(history.well_filled(whole).nlargest(2, "lgd").index)
     chosen = members & np.isin(year, worst)
     is_forecast = pd.Series(~loans.observed)
     shares = is_forecast[members & np.isin(year, own.index)].mean(), is_forecast[chosen].mean()

@@ -10,7 +10,7 @@ from scipy.special import expit
 from recoverycycle.analysis.forecast.outlook import expected_lgd
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import Finding
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import listed
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
@@ -123,18 +123,16 @@ def about_the_scenarios(
         values = path.rows(scenario.periods.start, path.stop)
         outside = ((values < past.min(0) - margin) | (values > past.max(0) + margin)).any(0)
         if outside.any():
-            yield Finding(
+            yield caution(
                 "scenario_beyond_history",
-                "warning",
                 f"In {name!r}, {listed(np.array(path.names)[outside])} goes beyond anything in the "
                 "loans' periods, so its effect is extrapolated in a straight line.",
                 ("stress",),
             )
         yield from path.about_parts(repr(name), periods, scenario.periods)
     if (start := min(scenario.periods.start for scenario in scenarios.values())) > count:
-        yield Finding(
+        yield caution(
             "periods_bridged",
-            "warning",
             f"The last loan is from {periods.label(count - 1)}. The {start - count} "
             "period(s) up to the scenarios are bridged from the economy file, and widen the "
             "intervals.",
@@ -142,7 +140,7 @@ def about_the_scenarios(
         )
     if len({s.periods for s in scenarios.values()}) > 1:
         text = "The scenarios cover different periods. Only those that all share are compared."
-        yield Finding("scenarios_differ_in_length", "warning", text, ("stress",))
+        yield caution("scenarios_differ_in_length", text, ("stress",))
     for figure in (
         () if table is None else table.columns.intersection(["expected_lgd", "expected_loss"])
     ):
@@ -158,9 +156,8 @@ def out_of_order(means: pd.Series, figure: str) -> Iterator[Finding]:
     mild = [name for name in means.index if _BASELINE.search(name)]
     severe = [name for name in means.index.drop(mild) if _SEVERE.search(name)]
     if mild and (milder := [name for name in severe if means[name] < means[mild[0]]]):
-        yield Finding(
+        yield caution(
             "severe_is_milder",
-            "warning",
             f"{listed(map(repr, milder))} has a lower {figure} than {mild[0]!r}. Do not use it "
             "as a stress: check each driver's sign in drivers().",
             ("stress",),

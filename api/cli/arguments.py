@@ -63,7 +63,12 @@ def model_options(model: dict[str, Any]) -> dict[str, Any]:
 
 
 def number_or_text(text: str | None) -> str | float | None:
-    return float(text) if text and text.replace(".", "", 1).isdecimal() else text
+    digits = (text or "").removesuffix("%")
+    return (
+        float(digits) / (1 if digits == text else 100)
+        if digits.replace(".", "", 1).isdecimal()
+        else text
+    )
 
 
 def listed(text: str | None) -> list[str] | None:

@@ -127,7 +127,8 @@ def check(
     if as_json:
         print(json.dumps(found, indent=2))
         return
-    say(f"Rows: {found['rows_used']:,} used of {found['rows_read']:,}.")
+    more = f", and {found['open_workouts']:,} more as open workouts" if loans.workouts else ""
+    say(f"Rows: {found['rows_used']:,} used of {found['rows_read']:,}{more}.")
     at_edges = f"{found['share_none']:.1%} at 0 and {found['share_full']:.1%} at 1"
     say(f"Recovery: mean {found['mean_recovery']:.1%}; {at_edges}.")
     counts = ", ".join(f"{label}: {n:,}" for label, n in found["periods"].items())
@@ -209,7 +210,7 @@ def save(
 ) -> None:
     """Copy a fit; with --no-loans, into a file that can be handed over."""
     rc.load(saved).save(out, loans=loans, overwrite=overwrite)
-    say(f"Wrote {out}, {'with' if loans else 'without'} the training loans.")
+    say(f"Wrote {out}, {'with any' if loans else 'without the'} training loans that {saved} holds.")
 
 
 def compare(
@@ -228,7 +229,11 @@ def compare(
 
 
 _SHOWN = ["rmse", "crps", "crps_diff", "crps_diff_se", "pit_coverage_90", "somers_d", "mean_error"]
-_TESTED = {"periods": "The periods to forecast, as 2009,2010."}
+_TESTED = {
+    "periods": "The periods to forecast, as 2009,2010.",
+    "folds": (int, 8, "Or how many of the largest periods."),
+    "gap": (int, 0, "Periods left out before each one, for workouts still open."),
+}
 
 
 @o.with_options(asked=_TESTED, data=o.DATA, flows=o.WITH_LEDGER, model=o.MODEL, context=o.CONTEXT)
@@ -240,10 +245,6 @@ def backtest(
     model: o.Given,
     context: o.Given,
     asked: o.Given,
-    folds: Annotated[int, typer.Option(min=1, help="Or how many of the largest periods.")] = 8,
-    gap: Annotated[
-        int, typer.Option(min=0, help="Periods left out before each one, for workouts still open.")
-    ] = 0,
     seed: o.Seed = 0,
     overwrite: o.Overwrite = False,
 ) -> None:
@@ -254,7 +255,7 @@ def backtest(
     check_writable([out / name for name in BACKTEST_FILES], overwrite)
     with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # see the verdict
         options |= asked | model_options(model)
-        result = rc.backtest(loans, folds=folds, gap=gap, random_seed=seed or 0, **options)
+        result = rc.backtest(loans, random_seed=seed or 0, **options)
     write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
     if loans.payments:
         write_csv(result.book, out / "book.csv", overwrite)

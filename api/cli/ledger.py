@@ -10,6 +10,7 @@ from recoverycycle.api.cli import options as o
 from recoverycycle.api.cli.arguments import ledger_options
 from recoverycycle.api.cli.console import deliver, say, show
 from recoverycycle.api.saving.writing import check_writable, write_csv
+from recoverycycle.data.errors import InputError
 
 
 @o.with_options(flows=o.LEDGER, reading=o.FILE)
@@ -26,6 +27,8 @@ def discount(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Work out each loan's recovery rate from a ledger of cash flows."""
+    if where and flows["ledger_where"]:
+        raise InputError("Give --where or --ledger-where. Join two conditions with &.")
     options = ledger_options(flows | {"ledger_where": where or flows["ledger_where"]})
     found = rc.read_ledger(
         loans, ledger, id=id, exposure=exposure, as_of=as_of, **options, **reading

@@ -11,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from recoverycycle.analysis.tables import pointwise as by_loan
-from recoverycycle.api.results.cash import Collecting
 from recoverycycle.api.results.filings import Filing
 from recoverycycle.api.results.forecasts import Forecasting
 from recoverycycle.api.results.scenarios import Stressing
@@ -50,7 +49,7 @@ def load(path: str | os.PathLike[str]) -> "Fit":
     return Fit(records.read(path))
 
 
-class Fit(Describing, Forecasting, Collecting, Stressing, Filing, Validating):
+class Fit(Describing, Forecasting, Stressing, Filing, Validating):
     """A fitted model, from `fit` or `load`.
 
     Tables are DataFrames, and intervals are 95% highest-density intervals. A table gains a

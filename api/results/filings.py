@@ -174,18 +174,8 @@ class Filing(Fitted):
         >>> bool((table["lgd"] > table["downturn_lgd"]).all())
         True
         """
+        asked = filings.CapitalRequest.among(locals())
         draws = self._draws
-        asked = filings.CapitalRequest(
-            exposure,
-            default_probability,
-            asset_class,
-            maturity,
-            sales,
-            periods,
-            margin,
-            confidence,
-            floor,
-        )
         new = self._read(book, read, [exposure])
         sources = {"downturn"} if new else {"downturn", "open_workouts"}
         own = [finding for finding in self._findings if sources & set(finding.affects)]

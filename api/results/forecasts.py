@@ -1,4 +1,4 @@
-"""The methods of `Fit` that forecast a book of loans."""
+"""The methods of `Fit` that forecast a book of loans, or the open workouts."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from recoverycycle.analysis.forecast.outlook import Regime
-from recoverycycle.analysis.risk import downturn, observed, open_workouts
+from recoverycycle.analysis.risk import cash, downturn, observed, open_workouts
 from recoverycycle.analysis.risk.losses import LossRequest
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Fitted
@@ -102,6 +102,50 @@ class Forecasting(Fitted):
         True
         """
         return self._result(open_workouts.by_loan(self._draws, quantiles, periods), "open_workouts")
+
+    def collections(self, every: str = "year", by: str | None = None) -> pd.DataFrame:
+        """The cash that the open workouts are expected to bring in each coming period.
+
+        Parameters
+        ----------
+        every : {"year", "quarter", "month"}
+            The length of a period. The first is cut short if ``as_of`` falls within it.
+        by : str, optional
+            A determinant to segment by.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``period``, the ``expected_cash`` in money, undiscounted and net of costs, with
+            the central 95% of what may be collected. ``triangle_cash`` is a plain run-off estimate.
+
+        Examples
+        --------
+        >>> with_ledger.collections()["period"].tolist()[:2]
+        [2016, 2017]
+        """
+        return self._result(cash.collections(self._draws, every, by), "collections")
+
+    def vintages(self, every: str = "year") -> pd.DataFrame:
+        """The share of each period's exposure that is recovered by each age.
+
+        Parameters
+        ----------
+        every : {"year", "quarter", "month"}
+            The length of a period of default, and the unit of age.
+
+        Returns
+        -------
+        pandas.DataFrame
+            For each ``period`` and ``age``, what is ``recovered`` by then, undiscounted, and
+            whether any of that is a ``forecast``. ``fit.plot("vintages")`` draws it.
+
+        Examples
+        --------
+        >>> with_ledger.vintages().query("period == 2013")["forecast"].tolist()[:3]
+        [False, False, True]
+        """
+        return self._result(cash.vintages(self._draws, every), "vintages")
 
     def update(
         self, book: Source | None = None, *, loans: Source | None = None, **read: Any
@@ -242,15 +286,7 @@ class Forecasting(Fitted):
         >>> fit.portfolio_loss("new_loans.csv", exposure="ead", levels=[0.99])["measure"].tolist()
         ['expected loss', 'sd', 'VaR 99%', 'ES 99%']
         """
-        request = LossRequest(
-            exposure,
-            performing,
-            default_probability,
-            regime,
-            levels,
-            scenarios,
-            as_integer(random_seed),
-        )
+        request = LossRequest.among(locals() | {"seed": as_integer(random_seed)})
         new = self._read(_either(book, loans), read, [exposure])
         table = scoring.portfolio_loss(self._draws, new, request)
         of_open_loans = [f for f in self._findings if new is None and "open_workouts" in f.affects]

@@ -27,11 +27,6 @@ class Apart:
     posterior: xr.Dataset
     convergence: Convergence
 
-    def joined(self, posterior: xr.Dataset, other: Convergence) -> tuple[xr.Dataset, Convergence]:
-        """Beside the draws of the recoveries' model, which an interruption may have cut short."""
-        own = self.posterior.isel({dim: slice(posterior.sizes[dim]) for dim in ("chain", "draw")})
-        return posterior.merge(own, compat="override", join="exact"), other + self.convergence
-
 
 class _ApartSampler:
     def __init__(self, model: pm.Model, rng: np.random.Generator) -> None:

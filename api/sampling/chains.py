@@ -90,13 +90,7 @@ def run_chains(
             at = draw.chain, draw.draw_idx - tune
             positions[at] = flatten(draw.point, graph.names)
             for name in kept:
-                store(
-                    discrete,
-                    name,
-                    at,
-                    draw.point[name],
-                    _STORED_AS.get(name),
-                )
+                store(discrete, name, at, draw.point[name], _STORED_AS.get(name))
             for name in _STATS:
                 if name in draw.stats[0]:
                     store(stats, _RENAMED.get(name, name), at, draw.stats[0][name])

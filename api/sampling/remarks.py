@@ -8,7 +8,7 @@ import xarray as xr
 from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.search import RIVAL
-from recoverycycle.data.findings import Finding
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.models.dependencies.pytensor import ancestors
 
 
@@ -19,12 +19,11 @@ def about_the_model(
     likelihood = sampler.graph.likelihood
     survey = sampler.survey
     if sampler.fallback:
-        yield Finding("slow_path", "warning", sampler.fallback)
+        yield caution("slow_path", sampler.fallback)
     rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
     if not survey.sampled[0].misnamed and any(mode.misnamed for mode in rivals):
-        yield Finding(
+        yield caution(
             "regimes_fit_exchanged",
-            "warning",
             "Your priors differ between the regimes, and the data would also fit with the "
             "regimes exchanged. The draws are those in which bad has the lower recoveries.",
         )
@@ -33,9 +32,8 @@ def about_the_model(
     mu = posterior["mu"].values[..., likelihood.structure.inner]
     for hold in likelihood.facts.holds:
         if (np.abs(mu - hold) < 0.1).mean((0, 1)).max() > 0.25:
-            yield Finding(
+            yield caution(
                 "mean_held",
-                "warning",
                 f"A partial component's mean presses against {hold:.2f} on the probit scale, "
                 "where it is held so that it cannot take over a boundary. To lift the hold, "
                 "give mu a prior that is centred out there.",
@@ -48,9 +46,8 @@ def _why_divergent(sampler: Sampler) -> Iterator[Finding]:
     tethered = sampler.survey.tethered
     scales = [rv.name for rv, part in zip(graph.rvs, graph.slices) if tethered[part].any()]
     if scales:
-        yield Finding(
+        yield caution(
             "funnel",
-            "warning",
             f"The posterior narrows to a funnel as {', '.join(scales)} goes to its bound, and "
             "draws diverge there. Write the variables that depend on it in non-centred form, "
             "as a standard variable times the scale, or give it a prior that avoids 0.",
@@ -59,9 +56,8 @@ def _why_divergent(sampler: Sampler) -> Iterator[Finding]:
         behind = set(ancestors([graph.likelihood.parameters[name]])) & set(graph.rvs)
         transforms = [graph.model.rvs_to_transforms[rv] for rv in behind]
         if behind and not any(getattr(t, "ndim_supp", 0) for t in transforms):
-            yield Finding(
+            yield caution(
                 "order_is_a_wall",
-                "warning",
                 f"As {name} is declared, the sampler cannot keep it in order, and draws "
                 f"diverge if they reach a tie. Pass a random variable itself as {name}, with "
                 "the same bounds for all its elements, or build it from positive gaps.",

@@ -20,7 +20,8 @@ from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.sampling.remarks import about_the_model, found_modes
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import exchanges
-from recoverycycle.data.findings import Finding
+from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.options import Options
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.period_paths import LEARNT
@@ -36,7 +37,7 @@ LARGE = 5_000, 20_000  # loans; beyond each, draws are dearer and the chains sta
 
 
 @dataclass
-class Settings:
+class Settings(Options):
     chains: int
     draws: int | None
     tune: int | None
@@ -132,7 +133,7 @@ class _Run:
         except Exception as error:
             reason = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
             text = f"{what} failed ({reason}), and was left out. The draws are kept."
-            self.findings.append(Finding("left_out", "warning", text))
+            self.findings.append(caution("left_out", text))
 
     def _draw(
         self,
@@ -257,7 +258,10 @@ class _Run:
             self.findings += about_the_model(self.sampler, so_far.posterior, own_diverge)
         convergence = so_far.convergence
         if apart:
-            groups["posterior"], convergence = apart.joined(groups["posterior"], convergence)
+            # An interruption may have cut the other draws short.
+            own = apart.posterior.isel(chain=slice(effort.chains), draw=slice(effort.draws))
+            groups["posterior"] = groups["posterior"].merge(own, compat="override", join="exact")
+            convergence += apart.convergence
         return Result(groups, convergence, modes, effort, self.findings)
 
     def _draw_until_converged(self, so_far: _Judged) -> _Judged | None:

@@ -80,7 +80,7 @@ class Variations:
 
     def of_variables(self, position: np.ndarray) -> Iterator[np.ndarray]:
         for part in self.slices:
-            for row in _far_apart(self.draws[:, part]):
+            for row in _far_apart(self.draws[:, part]) if part.stop > part.start else ():
                 start = position.copy()
                 start[part] = self.draws[row, part]
                 yield start

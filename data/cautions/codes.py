@@ -95,23 +95,19 @@ def placeholders(table: Table, columns: dict[str, np.ndarray]) -> list[Finding]:
         meanings = {c: text for c, text in table.labels.get(name, {}).items() if c in column}
         if meanings:
             described = listed(f"{code:.15g} is {text!r}" for code, text in meanings.items())
-            found.append(
-                caution(
-                    "placeholder",
-                    f"{name!r} was read as a number, though some of its values have labels: "
-                    f"{described}. If one means missing, say so, as in --na={min(meanings):.15g}.",
-                )
+            text = (
+                f"{name!r} was read as a number, though some of its values have labels: "
+                f"{described}. If one means missing, say so, as in --na={min(meanings):.15g}."
             )
+            found.append(caution("placeholder", text))
         for code in _placeholders(column[~np.isnan(column)]):
             if code not in meanings:
-                found.append(
-                    caution(
-                        "placeholder",
-                        f"{name!r} holds {code:.15g} in {(column == code).sum():,} row(s), apart "
-                        "from its other values, which looks like a placeholder. If it means "
-                        f"missing, use --na={code:.15g}.",
-                    )
+                text = (
+                    f"{name!r} holds {code:.15g} in {(column == code).sum():,} row(s), apart "
+                    "from its other values, which looks like a placeholder. If it means "
+                    f"missing, use --na={code:.15g}."
                 )
+                found.append(caution("placeholder", text))
     return found
 
 

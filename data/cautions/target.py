@@ -35,14 +35,12 @@ def _uniform_periods(loans: Loans) -> list[Finding]:
     for value, at_edge in ((0, loans.recovery <= EPSILON), (1, loans.recovery >= 1 - EPSILON)):
         if len(odd := odd_periods(loans.period, at_edge, 2)):
             periods = ", ".join(str(loans.periods.label(t)) for t in odd)
-            found.append(
-                caution(
-                    "period_at_boundary",
-                    f"Every loan shows a recovery of exactly {value} in {periods}. If amounts "
-                    "were not recorded then, remove those rows (--where): the model will take "
-                    "them for a regime.",
-                )
+            text = (
+                f"Every loan shows a recovery of exactly {value} in {periods}. If amounts "
+                "were not recorded then, remove those rows (--where): the model will take "
+                "them for a regime."
             )
+            found.append(caution("period_at_boundary", text))
     return found
 
 
@@ -137,14 +135,12 @@ def _bounds(loans: Loans, evidence: Evidence, partial: np.ndarray) -> list[Findi
         is_loss = evidence.options.is_loss
         verb, side = ("floored", "lower") if bool(edge) == is_loss else ("capped", "higher")
         but = f" but those at {edge ^ is_loss}" if some_beyond else ""
-        found.append(
-            caution(
-                "target_bounded",
-                f"{evidence.outcomes.name!r} looks {verb}: {count:,} loans are at "
-                f"{1 - value if is_loss else value:.4g}, and none is {side}{but}. The model needs "
-                "realised values, before any floor or cap.",
-            )
+        text = (
+            f"{evidence.outcomes.name!r} looks {verb}: {count:,} loans are at "
+            f"{1 - value if is_loss else value:.4g}, and none is {side}{but}. The model needs "
+            "realised values, before any floor or cap."
         )
+        found.append(caution("target_bounded", text))
     return found
 
 

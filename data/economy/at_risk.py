@@ -61,14 +61,12 @@ def read_at_risk(
         counted = _counts(_in_periods(table, periods, False)[0], own, periods, whole=True)
         if len(fewer := np.flatnonzero(counted < defaults)):
             pairs = (f"{periods.label(i)} ({counted[i]:.0f} against {defaults[i]})" for i in fewer)
-            notes.append(
-                caution(
-                    "fewer_defaults",
-                    f"{table.source}, column {own!r}: it has fewer defaults than were read in "
-                    f"{len(fewer)} period(s): {listed(pairs, 5)}. Its own counts are used. Check "
-                    "that both cover the same book.",
-                )
+            text = (
+                f"{table.source}, column {own!r}: it has fewer defaults than were read in "
+                f"{len(fewer)} period(s): {listed(pairs, 5)}. Its own counts are used. Check "
+                "that both cover the same book."
             )
+            notes.append(caution("fewer_defaults", text))
     for i in np.flatnonzero(loans < counted).tolist():
         problem = (
             f"{periods.label(i)} has {loans[i]:.10g} loans at risk but {counted[i]:.0f} defaults. "

@@ -293,11 +293,9 @@ def _blank_days(series: TimeSeries) -> list[Finding]:
     for name, column in series.frame.items():
         blank = column.loc[column.first_valid_index() : column.last_valid_index()].isna()
         if blank.any():
-            notes.append(
-                caution(
-                    "blank_days",
-                    f"{series.source}, column {name!r}: averages leave out {blank.sum()} blank "
-                    f"day(s), from {label(blank.idxmax(), 'day')}.",
-                )
+            text = (
+                f"{series.source}, column {name!r}: averages leave out {blank.sum()} blank "
+                f"day(s), from {label(blank.idxmax(), 'day')}."
             )
+            notes.append(caution("blank_days", text))
     return notes

@@ -40,13 +40,11 @@ def join(
             )
     cautions = _other_units(history, scenario) or jumps
     if history.frame.loc[scenario.first :].notna().to_numpy().any():
-        cautions.append(
-            caution(
-                "scenario_overlaps",
-                f"{scenario.source} overlaps {history.source}, which runs to "
-                f"{label(history.last, history.freq)}. The scenario replaces it from {start} on.",
-            )
+        text = (
+            f"{scenario.source} overlaps {history.source}, which runs to "
+            f"{label(history.last, history.freq)}. The scenario replaces it from {start} on."
         )
+        cautions.append(caution("scenario_overlaps", text))
     frame = pd.concat([history.frame.loc[: scenario.first - 1], scenario.frame])
     short = {(name, month) for name, month in history.short if month < scenario.first}
     source = f"{scenario.source}, joined to {history.source}"
@@ -69,15 +67,13 @@ def _jumps(history: TimeSeries, scenario: TimeSeries, compared: set[str]) -> lis
         usual, own = (np.abs(np.diff(np.log(values))).max(initial=0) for values in (past, ahead))
         is_held = len(ahead) > 1 and not own  # a shock that someone chose
         if abs(np.log(ahead.iloc[0] / last)) > max(1.5 * usual, 2 * own) and not is_held:
-            cautions.append(
-                caution(
-                    "scenario_jumps",
-                    f"{scenario.source}, column {name!r}: it starts at {ahead.iloc[0]:.4g}, where "
-                    f"{history.source} has {last:.4g}. That is a jump beyond any in the history, "
-                    "and counts as growth. If the index has another base, rescale it to the "
-                    "history's.",
-                )
+            text = (
+                f"{scenario.source}, column {name!r}: it starts at {ahead.iloc[0]:.4g}, where "
+                f"{history.source} has {last:.4g}. That is a jump beyond any in the history, "
+                "and counts as growth. If the index has another base, rescale it to the "
+                "history's."
             )
+            cautions.append(caution("scenario_jumps", text))
     return cautions
 
 
@@ -92,12 +88,10 @@ def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[Finding]:
         # A rate that leaves zero grows many times over, but to sizes that it has had before.
         larger = future.mean() > usual * _OTHER_UNITS > 0 and future.max() > past.max()
         if smaller or larger:
-            cautions.append(
-                caution(
-                    "other_unit",
-                    f"{scenario.source}, column {name!r}: its values are about "
-                    f"{future.mean():.3g} in size, against {usual:.3g} in {history.source}. Check "
-                    "that both use the same units, such as 5 or 0.05 for five per cent.",
-                )
+            text = (
+                f"{scenario.source}, column {name!r}: its values are about "
+                f"{future.mean():.3g} in size, against {usual:.3g} in {history.source}. Check "
+                "that both use the same units, such as 5 or 0.05 for five per cent."
             )
+            cautions.append(caution("other_unit", text))
     return cautions

@@ -177,10 +177,8 @@ def _records(
             row = (row + [""] * width)[:width]
         yield start, row
     if short:
-        notes.append(
-            remark(
-                "short_rows",
-                f"{len(short)} row(s), first row {short[0]}, end early; their last cells were "
-                "read as missing.",
-            )
+        text = (
+            f"{len(short)} row(s), first row {short[0]}, end early; their last cells were "
+            "read as missing."
         )
+        notes.append(remark("short_rows", text))

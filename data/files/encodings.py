@@ -106,13 +106,11 @@ def guess_encoding(raw: bytes, source: str, wanted: Sequence[str], notes: list[F
     named = _by_names(sample, wanted, [guess, *_DETECTED.split(), *_OTHERS.split()])
     if not named or _by_names(sample.decode(errors="ignore").encode(), wanted, ["utf-8"]):
         _refuse_damaged_utf8(raw, source)
-    notes.append(
-        remark(
-            "encoding_guessed",
-            f"The file is not UTF-8 and was read as {named or guess}. If names look wrong, give "
-            "encoding (--encoding).",
-        )
+    text = (
+        f"The file is not UTF-8 and was read as {named or guess}. If names look wrong, give "
+        "encoding (--encoding)."
     )
+    notes.append(remark("encoding_guessed", text))
     return named or guess
 
 

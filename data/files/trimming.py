@@ -57,13 +57,11 @@ def trim(table: Table, from_file: bool, keep_rows: bool) -> None:
     remarks += [] if keep_rows else _footers(cells, blank)
     if remarks:
         keep[remarks] = False
-        table.notes.append(
-            remark(
-                "lines_skipped",
-                f"Skipped {len(remarks)} repeated heading(s), total(s) or footnote(s), from row "
-                f"{cells.index[min(remarks)]}.",
-            )
+        text = (
+            f"Skipped {len(remarks)} repeated heading(s), total(s) or footnote(s), from row "
+            f"{cells.index[min(remarks)]}."
         )
+        table.notes.append(remark("lines_skipped", text))
     columns = [k for k, name in enumerate(names) if name or not blank[:, k].all()]
     if not keep.all() or len(columns) < len(names):
         cells = cells.iloc[keep, columns]

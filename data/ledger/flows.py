@@ -97,13 +97,11 @@ def net_amounts(
     if is_debit is not None and np.nansum(values[rows & is_debit]) > 0:  # else they are signed
         values = np.where(is_debit, -values, values)
     if booked_negative(values[rows]):
-        notes.append(
-            caution(
-                "amounts_negative",
-                f"{received.name!r} is mostly negative, and negative amounts count as costs. If "
-                f"they are receipts, reverse the sign: --amount='-`{received.name}`'.",
-            )
+        text = (
+            f"{received.name!r} is mostly negative, and negative amounts count as costs. If "
+            f"they are receipts, reverse the sign: --amount='-`{received.name}`'."
         )
+        notes.append(caution("amounts_negative", text))
     if cost is None:
         return values
     paid = read_amount(ledger, cost, "the cost", blank_is_zero=True)
@@ -111,12 +109,8 @@ def net_amounts(
         raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
     costs = paid.column.strict(ledger, paid.name, rows)
     if np.nansum(costs[rows]) < 0:
-        notes.append(
-            caution(
-                "sign_reversed",
-                f"{paid.name!r} is booked as negative amounts, so its sign was reversed.",
-            )
-        )
+        text = f"{paid.name!r} is booked as negative amounts, so its sign was reversed."
+        notes.append(caution("sign_reversed", text))
         costs = -costs
     net = np.nan_to_num(values) - np.nan_to_num(costs)
     return np.where(np.isnan(values) & np.isnan(costs), np.nan, net)

@@ -232,12 +232,8 @@ def _years(default: Days, paid: Days, notes: list[Finding]) -> np.ndarray:
     """The time from default to each flow, at the precision of the coarser date."""
     unit = min(default.precision, paid.precision, key=PRECISIONS.index)
     if unit != "day":
-        notes.append(
-            caution(
-                "coarse_dates",
-                f"Some dates give only the {unit}, so flows are discounted by whole {unit}s.",
-            )
-        )
+        text = f"Some dates give only the {unit}, so flows are discounted by whole {unit}s."
+        notes.append(caution("coarse_dates", text))
     start, end = (first_day(ordinal_of(days.first, unit), unit) for days in (default, paid))
     return (end - start) / DAYS_IN_YEAR
 
@@ -259,10 +255,6 @@ def _add(table: pd.DataFrame, name: str, values: np.ndarray, notes: list[Finding
         while other in table.columns:
             other += "_original"
         table.columns = [other if column == name else column for column in table.columns]
-        notes.append(
-            caution(
-                "column_renamed",
-                f"The loans had a column {name!r} already, which is now {other!r}.",
-            )
-        )
+        text = f"The loans had a column {name!r} already, which is now {other!r}."
+        notes.append(caution("column_renamed", text))
     table[name] = values

@@ -9,6 +9,11 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.opening import FILE_OPTIONS
 
 
+def check_every(every: str) -> None:
+    if every not in PER_YEAR:
+        raise InputError(f"every must be one of {', '.join(PER_YEAR)}, not {every!r}.")
+
+
 @dataclass(frozen=True, kw_only=True)
 class LedgerOptions:
     id: str
@@ -43,8 +48,7 @@ class LedgerOptions:
     def __post_init__(self) -> None:
         if (self.cured is None) != (self.cure_balance is None):
             raise InputError("cured (--cured) and cure_balance (--cure-balance) go together.")
-        if self.every not in PER_YEAR:
-            raise InputError(f"every must be one of {', '.join(PER_YEAR)}, not {self.every!r}.")
+        check_every(self.every)
 
     def check_source(self, has_file: bool) -> None:
         of_rows = self.date, self.amount, self.cost, self.where, self.debit, self.flow_id

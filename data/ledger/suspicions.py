@@ -78,24 +78,20 @@ def _about_labels(
         return
     currencies = [label for label in members if label.casefold() in _CURRENCIES.split()]
     if len(currencies) > 1 and not _in_loans_own(members, flows, loans):
-        yield (
-            "several_currencies",
-            (
-                f"the flows are in {listed(currencies)}, and were added up as they stand. Give an "
-                "amount (--amount) in each loan's own currency, such as a column times a rate."
-            ),
+        text = (
+            f"the flows are in {listed(currencies)}, and were added up as they stand. Give an "
+            "amount (--amount) in each loan's own currency, such as a column times a rate."
         )
+        yield "several_currencies", text
     receipts = {label: rows for label, rows in members.items() if flows.net[rows].sum() > 0}
     if debits := [
         label for label in receipts if _PAID_OUT.search(fold(label)) and not options.debit
     ]:
-        yield (
-            "debits_counted",
-            (
-                f"rows marked {listed(debits)} count as cash received. If they are paid out, say "
-                f"so: --debit '{_among(name, debits)}'."
-            ),
+        text = (
+            f"rows marked {listed(debits)} count as cash received. If they are paid out, say "
+            f"so: --debit '{_among(name, debits)}'."
         )
+        yield "debits_counted", text
     is_square = np.abs(np.bincount(flows.owner, flows.net, len(owed)) / owed - 1) < _SAME
     other = [
         label
@@ -104,14 +100,12 @@ def _about_labels(
         or (label in receipts and _closes_books(label, rows, flows, is_square))
     ]
     if other:
-        yield (
-            "not_cash",
-            (
-                f"rows marked {listed(other)} count as cash, and look like write-offs or other "
-                "entries that are none. If so, leave them out: --where "
-                f"'~({_among(name, other)})'."
-            ),
+        text = (
+            f"rows marked {listed(other)} count as cash, and look like write-offs or other "
+            "entries that are none. If so, leave them out: --where "
+            f"'~({_among(name, other)})'."
         )
+        yield "not_cash", text
 
 
 def _among(name: str, labels: list[str]) -> str:

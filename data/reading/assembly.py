@@ -6,15 +6,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data import limits
-from recoverycycle.data.cautions import (
-    codes,
-    covariates,
-    gaps,
-    leaks,
-    markers,
-    repeats,
-    target,
-)
+from recoverycycle.data.cautions import codes, covariates, gaps, leaks, markers, repeats, target
 from recoverycycle.data.cautions.evidence import Evidence, Suspect
 from recoverycycle.data.cells.days import read_days
 from recoverycycle.data.cells.ordinals import read_periods
@@ -237,12 +229,8 @@ def changes(loans: Loans) -> list[Finding]:
     found = []
     if account.dropped:
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in account.dropped.items())
-        found.append(
-            caution(
-                "rows_left_out",
-                f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons}).",
-            )
-        )
+        text = f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons})."
+        found.append(caution("rows_left_out", text))
     if account.left_out:
         names = "; ".join(f"{name} ({reason})" for name, reason in account.left_out.items())
         has_many = FREE_TEXT in account.left_out.values()

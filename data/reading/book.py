@@ -132,11 +132,8 @@ def read_new(
         column = readers[kind](table, found, training.typical(name))
         gaps = pd.isna(column.values).sum() - len(column.problems)
         if name in design.fills and gaps > 0:
-            table.notes.append(
-                caution(
-                    "values_filled", f"Filled {gaps:,} missing values of {found!r}, as in training."
-                )
-            )
+            text = f"Filled {gaps:,} missing values of {found!r}, as in training."
+            table.notes.append(caution("values_filled", text))
         data[name] = column.values
         problems = {i: f"{found}: {problem}" for i, problem in column.problems.items()} | problems
     x, unusable = design.matrix(data, len(table))

@@ -119,11 +119,9 @@ def read_ids(table: Table, name: str, warnings: list[Finding]) -> np.ndarray:
         )
         raise table.error(name, problem, again)
     if blank.any():
-        warnings.append(
-            caution(
-                "blank_identifiers",
-                f"{name!r} is blank in {blank.sum():,} row(s), first row "
-                f"{table.cells.index[blank.argmax()]}, so those could not be checked for repeats.",
-            )
+        text = (
+            f"{name!r} is blank in {blank.sum():,} row(s), first row "
+            f"{table.cells.index[blank.argmax()]}, so those could not be checked for repeats."
         )
+        warnings.append(caution("blank_identifiers", text))
     return ids

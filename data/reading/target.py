@@ -89,11 +89,8 @@ def booked_negative(values: np.ndarray) -> bool:
 
 
 def _negated(name: str, values: np.ndarray, warnings: list[Finding]) -> np.ndarray:
-    warnings.append(
-        caution(
-            "sign_reversed", f"{name!r} is booked as negative amounts, so its sign was reversed."
-        )
-    )
+    text = f"{name!r} is booked as negative amounts, so its sign was reversed."
+    warnings.append(caution("sign_reversed", text))
     return 0.0 - values
 
 
@@ -118,13 +115,11 @@ def _target_values(
     name = target.name
     values = np.where(sieve.kept, target.column.strict(table, name, sieve.kept), np.nan)
     if name in target.sources and not (values == 0).any() and _has_dashes(table.cells[name]):
-        warnings.append(
-            caution(
-                "dashes_missing",
-                f"{name!r} has dashes and no zeros. Dashes were read as missing; if they mean 0, "
-                "write 0.",
-            )
+        text = (
+            f"{name!r} has dashes and no zeros. Dashes were read as missing; if they mean 0, "
+            "write 0."
         )
+        warnings.append(caution("dashes_missing", text))
     if np.unique(values[np.abs(values) > 0][:1000]).size < 5:  # too few to tell
         negative = options.sign_found < 0 and np.nansum(values) < 0
     else:
@@ -159,13 +154,8 @@ def scale_of(table: Table, name: str, values: np.ndarray, warnings: list[Finding
             "it does not."
         )
         raise table.error(name, problem, int(np.argmax((values > 0) & (values <= 1))))
-    warnings.append(
-        caution(
-            "read_as_percent",
-            f"{name!r} runs up to {known.max():g}, so it was read as percentages and divided by "
-            "100.",
-        )
-    )
+    text = f"{name!r} runs up to {known.max():g}, so it was read as percentages and divided by 100."
+    warnings.append(caution("read_as_percent", text))
     return "percent"
 
 
@@ -204,12 +194,10 @@ def clip(rates: np.ndarray, account: Account, keep: bool) -> np.ndarray:
     below, above = (0, 0) if keep else (int((rates < 0).sum()), int((rates > 1).sum()))
     account.clipped = {"below_0": below, "above_1": above}
     if below or above:
-        account.findings.append(
-            caution(
-                "values_clipped",
-                f"Clipped {below:,} recoveries below 0 and {above:,} above 1, which moves mean LGD "
-                f"from {1 - rates.mean():.4f} to {1 - clipped.mean():.4f}. Set out_of_range "
-                "(--out-of-range) to keep, to count what lies beyond, or to drop or refuse.",
-            )
+        text = (
+            f"Clipped {below:,} recoveries below 0 and {above:,} above 1, which moves mean LGD "
+            f"from {1 - rates.mean():.4f} to {1 - clipped.mean():.4f}. Set out_of_range "
+            "(--out-of-range) to keep, to count what lies beyond, or to drop or refuse."
         )
+        account.findings.append(caution("values_clipped", text))
     return clipped

@@ -59,15 +59,13 @@ class OpenRows:
             rows = np.zeros_like(self.sieve.kept)
             rows[positions[list(problems)]] = True
             self.sieve.drop(rows, UNSCORABLE)
-            warnings.append(
-                caution(
-                    "rows_left_out",
-                    f"{len(problems):,} open workout(s) cannot be scored from the resolved loans, "
-                    f"and were dropped. In row {self.sieve.table.cells.index[positions[first]]}, "
-                    f"{problems[first]}. Merge rare categories, or leave the column out "
-                    "(--covariates or --formula).",
-                )
+            text = (
+                f"{len(problems):,} open workout(s) cannot be scored from the resolved loans, "
+                f"and were dropped. In row {self.sieve.table.cells.index[positions[first]]}, "
+                f"{problems[first]}. Merge rare categories, or leave the column out "
+                "(--covariates or --formula)."
             )
+            warnings.append(caution("rows_left_out", text))
 
     def recovered(
         self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[Finding]
@@ -79,32 +77,24 @@ class OpenRows:
         choice = self.options.out_of_range
         name, shares = self._shares(outcomes, exposure, warnings)
         if blank := (np.isnan(shares) & sieve.kept).sum():
-            warnings.append(
-                caution(
-                    "values_filled",
-                    f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0.",
-                )
-            )
+            text = f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0."
+            warnings.append(caution("values_filled", text))
         if later := (sieve.kept & ~self.undated).sum():
-            warnings.append(
-                caution(
-                    "after_as_of",
-                    f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} "
-                    "holds only the cash received by as_of, or their outcomes leak into the "
-                    "forecasts.",
-                )
+            text = (
+                f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} "
+                "holds only the cash received by as_of, or their outcomes leak into the "
+                "forecasts."
             )
+            warnings.append(caution("after_as_of", text))
         shares = np.nan_to_num(shares)
         out_of_range(sieve, name, shares, choice)
         outside = (((shares < 0) | (shares > 1)) & sieve.kept).sum()
         if choice == "clip" and outside:
-            warnings.append(
-                caution(
-                    "values_clipped",
-                    f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). "
-                    "Set out_of_range (--out-of-range) to keep, to count what lies beyond.",
-                )
+            text = (
+                f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). "
+                "Set out_of_range (--out-of-range) to keep, to count what lies beyond."
             )
+            warnings.append(caution("values_clipped", text))
         return shares if choice == "keep" else np.clip(shares, 0, 1)
 
     def _shares(
@@ -123,25 +113,19 @@ class OpenRows:
             raise table.error(name, problem)
         values = np.where(kept, cash.column.strict(table, name, kept), np.nan)
         if outcomes.sign < 0 and np.nansum(values) < 0:
-            warnings.append(
-                caution(
-                    "sign_reversed",
-                    f"{name!r} is booked as negative amounts, so its sign was reversed.",
-                )
-            )
+            text = f"{name!r} is booked as negative amounts, so its sign was reversed."
+            warnings.append(caution("sign_reversed", text))
             values = 0.0 - values
         if options.in_amounts and not cash.column.percent:
             assert exposure is not None
             values = values / np.where(kept, exposure, np.nan)
         elif outcomes.scale == "percent" and not cash.column.percent:
             if (values > 0).sum() >= 5 and np.nanmax(values) <= 1:
-                warnings.append(
-                    caution(
-                        "other_unit",
-                        f"{name!r} never exceeds 1, but was read as percentages, as the target "
-                        "is. If it holds shares, multiply it by 100.",
-                    )
+                text = (
+                    f"{name!r} never exceeds 1, but was read as percentages, as the target "
+                    "is. If it holds shares, multiply it by 100."
                 )
+                warnings.append(caution("other_unit", text))
             values = values / 100
         far = (values < -1) | (values > 2)
         if far.sum() > max(0.1 * (np.abs(values) > 0).sum(), 2):
@@ -183,11 +167,6 @@ class OpenRows:
         for name, value in design.fills.items():
             if count := pd.isna(data[name][self.sieve.kept]).sum():
                 shown = repr(value) if isinstance(value, str) else f"the median, {value:g}"
-                notes.append(
-                    caution(
-                        "values_filled",
-                        f"Filled {count:,} missing values of {name!r} in open workouts with "
-                        f"{shown}.",
-                    )
-                )
+                text = f"Filled {count:,} missing values of {name!r} in open workouts with {shown}."
+                notes.append(caution("values_filled", text))
         return notes

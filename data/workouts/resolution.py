@@ -63,22 +63,18 @@ def read_timeline(
             raise table.error(name, problem, int(early.argmax()))
         timeline = replace(timeline, since=since)
     if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
-        warnings.append(
-            caution(
-                "coarse_dates",
-                f"Some or all of {name!r} gives only the {end.precision}, so durations are known "
-                f"to the nearest {end.precision}.",
-            )
+        text = (
+            f"Some or all of {name!r} gives only the {end.precision}, so durations are known "
+            f"to the nearest {end.precision}."
         )
+        warnings.append(caution("coarse_dates", text))
     if unclear := (sieve.kept & (end.first <= as_of) & (as_of < end.last)).sum():
-        warnings.append(
-            caution(
-                "coarse_dates",
-                f"{unclear:,} workouts ended in the {end.precision} of as_of ({timeline.label}), "
-                f"perhaps after it, so they count as open. To use them, give the {end.precision} "
-                "as as_of (--as-of).",
-            )
+        text = (
+            f"{unclear:,} workouts ended in the {end.precision} of as_of ({timeline.label}), "
+            f"perhaps after it, so they count as open. To use them, give the {end.precision} "
+            "as as_of (--as-of)."
         )
+        warnings.append(caution("coarse_dates", text))
     return timeline.at(as_of), undated
 
 
@@ -194,13 +190,11 @@ def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[Fi
         raise table.error(name, problem, row)
     today = np.datetime64(datetime.date.today()).astype(np.int64)
     if not numbered and np.nanmax(end.first) > today:
-        warnings.append(
-            caution(
-                "future_dates",
-                f"{name!r} runs into the future, to "
-                f"{table.cells[name].iloc[np.nanargmax(end.first)]}, and the book is taken as it "
-                "stands then. If such dates are plans, give as_of (--as-of).",
-            )
+        text = (
+            f"{name!r} runs into the future, to "
+            f"{table.cells[name].iloc[np.nanargmax(end.first)]}, and the book is taken as it "
+            "stands then. If such dates are plans, give as_of (--as-of)."
         )
+        warnings.append(caution("future_dates", text))
     latest = np.nanmax(end.last)
     return int(latest if np.nanmax(default.first) <= latest else np.nanmax(default.last))

@@ -93,12 +93,8 @@ def drop_unfinished(
     if (still_open == 0).any():  # otherwise a blank is the only way to say no
         sieve.drop_missing(name, still_open)
     if np.isnan(still_open).all():
-        warnings.append(
-            caution(
-                "none_unfinished",
-                f"{name!r} is blank in every row, so no workout was taken as unfinished.",
-            )
-        )
+        text = f"{name!r} is blank in every row, so no workout was taken as unfinished."
+        warnings.append(caution("none_unfinished", text))
     return columns, how
 
 

@@ -16,17 +16,8 @@ from recoverycycle.data.findings import RISK_FIGURES, Finding, caution, remark
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
-from recoverycycle.models.fitted.draws import (
-    Completes,
-    Draws,
-    Reports,
-)
-from recoverycycle.models.parts import (
-    Prepares,
-    Sample,
-    StageBefore,
-    Staged,
-)
+from recoverycycle.models.fitted.draws import Completes, Draws, Reports
+from recoverycycle.models.parts import Prepares, Sample, StageBefore, Staged
 from recoverycycle.models.parts.cash.completion import balanced
 from recoverycycle.models.parts.cash.model import default_priors, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
@@ -81,7 +72,7 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
             f"book's LGD is {1 - draws.completed.realised.mean():.1%}, against "
             f"{1 - loans.realised.mean():.1%} for the resolved alone. {unseen:.0%} of their "
             f"further cash falls beyond {cash.panel.oldest:.1f} years in default, the oldest age "
-            "seen.",
+            "seen. In components(), each counts at one simulated future.",
         )
         everything = (*_OF_OPEN_LOANS, "predict", *RISK_FIGURES)
         if unseen > MUCH_UNSEEN:
