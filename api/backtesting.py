@@ -1,5 +1,6 @@
 """The out-of-time back-test: fit on earlier periods, forecast the next, and score the result."""
 
+import inspect
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -20,16 +21,18 @@ from recoverycycle.analysis.backtest.result import (
 )
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
-from recoverycycle.api.fitting import fit
+from recoverycycle.api.fitting import fit, with_max_workout
 from recoverycycle.api.sampling.progress import Progress
-from recoverycycle.data.cells.ordinals import PER_YEAR
-from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import RecoveryWarning, caution
+from recoverycycle.data.errors import InputError, UnknownOption
+from recoverycycle.data.findings import RecoveryWarning, caution, warn
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
+from recoverycycle.data.periods import Periods
+from recoverycycle.data.table import listed
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.parts.cash.model import sample_cash
+from recoverycycle.models.parts.cash import longest_years
+from recoverycycle.models.parts.cash.model import DRAWS, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
 from recoverycycle.models.seeds import Seed, as_integer
@@ -118,22 +121,39 @@ def _models(preset: str | None, options: dict[str, Any]) -> dict[str, dict[str, 
 def _of_cash(
     loans: Loans, years: Any, folds: int, seed: int, shown: bool, options: dict[str, Any]
 ) -> cash.CashBacktest:
+    """Of the `options`, only `max_workout` and the priors of the cash model are used."""
     from recoverycycle.api.sampling.apart import stage_sampler
     from recoverycycle.models.declaration import chosen_recipe
 
-    priors = chosen_recipe(loans, None, options.get("priors")).priors
+    without = options.get("without") or ()
+    priors = chosen_recipe(loans, options["preset"], options.get("priors"), without=without).priors
+    usual = {name: p.default for name, p in inspect.signature(fit).parameters.items()}
+    usual |= {"gap": 0, "executor": None}
+    unused = [n for n, v in options.items() if v is not None and not _is_same(v, usual[n])]
+    unused = [name for name in unused if name not in ("priors", "max_workout")]
+    unused += [n for n in priors if not n.startswith("cash_") or n == "cash_driver_slopes"]
+    text = f"A ledger's back-test is of the cash model alone, so it does not use {listed(unused)}."
+    findings = [caution("options_unused", text)] if unused else []
+    warn(findings)
+
     panel = Panel.of(loans)
-    longest = (options.get("max_workout") or np.inf) / PER_YEAR[loans.periods.freq]
-    rows = []
+    loans = with_max_workout(loans, options.get("max_workout"))
+    chosen = cash.years_to_test(panel, years, folds)
     with Progress(shown) as progress:
-        for year in cash.years_to_test(panel, years, folds):
-            progress.stage(f"Forecasting {year}")
-            then = panel.at(12 * year)
-            saved = sample_cash(then, priors, stage_sampler(seed, []), seed)
-            rows.append(
-                {"period": year, **cash.scored(OpenCash(then, saved, seed, longest), panel)}
-            )
-    return cash.CashBacktest(pd.DataFrame(rows))
+
+        def forecast(month: int, draws: int = DRAWS) -> OpenCash:
+            progress.stage(f"Forecasting from {Periods('month', month, 1).label(0)}")
+            then = panel.at(month)
+            saved = sample_cash(then, priors, stage_sampler(seed, []), seed, draws)
+            return OpenCash(then, saved, seed, longest_years(loans))
+
+        rows = [{"period": year, **cash.scored(forecast(12 * year), panel)} for year in chosen]
+        steadiness = cash.steadiness(forecast(m, DRAWS // 2) for m in cash.steady_dates(panel))
+    return cash.CashBacktest(pd.DataFrame(rows), steadiness, findings)
+
+
+def _is_same(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
 
 
 def backtest(
@@ -155,7 +175,8 @@ def backtest(
     quantile regression forest.
 
     For loans with a ledger, it forecasts the open workouts' cash instead, in each of the last
-    `folds` years or in the years of `periods`, beside a run-off triangle.
+    `folds` years or in the years of `periods`, beside a run-off triangle. It uses `max_workout`
+    and the cash model's `priors`, and warns of any other option.
 
     Parameters
     ----------
@@ -198,11 +219,14 @@ def backtest(
             "The back-test declares a dynamic and a static model for each fold. Vary them with "
             "priors."
         )
+    if unknown := sorted(options.keys() - inspect.signature(fit).parameters.keys()):
+        raise UnknownOption(f"Unknown option {unknown[0]!r}. See the options of rc.fit.")
     if not isinstance(folds, int | np.integer) or folds < 1:
         raise InputError(f"folds must be a whole number from 1 up, not {folds!r}.")
     if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
     if loans.payments is not None:
+        options |= {"preset": preset, "gap": gap, "executor": executor}
         return _of_cash(loans, periods, folds, as_integer(random_seed), progressbar, options)
     if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
         raise InputError(

@@ -7,20 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.risk import capital, cash, downturn, open_workouts
+from recoverycycle.analysis.risk import capital, defaulted, downturn, open_workouts
 from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
 from recoverycycle.analysis.risk.stress import check_weights
 from recoverycycle.api import scoring
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import per_year
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import caution, remark
+from recoverycycle.data.findings import caution
 from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
 from recoverycycle.data.reading.book import NewLoans
 from recoverycycle.data.reading.curves import read_curves
-from recoverycycle.data.table import Table, listed, tidy
+from recoverycycle.data.reading.identifiers import match_workouts
+from recoverycycle.data.table import Table, listed
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash import required
@@ -78,8 +79,11 @@ def credit_loss(
     paths = [scenarios[name].path if scenarios else None for name in names]
     lgds = Lgds(draws, Book.of(new), paths, first + np.arange(max(steps.max(), 1)), seed)
     losses = credit_losses(lgds, contracts, curves, names, length)
-    own = _as_open_workouts(draws, new, contracts)
-    losses = np.where(np.isnan(own)[:, None], losses, own[:, None])
+    place = _open_workout_of(draws, new, contracts.stage == 3)
+    if (rows := place >= 0).any():
+        own = place[rows], contracts.exposure[rows], contracts.rate[rows]
+        losses[rows], findings = defaulted.losses(draws, *own, paths)
+        new.findings += findings
     shares = [weights[name] for name in names] if weights else [1.0]
     by_scenario = {f"ecl_{name}": column for name, column in zip(names, losses.T) if name}
     return pd.DataFrame(
@@ -92,56 +96,23 @@ def credit_loss(
     )
 
 
-def _as_open_workouts(draws: Draws, new: NewLoans, contracts: Contracts) -> np.ndarray:
-    """The provision of each stage 3 loan that is one of the fit's open workouts, or else NaN."""
-    found = np.full(len(contracts.stage), np.nan)
-    options = draws.outline.account.options
-    defaulted = np.flatnonzero(contracts.stage == 3)
-    if not (len(defaulted) and options.get("resolved")):
-        return found
+def _open_workout_of(draws: Draws, new: NewLoans, is_defaulted: np.ndarray) -> np.ndarray:
+    """For each stage 3 loan its place among the fit's open workouts, and for any other row -1."""
     ids = new.ids()
-    if isinstance(draws.outline, Outline) or ids is None:
-        why = (
-            "the fit was saved without its loans"
-            if ids
-            else "the book and the fit share no identifier (id)"
-        )
+    is_wanted = is_defaulted.any() and draws.outline.account.options.get("resolved")
+    known = None
+    if is_wanted and (isinstance(draws.outline, Outline) or ids is None):
+        why = "the fit was saved without its loans" if ids else "they share no identifier (id)"
         text = (
             f"Stage 3 loans cannot be matched to the open workouts, since {why}. Each is valued "
             "as a new default."
         )
         new.findings.append(caution("workouts_unmatched", text))
-        return found
-    assert draws.as_read.workouts is not None
-    still = draws.as_read.workouts.open
-    if open_cash := draws.staged.get("cash"):
-        provision = cash.best_estimates(open_cash)
-    else:
-        lgd = open_workouts.by_loan(draws, ())["expected_lgd"].to_numpy()
-        provision = lgd if still.exposure is None else lgd * still.exposure
-    place = {tidy(name): k for k, name in enumerate(np.asarray(still.ids)) if name is not None}
-    own = np.array([place.get(tidy(name), -1) for name in ids[1][defaulted]])
-    matched = defaulted[own >= 0]
-    found[matched] = provision[own[own >= 0]] * (
-        contracts.exposure[matched] if still.exposure is None else 1
-    )
-    if unmatched := (own < 0).sum():
-        text = (
-            f"{unmatched:,} of {len(own):,} stage 3 loans are not among the fit's open workouts, "
-            "and are valued as new defaults."
-        )
-        new.findings.append(remark("workouts_unmatched", text))
-    if (
-        open_cash
-        and (np.abs(open_cash.rates[own[own >= 0]] - contracts.rate[matched]) > 1e-6).any()
-    ):
-        text = (
-            f"The ledger was discounted at {options['ledger']['rate']}, which is not the book's "
-            "rate. Stage 3 provisions keep the ledger's. To change it, read the ledger with that "
-            "rate and fit again."
-        )
-        new.findings.append(remark("rates_differ", text))
-    return found
+    elif is_wanted and draws.as_read.workouts:
+        known = draws.as_read.workouts.open.ids
+    if ids is None:
+        return np.full(len(is_defaulted), -1)
+    return match_workouts(new.table, ids[0], known, is_defaulted, new.findings)
 
 
 @dataclass(frozen=True)

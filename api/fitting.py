@@ -160,7 +160,7 @@ def fit(
             "A model of your own sets its regimes, components and priors. Leave those arguments "
             "out."
         )
-    loans = _with_max_workout(loans, max_workout)
+    loans = with_max_workout(loans, max_workout)
     chosen = chosen_recipe(loans, preset, priors, regimes, components, context, without)
     is_daemon = multiprocessing.current_process().daemon  # as a Dask worker is: it may start none
     cores = min(cores or (1 if is_daemon else usable_cores()), chains)
@@ -188,7 +188,7 @@ def fit(
     return fitted
 
 
-def _with_max_workout(loans: Loans, longest: float | None) -> Loans:
+def with_max_workout(loans: Loans, longest: float | None) -> Loans:
     if longest is None:
         return loans
     if loans.workouts is None:
@@ -210,7 +210,7 @@ def _recipe_of(model: "pm.Model", expected: Loans | None, own_priors: bool) -> R
     likelihood = likelihood_of(model)
     recipe = likelihood.facts.recipe
     if (
-        expected
+        expected is not None
         and likelihood.loans is not expected
         and likelihood.loans.digest() != expected.digest()
     ):

@@ -11,6 +11,7 @@ import warnings
 import common
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import recoverycycle as rc
 from recoverycycle.data.ledger.simulate import simulate_ledger
@@ -33,6 +34,72 @@ def book(kind, seed, loans=2000):
     spec = importlib.util.spec_from_file_location("books", common.DATA.parent / "ledgers.py")
     spec.loader.exec_module(books := importlib.util.module_from_spec(spec))
     return books.book(kind, seed, loans)
+
+
+def ally(pool):
+    """A real ledger. A loan defaults in its first month of three unpaid or of a write-off, and is
+    open until its balance ends. Every exposure is scaled to 1, with its log as a covariate.
+    """
+    rows = pd.read_csv(common.DATA / "ally_snapshots.csv.gz", parse_dates=["month"])
+    rows = rows.query("pool == @pool").sort_values(["loan_id", "month"])
+    first = rows.query("months_unpaid >= 3 or written_off > 0").groupby("loan_id").head(1)
+    first = first.assign(owed=first["balance"] + first["written_off"]).query("owed > 0")
+    defaults = first.rename(columns={"month": "default_date"}).set_index("loan_id")
+    later = rows.join(defaults[["default_date", "owed"]], "loan_id", how="inner")
+    later = later.query("month >= default_date")
+    cash = (later["paid"] + later["recovered"]) / later["owed"]
+    flows = later.assign(booked_on=later["month"], cash=cash).query("month > default_date")
+    defaults = defaults.assign(
+        ead=1.0,
+        size=np.log(defaults["owed"]),
+        score=defaults["score"].fillna(defaults["score"].median()),
+        closed_on=later.query("balance <= 0").groupby("loan_id")["month"].min(),
+    )
+    columns = ["default_date", "closed_on", "ead", "size", "score", "rate", "new_car"]
+    return defaults[columns].reset_index(), flows.query("cash != 0")[
+        ["loan_id", "booked_on", "cash"]
+    ]
+
+
+def driven_fit(seed, strength, loans=2000, **options):
+    """A fit of a ledger whose odds of paying fall by `strength` for each sd of a driver.
+
+    With it come two scenarios for 2020 to 2022, and the true provision under each.
+    """
+    rng = np.random.default_rng(seed)
+    quarters = pd.period_range("2010Q1", "2034Q4", freq="Q")
+    jobless = np.zeros(100)
+    for t in range(1, 40):
+        jobless[t] = 0.85 * jobless[t - 1] + rng.normal()
+    jobless[:40] = (jobless[:40] - jobless[:40].mean()) / jobless[:40].std()
+    severe = jobless + 2.5 * np.r_[np.zeros(40), np.ones(12), 0.8 ** np.arange(1, 49)]
+    began = rng.integers(40, size=loans)
+    ead = rng.lognormal(10, 0.7, loans).round()
+    will = rng.normal(-0.7, 0.8, loans)
+    age = np.arange(100) - began[:, None]
+
+    def chance(driver):
+        return expit(will[:, None] - 0.06 * age - strength * driver) * (age > 0) * (age <= 24)
+
+    loan, t = np.nonzero(rng.random(age.shape) < chance(jobless))
+    dates = quarters.to_timestamp() + pd.Timedelta(days=44)
+    share = rng.uniform(0.02, 0.06, len(loan))
+    flows = pd.DataFrame({"loan_id": loan, "booked_on": dates[t], "cash": share * ead[loan]})
+    columns = {"default_date": dates[began], "closed_on": dates[began + 24], "ead": ead}
+    defaults = pd.DataFrame({"loan_id": range(loans), **columns, "cover": rng.random(loans)})
+    ledger = rc.read_ledger(defaults, flows, as_of=2019, **NAMES)
+    read = rc.read_loans(ledger, resolved="closed_on", covariates=["cover"], freq="quarter")
+
+    paths = {"baseline": jobless, "severe": severe}
+    tables = {
+        n: pd.DataFrame({"when": quarters.astype(str), "jobless": 6 + v}) for n, v in paths.items()
+    }
+    economy = rc.read_economy(tables["baseline"][:40], period="when", drivers="jobless")
+    fit = rc.fit(read, economy=economy, random_seed=seed, progressbar=False, **options)
+    worth = 1.07 ** -((np.arange(60) + 0.5) / 4)
+    owed = fit.open_workouts()["balance"].sum()
+    truth = {n: owed - 0.04 * ead @ chance(v)[:, 40:] @ worth for n, v in paths.items()}
+    return fit, {name: table[40:52] for name, table in tables.items()}, truth
 
 
 def read(defaults, flows, year, rate=0.0):

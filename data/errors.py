@@ -12,3 +12,7 @@ class InputError(ValueError):
     ...     print(str(error)[:15])
     There is no fit
     """
+
+
+class UnknownOption(InputError, TypeError):
+    """A keyword that a call passes on, and that nothing takes."""

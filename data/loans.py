@@ -343,9 +343,9 @@ class Loans:
             **of_workouts,
             "dropped": account.dropped,
             "clipped": account.clipped,
-            "mean_recovery": _rounded(self.realised.mean()),
-            "share_none": _rounded((self.recovery <= EPSILON).mean()),
-            "share_full": _rounded((self.recovery >= 1 - EPSILON).mean()),
+            "mean_recovery": _mean(self.realised),
+            "share_none": _mean(self.recovery <= EPSILON),
+            "share_full": _mean(self.recovery >= 1 - EPSILON),
             "freq": self.periods.freq,
             "periods": {
                 str(label): int(count) for label, count in zip(self.periods.labels, self.counts)
@@ -365,6 +365,11 @@ class Loans:
             "left_out": account.left_out,
             "warnings": account.warnings,
         }
+
+
+def _mean(values: np.ndarray) -> float | None:
+    """None where no loan has closed."""
+    return _rounded(values.mean()) if len(values) else None
 
 
 def _rounded(value: float) -> float:

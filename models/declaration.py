@@ -55,8 +55,13 @@ class Priors:
         The law of the log odds of default. For a fit with `at_risk`.
     driver_duration_slopes : prior, optional
         What one sd of each driver adds to a workout's log length. For `economy` with `resolved`.
-    cash_intercept, cash_slopes, cash_interactions, cash_shocks, cash_decay : prior, optional
+    cash_intercept, cash_slopes, cash_interactions, cash_shocks : prior, optional
         The model of open loans' further cash. For loans read with their ledger.
+    cash_decay, cash_decay_share : prior, optional
+        At the far end of that model, the yearly fall in the log odds of cash, and the share of the
+        age curve's own fall that is added to it.
+    cash_driver_slopes : prior, optional
+        What one sd of each driver adds to that model's calendar. For a ledger with `economy`.
 
     Examples
     --------
@@ -94,6 +99,8 @@ class Priors:
     cash_interactions: Prior | None = None
     cash_shocks: Prior | None = None
     cash_decay: Prior | None = None
+    cash_decay_share: Prior | None = None
+    cash_driver_slopes: Prior | None = None
 
     def __post_init__(self) -> None:
         for name, prior in self._changed().items():
@@ -139,7 +146,8 @@ def chosen_recipe(
     offered = (*presets[name], *forecast.FROM_THE_LOANS)
     parts = tuple(p for p in offered if p.name not in left_out and p.applies(loans, context))
     own = priors._changed() if priors else {}
-    regimes = (2 if loans.has_periods else 1) if regimes is None else regimes
+    if regimes is None:  # a portfolio that was bought on one day can show no cycle
+        regimes = 2 if loans.has_periods and (loans.periods.count > 1 or not loans.payments) else 1
     return Recipe(loans, regimes, own, context, components, frozenset(own), name, parts)
 
 

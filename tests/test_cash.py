@@ -154,9 +154,12 @@ def test_a_stage_3_loan_is_its_workout_and_has_capital_for_a_downturn(fit, tmp_p
     table = fit.open_workouts().set_index("loan_id")
     book = DEFAULTS[DEFAULTS["loan_id"].isin(table.index)][::-1]
     contracts = {"exposure": "ead", "default_probability": 0.02, "stage": 3, "term": 1}
-    with pytest.warns(rc.RecoveryWarning, match="discounted at 0.06"):
-        found = fit.expected_credit_loss(book, **contracts, rate=0.04)
+    book = book.assign(ead=table["balance"][book["loan_id"]].to_numpy()).query("ead > 0")
+    found = fit.expected_credit_loss(book, **contracts, rate=0.06)
     np.testing.assert_allclose(found["ecl"], table["provision"][book["loan_id"]])
+    with pytest.warns(rc.RecoveryWarning, match="discounted at 0.06"):
+        lower = fit.expected_credit_loss(book, **contracts, rate=0.04)
+    assert lower["ecl"].sum() < found["ecl"].sum()
     fit.save(tmp_path / "shared.nc", loans=False)
     unmatched = rc.load(tmp_path / "shared.nc").expected_credit_loss(book, **contracts, rate=0.06)
     assert "workouts_unmatched" in unmatched["findings"].iloc[0]
@@ -223,6 +226,7 @@ def test_cash_in_yearly_columns_is_a_ledger():
     assert first["expected_cash_low"] < collected < first["expected_cash_high"] < 2 * collected
 
 
+@pytest.mark.slow
 def test_the_back_test_knows_nothing_later(fit):
     found = rc.backtest(fit.loans, periods=[2016], progressbar=False)
     changed = FLOWS.assign(cash=FLOWS["cash"].mask(FLOWS["booked_on"] >= "2016", 2 * FLOWS["cash"]))
@@ -246,7 +250,16 @@ def test_the_simulation_follows_the_closed_form_of_a_constant_hazard():
     keys = np.random.default_rng(0).integers(2**63, size=loans, dtype=np.uint64)
     start = np.zeros((loans, history.STATE)), np.ones(loans)
     laws = slopes, np.zeros((steps, len(history.EQUATIONS))), np.zeros((7, 5)), np.zeros(2)
-    history.run_on(*start, *laws, (0.25, 99.0, 99.0), np.zeros(loans), keys, cash, cured)
+    history.run_on(
+        *start,
+        *laws,
+        (0.25, 99.0, 99.0, 99.0),
+        np.ones((loans, 2)),
+        np.zeros(loans),
+        keys,
+        cash,
+        cured,
+    )
     exact = p * ((1 - p) * (1 - q)) ** np.arange(steps)
     assert (abs(cash.mean(0) - exact) < 4 * np.sqrt(exact / loans)).all()
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import cash as study
 import numpy as np
 import pandas as pd
+import provision
 import pytest
 import support
 
@@ -160,3 +161,21 @@ def test_no_figure_moves_under_all_the_changes_together(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_figure_moves_under_each_change_alone(kind, change):
     assert_unmoved(kind, (change,))
+
+
+@functools.cache
+def filed(odd_rows):
+    files = LENDER.defaults, LENDER.flows
+    for name in odd_rows:
+        files = provision.ODD_ROWS[name](*files, pd.Timestamp("2017-12-31"))
+    ledger = rc.read_ledger(*files, **NAMES, as_of=2017)
+    loans = rc.read_loans(ledger, resolved="closed_on", covariates=["cover"], out_of_range="keep")
+    fit = support.fit(loans, regimes=1, chains=1, draws=DRAWS, tune=50)
+    return provision.filed(fit), banded(fit.downturn(BOOK), "long_run_lgd")
+
+
+@pytest.mark.parametrize("name", provision.ODD_ROWS)
+def test_an_odd_row_does_not_move_the_book(name):
+    (plain, (lgd, sd)), (odd, (other, _)) = filed(()), filed((name,))
+    assert ((odd / plain - 1).abs() < [0.01, 0.1, 0.03]).all()
+    assert abs(other - lgd) < ROOM * sd

@@ -87,6 +87,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
                 "data, so their scores cannot be compared. Fit the same loans in the same order; "
                 "gaps in a covariate can drop rows."
             )
+    if not len(a):
+        raise InputError("No loan has closed, so none can be scored. Compare the fits' checks().")
     rows = spaced(len(a), MOST_LOANS)
     scale = len(a) / len(rows)
     scores = {

@@ -14,8 +14,10 @@ from recoverycycle.models.pieces import chunks, spaced
 
 def log_likelihood(draws: Draws, rows: np.ndarray) -> np.ndarray:
     """log p(y | parameters, state) with the label summed out, as (draw, loan)."""
-    blocks = draws.blocks(rows)
     out = np.empty((len(draws), len(rows)))
+    if not len(rows):
+        return out
+    blocks = draws.blocks(rows)
     for flat, state, row in zip(draws.flat, draws.state, out):
         given_states(flat, blocks, state, row, np.empty((0, 0)))
     return out
@@ -24,9 +26,8 @@ def log_likelihood(draws: Draws, rows: np.ndarray) -> np.ndarray:
 def replicate(draws: Draws, rows: np.ndarray, seed: int) -> np.ndarray:
     """A new y for each draw and loan, given the draw's states."""
     rng = np.random.default_rng(seed)
-    return np.concatenate(
-        [draws.fitted(rows[part]).sample(rng) for part in chunks(len(rows), 50)], axis=1
-    )
+    found = [draws.fitted(rows[part]).sample(rng) for part in chunks(len(rows), 50)]
+    return np.concatenate([np.empty((len(draws), 0)), *found], axis=1)
 
 
 def checks(draws: Draws, seed: int) -> pd.DataFrame:
@@ -66,7 +67,7 @@ def _of_cash(draws: Draws) -> tuple[pd.DataFrame, np.ndarray]:
     """The same for a ledger, whose open loans have no recovery yet. Cash is not discounted."""
     loans, cash = required(draws)
     panel = cash.panel
-    cells = np.nonzero(panel.age > 0)
+    cells = np.nonzero(panel.is_followed)
     year = np.ceil(panel.age[cells] - 1e-9).astype(int)
     ordinal = panel.ordinals(loans.periods.freq)[cells[1]]
     keys = [np.unique(key, return_inverse=True) for key in (year, ordinal)]
@@ -75,12 +76,15 @@ def _of_cash(draws: Draws) -> tuple[pd.DataFrame, np.ndarray]:
     held = [np.bincount(code, first) for (_, code), first in zip(keys, is_first)]
 
     def statistics(net: np.ndarray, cured: np.ndarray) -> np.ndarray:
-        so_far = net.sum(1) + cured
+        so_far = net.sum(1, where=panel.is_followed) + cured
         means = [np.bincount(code, net[cells]) / count for (_, code), count in zip(keys, held)]
         return np.concatenate([[(so_far <= 0).mean(), so_far.mean()], *means])
 
-    values = [statistics(panel.net, np.nan_to_num(panel.payments.cure_share) * ~panel.is_open)]
-    values += [statistics(net, cured.sum(1)) for net, cured in cash.replicates(200)]
+    values = [statistics(panel.net, panel.cured)]
+    values += [
+        statistics(net, cured.sum(1, where=panel.is_followed))
+        for net, cured in cash.replicates(200)
+    ]
     labels = (str(loans.periods.label(o - loans.periods.first)) for o in keys[1][0])
     names = [("share with no recovery so far", "", None), ("mean recovery so far", "", None)]
     names += [("cash by age", "", age) for age in keys[0][0]]

@@ -51,7 +51,7 @@ class Baseline:
 
     @classmethod
     def of(cls, draws: Draws) -> "Baseline":
-        loans = draws.as_read
+        loans = draws.as_read if len(draws.as_read) else draws.completed
         estimates = {}
         for kind in MOST_LOANS if loans.has_periods else ["expected"]:
             rows = sample(len(loans), kind)

@@ -96,6 +96,13 @@ def scenario_options(given: dict[str, Any]) -> tuple[Any, dict[str, float] | Non
         ) from None
 
 
+def one_scenario(given: dict[str, Any]) -> Any:
+    """The argument `scenario` of `open_workouts` and `collections`."""
+    from recoverycycle.data.files.frames import File
+
+    return given["scenario"] and File(given["scenario"], _of_file("scenario", given))
+
+
 def _named(items: list[str] | None, option: str, example: str) -> dict[str, str]:
     pairs = [item.partition("=") for item in items or ()]
     named = {name.strip(): value for name, _, value in pairs if name.strip() and value}

@@ -40,6 +40,7 @@ BACKTEST_FILES = (
     "folds.csv",
     "book.csv",
     "breaches.csv",
+    "steadiness.csv",
     "calibration.png",
     "book.png",
 )
@@ -129,8 +130,9 @@ def check(
         return
     more = f", and {found['open_workouts']:,} more as open workouts" if loans.workouts else ""
     say(f"Rows: {found['rows_used']:,} used of {found['rows_read']:,}{more}.")
-    at_edges = f"{found['share_none']:.1%} at 0 and {found['share_full']:.1%} at 1"
-    say(f"Recovery: mean {found['mean_recovery']:.1%}; {at_edges}.")
+    if len(loans):
+        at_edges = f"{found['share_none']:.1%} at 0 and {found['share_full']:.1%} at 1"
+        say(f"Recovery: mean {found['mean_recovery']:.1%}; {at_edges}.")
     counts = ", ".join(f"{label}: {n:,}" for label, n in found["periods"].items())
     say(
         f"Loans by {found['freq']}: {counts}"
@@ -182,6 +184,7 @@ def fit(
 ) -> None:
     """Fit the model, and write the draws, the tables and a report."""
     from recoverycycle.api.results.scenarios import read_scenarios
+    from recoverycycle.data.economy.context import Context
 
     loans = read(file, data, flows)
     options = context_options(context)
@@ -191,7 +194,7 @@ def fit(
     if files or weights:  # a fault in them should show before the wait
         if "economy" not in options:
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
-        read_scenarios(options["economy"], loans.periods, files, weights)
+        read_scenarios(Context.read(loans, options["economy"], None), loans.periods, files, weights)
     names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
     check_writable([out / name for name in names + CASH_FILES * bool(loans.payments)], overwrite)
     regimes = 1 if static else None
@@ -258,9 +261,11 @@ def backtest(
         result = rc.backtest(loans, random_seed=seed or 0, **options)
     write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
     if loans.payments:
-        write_csv(result.book, out / "book.csv", overwrite)
+        for name in ("book", "steadiness"):
+            write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
         write_figure(result.plot(), out / "book.png", overwrite)
         show(result.book)
+        show(result.steadiness)
         return say(f"{result.verdict}\nResults are in {out}.")
     for name in ("forecasts", "folds", "book", "breaches"):
         write_csv(getattr(result, name), out / f"{name}.csv", overwrite)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import recoverycycle as rc
 from recoverycycle.api.cli import options as o
-from recoverycycle.api.cli.arguments import number_or_text, scenario_options
+from recoverycycle.api.cli.arguments import number_or_text, one_scenario, scenario_options
 from recoverycycle.api.cli.console import deliver, say
 from recoverycycle.api.cli.ledger import say_provision
 from recoverycycle.api.saving.writing import check_writable, write_csv, write_figure
@@ -87,12 +87,18 @@ def loss(
     deliver(fitted.portfolio_loss(file, **asked, **reading), out, overwrite)
 
 
-@o.with_options(asked={"periods": "The downturn of lgd_in_default, as 2008,2009."})
+@o.with_options(
+    asked={"periods": "The downturn of lgd_in_default, as 2008,2009."}, scenarios=o.SCENARIO
+)
 def workouts(
-    fitted: "rc.Fit", out: o.OutFile, asked: o.Given, overwrite: o.Overwrite = False
+    fitted: "rc.Fit",
+    out: o.OutFile,
+    asked: o.Given,
+    scenarios: o.Given,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """Forecast the final recovery of each workout that was open in the training file."""
-    table = fitted.open_workouts(**asked)
+    table = fitted.open_workouts(scenario=one_scenario(scenarios), **asked)
     write_csv(table.reset_index(allow_duplicates=True), out, overwrite)
     mean = f" Mean expected LGD: {table['expected_lgd'].mean():.1%}." if len(table) else ""
     say(f"Wrote {len(table):,} open workouts to {out}.{mean}")

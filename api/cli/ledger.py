@@ -7,7 +7,7 @@ import typer
 
 import recoverycycle as rc
 from recoverycycle.api.cli import options as o
-from recoverycycle.api.cli.arguments import ledger_options
+from recoverycycle.api.cli.arguments import ledger_options, one_scenario
 from recoverycycle.api.cli.console import deliver, say, show
 from recoverycycle.api.saving.writing import check_writable, write_csv
 from recoverycycle.data.errors import InputError
@@ -45,12 +45,16 @@ def discount(
 _EVERY = {"every": (str, "year", "year, quarter or month.")}
 
 
-@o.with_options(asked=_EVERY | {"by": "A determinant to segment by."})
+@o.with_options(asked=_EVERY | {"by": "A determinant to segment by."}, scenarios=o.SCENARIO)
 def collections(
-    fitted: "rc.Fit", asked: o.Given, out: o.MaybeOut = None, overwrite: o.Overwrite = False
+    fitted: "rc.Fit",
+    asked: o.Given,
+    scenarios: o.Given,
+    out: o.MaybeOut = None,
+    overwrite: o.Overwrite = False,
 ) -> None:
     """The cash expected from the open workouts in each coming period."""
-    deliver(fitted.collections(**asked), out, overwrite)
+    deliver(fitted.collections(scenario=one_scenario(scenarios), **asked), out, overwrite)
 
 
 @o.with_options(asked=_EVERY)

@@ -95,6 +95,10 @@ SCENARIOS: Group = {
     "weight": (list[str] | None, None, "A scenario's weight, as severe=0.2. Repeat it for each."),
     **prefixed("scenario"),
 }
+SCENARIO: Group = {
+    "scenario": (Path | None, None, "A file with one scenario, whose drivers move further cash."),
+    **prefixed("scenario"),
+}
 LEDGER: Group = {
     "default_date": "The loans' column with the date of default.",
     "date": "The ledger's column with the date of each flow.",
@@ -105,6 +109,7 @@ LEDGER: Group = {
     "flow_id": "The column that identifies a flow. Repeats are refused.",
     "cured": "The loans' column with the date of a return to health.",
     "cure_balance": "The loans' column with the balance then.",
+    "sold": "The loans that were sold as they closed, such as 'how == \"sale\"'.",
     "flow_columns": "In place of a ledger: the loans' columns of cash, as A,B,C.",
     "every": (str, "year", "What each of those covers: a year, quarter or month since default."),
     "ledger_id": "The ledger's name for --id, if it has another.",

@@ -12,7 +12,6 @@ from recoverycycle.api.results.scenarios import read_scenarios
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.frames import Source
 from recoverycycle.data.findings import caution
-from recoverycycle.models.parts import drivers
 from recoverycycle.models.seeds import Seed, as_integer
 
 _PAPERS_MODEL = caution(
@@ -57,8 +56,9 @@ class Filing(Fitted):
             ``period`` and ``default_probability``. The table may have ``scenario``, and a column
             that the book has too, such as a grade.
         stage : int or str
-            1 counts defaults in the next year, and 2 those over the term. 3 has defaulted: it is
-            valued as the fit's open workout with its identifier, or else as a new default.
+            1 counts defaults in the next year, and 2 those over the term. 3 has defaulted: its
+            loss is its exposure less the further cash of the fit's open workout with its
+            identifier, discounted at its rate. With no such workout, it is a new default.
         rate, term : float or str
             The effective yearly interest rate, and the years left. Numbers or columns.
         repayment : str
@@ -87,9 +87,7 @@ class Filing(Fitted):
         draws = self._draws
         paths = {}
         if scenarios is not None:
-            drivers.required(draws.context)
-            assert draws.context.economy is not None
-            paths = read_scenarios(draws.context.economy, self.loans.periods, scenarios, weights)
+            paths = read_scenarios(draws.context, self.loans.periods, scenarios, weights)
         new = self._read(book, read, [exposure])
         if new is None:
             raise InputError(

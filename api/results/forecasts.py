@@ -1,16 +1,24 @@
 """The methods of `Fit` that forecast a book of loans, or the open workouts."""
 
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
 from recoverycycle.analysis.forecast.outlook import Regime
-from recoverycycle.analysis.risk import cash, downturn, observed, open_workouts
+from recoverycycle.analysis.risk import cash, defaulted, downturn, observed, open_workouts
 from recoverycycle.analysis.risk.losses import LossRequest
+from recoverycycle.analysis.risk.stress import about_the_scenarios
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Fitted
+from recoverycycle.api.results.scenarios import read_scenarios
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
+from recoverycycle.data.files.frames import File
+from recoverycycle.data.findings import Finding
+from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.cash import under
 from recoverycycle.models.seeds import Seed, as_integer
 
 
@@ -68,6 +76,7 @@ class Forecasting(Fitted):
         *,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         periods: Sequence[int | str] | None = None,
+        scenario: Source | None = None,
     ) -> pd.DataFrame:
         """Forecast the final recovery of each training loan whose workout is still open.
 
@@ -81,6 +90,8 @@ class Forecasting(Fitted):
             Levels at which to give quantiles of the recovery.
         periods : sequence of int or str, optional
             The downturn of ``lgd_in_default``. By default, the two years in which loans paid least.
+        scenario : path or DataFrame, optional
+            One scenario, as `stress` takes it. With a ledger, its drivers move the further cash.
 
         Returns
         -------
@@ -101,9 +112,13 @@ class Forecasting(Fitted):
         >>> bool((table["recovery_q95"] >= table["recovered_so_far"]).all())
         True
         """
-        return self._result(open_workouts.by_loan(self._draws, quantiles, periods), "open_workouts")
+        draws, own = self._under(scenario)
+        table = open_workouts.by_loan(draws, quantiles, periods)
+        return self._result(table, "open_workouts", own=own)
 
-    def collections(self, every: str = "year", by: str | None = None) -> pd.DataFrame:
+    def collections(
+        self, every: str = "year", by: str | None = None, *, scenario: Source | None = None
+    ) -> pd.DataFrame:
         """The cash that the open workouts are expected to bring in each coming period.
 
         Parameters
@@ -112,6 +127,8 @@ class Forecasting(Fitted):
             The length of a period. The first is cut short if ``as_of`` falls within it.
         by : str, optional
             A determinant to segment by.
+        scenario : path or DataFrame, optional
+            One scenario, as `stress` takes it. With a ledger, its drivers move the further cash.
 
         Returns
         -------
@@ -124,7 +141,25 @@ class Forecasting(Fitted):
         >>> with_ledger.collections()["period"].tolist()[:2]
         [2016, 2017]
         """
-        return self._result(cash.collections(self._draws, every, by), "collections")
+        draws, own = self._under(scenario)
+        return self._result(cash.collections(draws, every, by), "collections", own=own)
+
+    def _under(self, scenario: Source | None) -> tuple[Draws, list[Finding]]:
+        """The draws with the open workouts under a scenario, and what there is to say of it."""
+        draws = self._draws
+        if scenario is None:
+            return draws, []
+        is_named = isinstance(scenario, Mapping) and all(map(_is_table, scenario.values()))
+        paths = read_scenarios(
+            draws.context,
+            self.loans.periods,
+            scenario if is_named else {"scenario": scenario},
+            None,
+        )
+        if len(paths) > 1:
+            raise InputError(f"Give one scenario, and not {len(paths)}. Ask for each in turn.")
+        own = [*about_the_scenarios(draws, paths), *defaulted.about_scenarios(draws)]
+        return under(draws, next(iter(paths.values())).path), own
 
     def vintages(self, every: str = "year") -> pd.DataFrame:
         """The share of each period's exposure that is recovered by each age.
@@ -291,6 +326,10 @@ class Forecasting(Fitted):
         table = scoring.portfolio_loss(self._draws, new, request)
         of_open_loans = [f for f in self._findings if new is None and "open_workouts" in f.affects]
         return self._result(table, "portfolio_loss", new, of_open_loans)
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike | pd.DataFrame | Mapping | File)
 
 
 def _either(book: Source | None, loans: Source | None, needed: bool = False) -> Source | None:

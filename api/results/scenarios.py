@@ -9,7 +9,7 @@ import pandas as pd
 from recoverycycle.analysis.risk.stress import about_the_scenarios, check_weights, stress
 from recoverycycle.api import scoring
 from recoverycycle.api.results.base import Fitted
-from recoverycycle.data.economy.reading import Economy
+from recoverycycle.data.economy.context import Context
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
@@ -81,9 +81,7 @@ class Stressing(Fitted):
         ['baseline', 'severe', 'weighted']
         """
         draws = self._draws
-        drivers.required(draws.context)
-        assert draws.context.economy is not None
-        paths = read_scenarios(draws.context.economy, self.loans.periods, scenarios, weights)
+        paths = read_scenarios(draws.context, self.loans.periods, scenarios, weights)
         if performing:
             default_counts.required(draws.context)
         new = self._read(book, read, [exposure])
@@ -93,9 +91,12 @@ class Stressing(Fitted):
 
 
 def read_scenarios(
-    economy: Economy, periods: Periods, sources: Any, weights: Mapping[str, float] | None
+    context: Context, periods: Periods, sources: Any, weights: Mapping[str, float] | None
 ) -> dict[str, Scenario]:
     """Each scenario, joined to the economy's history."""
+    drivers.required(context)
+    economy = context.economy
+    assert economy is not None
     is_table = isinstance(sources, Mapping) and isinstance(
         sources.get("scenario"), list | np.ndarray
     )

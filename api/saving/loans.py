@@ -94,7 +94,11 @@ def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
         about["payments_step"] = arrays.pop("step")
         of_flows = "owner", "month", "share"
         groups[FLOWS] = xr.Dataset(
-            {n: ("flow" if n in of_flows else "loan", v) for n, v in arrays.items()}
+            {
+                n: ("flow" if n in of_flows else "loan", v)
+                for n, v in arrays.items()
+                if v is not None
+            }
         )
     return about | {
         "timeline": dates,

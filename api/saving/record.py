@@ -50,7 +50,9 @@ class Record:
         staged = {}
         for part in parts:
             if isinstance(part, StageBefore) and isinstance(loans, Loans):
-                stage = part.restore(loans, self.groups[part.name], self.summary["seed"])
+                stage = part.restore(
+                    loans, self.context, self.groups[part.name], self.summary["seed"]
+                )
                 loans = stage.loans
                 staged[part.name] = stage.result
         draws = Draws.of(self.structure, loans, self.groups["posterior"], parts, self.context)

@@ -12,7 +12,8 @@ from recoverycycle.data.cautions.evidence import Evidence, Suspect
 from recoverycycle.data.cells.days import last_day, read_as_of
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
-from recoverycycle.data.formulas.expressions import columns_in, read_amount
+from recoverycycle.data.formulas.expressions import Condition, columns_in, read_amount
+from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.ledger.payments import Payments, months
 from recoverycycle.data.loans import Loans
@@ -66,6 +67,9 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
 
     kept = sieve.kept
     payments = _payments(ledger, rows[kept], every, timeline.as_of, balance)
+    if ledger.sold is None:
+        ended = np.where(np.isnan(payments.cure_share), months(timeline.end[kept]), np.nan)
+        account.findings += suspicions.about_a_sale(payments, ended)
     loans = _apart(every, timeline.take(kept), recovered[rows[kept]], payments)
     is_lost = (
         is_open & ~kept & (sieve.reasons != TOO_LATE) & ~(np.asarray(found.outcomes.exposure) <= 0)
@@ -107,6 +111,7 @@ def _roles(ledger: Ledger, options: ReadOptions, balance: str | None) -> dict[st
     """The columns that are known only after default."""
     own = ledger.options
     named = [options.resolved, own.cured, own.cure_balance, balance, *as_texts(own.flow_columns)]
+    named += Condition(own.sold, "sold").columns if own.sold else ()
     names = [name for text in filter(None, named) for name in (text, *columns_in(text))]
     return {column: "" for name in (*names, "last_flow") for column in ledger.loans.matches(name)}
 
@@ -143,10 +148,14 @@ def _timeline(
         )
         soon_after = ledger.default.first[ledger.default.first <= last_flow + _QUARTER]
         as_of = int(max(last_flow, soon_after.max()))
+        findings += suspicions.about_an_early_end(ledger.flows.day, ledger.precision, as_of)
     ended = table.find(str(options.resolved), ROLE)
     begun = table.find(str(options.period), "the period")
     dated = replace(options, as_of=str(np.datetime64(as_of, "D")))
-    timeline, _ = read_timeline(sieve, dated, begun, ended, freq, findings)
+    timeline, undated = read_timeline(sieve, dated, begun, ended, freq, findings)
+    if ledger.sold is not None and (lacking := ledger.sold[rows] & undated & sieve.kept).any():
+        problem = "this loan was sold, so it needs the date of the sale. Supply it."
+        raise table.error(ended, problem, int(lacking.argmax()))
     return replace(timeline, end=np.fmin(timeline.end, ledger.cured[rows])).at(as_of)
 
 
@@ -161,7 +170,7 @@ def _payments(
     month = months(flows.day, ledger.precision)
     cure = np.where(ledger.cured <= as_of, ledger.cure_balance, np.nan)
     whole = Payments(
-        12 if is_yearly else 3, flows.owner, month, flows.net, ledger.rates, cure, cure
+        12 if is_yearly else 3, flows.owner, month, flows.net, ledger.rates, cure, cure, ledger.sold
     )
     own = whole.of_loans(rows)
     owed = np.maximum(every.exposure - np.bincount(own.owner, own.share, len(rows)), 0)

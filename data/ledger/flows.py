@@ -8,15 +8,16 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cautions.codes import placeholders
-from recoverycycle.data.cells.columns import factorize, plain_numbers
+from recoverycycle.data.cells.columns import plain_numbers
 from recoverycycle.data.cells.days import Days, as_dates
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import Condition, read_amount
 from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.reading.identifiers import keys, loosely
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative
-from recoverycycle.data.table import Table, tidy
+from recoverycycle.data.table import Table
 
 _DEBIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:dr|db|d|s|soll|af)\.?\s*$"
 _CREDIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:cr|c|h|haben|bij)\.?\s*$"
@@ -29,18 +30,7 @@ class Entries(NamedTuple):
     owner: np.ndarray  # as `owners` gives it
     paid: Days
     net: np.ndarray
-
-
-def keys(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among the identifiers, or -1 for a blank, and those as text."""
-    codes, cells = factorize(table.cells[name])
-    if not isinstance(cells.dtype, pd.StringDtype):
-        cells = [tidy(cell) for cell in cells.tolist()]
-    # A program that holds identifiers as floats writes 1001 as 1001.0.
-    text = pd.Series(cells, dtype="string[pyarrow]").str.strip()
-    text = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
-    merged, distinct = pd.factorize(text.mask(text == ""))
-    return np.r_[merged, -1][codes], distinct
+    is_reversible: np.ndarray  # not so for a cost in its own column, or a period's total
 
 
 def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray:
@@ -58,10 +48,10 @@ def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray
     of_flow, named = keys(ledger, ledger_key)
     found = known.get_indexer(named)
     # A near miss would leave its loan with no flows, and so with a total loss.
-    near = _loosely(named[found < 0]).isin(_loosely(known.delete(found[found >= 0])))
+    near = loosely(named[found < 0]).isin(loosely(known.delete(found[found >= 0])))
     if near.any():
         stray = np.flatnonzero(found < 0)[near.argmax()]
-        meant = known[np.argmax(_loosely(known) == _loosely(named[[stray]])[0])]
+        meant = known[np.argmax(loosely(known) == loosely(named[[stray]])[0])]
         problem = (
             f"{named[stray]!r} is not in {loans.source}, but {meant!r} is, and has no flows. "
             "Identifiers are matched as written: write them alike in both files."
@@ -74,10 +64,6 @@ def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray
     return np.r_[position[found], -2][of_flow]
 
 
-def _loosely(identifiers: pd.Index) -> pd.Index:
-    return identifiers.str.lower().str.replace(r"^0+|\.0+$", "", regex=True)
-
-
 def net_amounts(
     ledger: Table,
     amount: str,
@@ -85,8 +71,11 @@ def net_amounts(
     rows: np.ndarray,
     is_debit: np.ndarray | None,
     notes: list[Finding],
-) -> np.ndarray:
-    """Each flow less its cost, or NaN where both are blank. A fault among `rows` is an error."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each flow less its cost, or NaN where both are blank; and whether it has no cost.
+
+    A fault among `rows` is an error.
+    """
     received = read_amount(ledger, amount, "the amount", blank_is_zero=True)
     values = received.column.strict(ledger, received.name, rows)
     if np.isnan(values[rows]).all():
@@ -103,7 +92,7 @@ def net_amounts(
         )
         notes.append(caution("amounts_negative", text))
     if cost is None:
-        return values
+        return values, np.ones(len(values), dtype=bool)
     paid = read_amount(ledger, cost, "the cost", blank_is_zero=True)
     if paid.name == received.name:
         raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
@@ -113,7 +102,7 @@ def net_amounts(
         notes.append(caution("sign_reversed", text))
         costs = -costs
     net = np.nan_to_num(values) - np.nan_to_num(costs)
-    return np.where(np.isnan(values) & np.isnan(costs), np.nan, net)
+    return np.where(np.isnan(values) & np.isnan(costs), np.nan, net), np.nan_to_num(costs) == 0
 
 
 def without_side_marks(ledger: Table, amount: str, notes: list[Finding]) -> None:
@@ -201,6 +190,6 @@ def from_columns(loans: Table, names: Sequence[str], every: str, default: Days) 
     days = np.array([(end - pd.Timestamp(0)).days for end in ends], dtype=float)
     owner, period = np.nonzero(~np.isnan(cash.T))
     rows = Table(loans.source, loans.cells.iloc[owner, :0])
-    return Entries(
-        Sieve(rows, False), owner, replace(default, first=days[period, owner]), cash[period, owner]
-    )
+    paid = replace(default, first=days[period, owner])
+    never = np.zeros(len(owner), dtype=bool)
+    return Entries(Sieve(rows, False), owner, paid, cash[period, owner], never)

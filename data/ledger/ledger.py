@@ -33,6 +33,7 @@ class Ledger:
     rates: np.ndarray
     cured: np.ndarray  # the day of a return to health, or NaN
     cure_balance: np.ndarray
+    sold: np.ndarray | None
     flows: Flows
     precision: str  # that of the flows' dates
     as_of: int | None  # the last day that counts, if one was given

@@ -21,12 +21,11 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.frames import Source
 from recoverycycle.data.files.opening import open_table
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.expressions import columns_in, read_amount
+from recoverycycle.data.formulas.expressions import Condition, columns_in, read_amount
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.flows import (
     Entries,
     from_columns,
-    keys,
     meets,
     net_amounts,
     owners,
@@ -37,7 +36,9 @@ from recoverycycle.data.ledger.ledger import Flows, Ledger
 from recoverycycle.data.ledger.options import LedgerOptions
 from recoverycycle.data.ledger.plain import plain_frame, read_dates
 from recoverycycle.data.ledger.rates import read_rates
-from recoverycycle.data.options import as_texts
+from recoverycycle.data.ledger.reversals import reversed_pairs
+from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative, read_exposure
 from recoverycycle.data.table import Table
@@ -62,16 +63,22 @@ def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions
     owed = read_exposure(usable, held, notes, judged=usable.kept)
     usable.drop_missing(str(options.rate), rates)
     as_of = _last_day(options, default, notes)
+    sold = _sold(loans, options, notes)
     cured, balance = _cures(loans, options, default, as_of, notes)
     table = plain_frame(loans, key, {began: default}, options.date_order, notes)
 
     entries = _entries(ledger_file, options, usable, table, default, notes)
-    sieve, owner, paid, net = entries
+    sieve, owner, paid, net, is_reversible = entries
     owner = owner.clip(0)
     sieve.drop(~usable.kept[owner], "their loan has no recovery to work out")
     sieve.drop(paid.last < default.first[owner], "they come before the default")
+    if as_of is not None:
+        notes += suspicions.about_an_early_end(paid.first[sieve.kept], paid.precision, as_of)
     sieve.drop(paid.last > (np.inf if as_of is None else as_of), "they come after as_of")
     sieve.drop(paid.first > cured[owner], "they come after the loan's cure")
+    is_reversible = is_reversible & sieve.kept
+    cancels = reversed_pairs(owner, paid.first, np.where(is_reversible, net, 0.0))
+    sieve.drop(cancels, "they are payments and their reversals")
     flows = Flows(owner[sieve.kept], paid.first[sieve.kept], net[sieve.kept])
     notes += suspicions.about_totals(loans, flows, owed)
     if ledger_file is not None:
@@ -107,6 +114,7 @@ def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions
         rates,
         cured,
         balance,
+        sold,
         flows,
         paid.precision,
         as_of,
@@ -163,6 +171,14 @@ def _cures(
     )
 
 
+def _sold(loans: Table, options: LedgerOptions, notes: list[Finding]) -> np.ndarray | None:
+    """A loan for which the condition cannot be told, as an open one with a blank, was not sold."""
+    if options.sold is None:
+        return None
+    how = ReadOptions(date_order=options.date_order, day_numbers=options.day_numbers)
+    return Condition(options.sold, "sold").test(loans, how, notes) == 1
+
+
 def _entries(
     ledger_file: Source | None,
     options: LedgerOptions,
@@ -189,7 +205,9 @@ def _entries(
             advice = " ".join(note.text for note in notes) or "Check the condition."
             raise InputError(f"{ledger.source}: no row matches where ({options.where}). {advice}")
     is_debit = meets(options.debit, "debit", sieve, plain, owner, notes) if options.debit else None
-    net = net_amounts(ledger, str(options.amount), options.cost, sieve.kept, is_debit, notes)
+    net, is_reversible = net_amounts(
+        ledger, str(options.amount), options.cost, sieve.kept, is_debit, notes
+    )
     sieve.drop(np.isnan(net), "the amount is blank")
     _require(sieve, key, owner == -2, "names no loan")
     if options.flow_id is not None:
@@ -199,7 +217,7 @@ def _entries(
     dated = ledger.find(str(options.date), "the date of a flow")
     paid = _dates(ledger, dated, sieve.kept)
     _require(sieve, dated, np.isnan(paid.first), "has no date")
-    return Entries(sieve, owner, paid, net)
+    return Entries(sieve, owner, paid, net, is_reversible)
 
 
 def _reconciliation(sieve: Sieve, net: np.ndarray) -> pd.DataFrame:

@@ -29,6 +29,7 @@ class LedgerOptions:
     flow_id: str | None = None
     cured: str | None = None
     cure_balance: str | None = None
+    sold: str | None = None
     flow_columns: Sequence[str] | None = None
     every: str = "year"
     sheet: str | int | None = None

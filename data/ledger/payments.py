@@ -20,6 +20,7 @@ class Payments:
     rate: np.ndarray  # for each loan, the yearly rate of discount
     cure_share: np.ndarray  # its balance if it returned to health, which closed it; else NaN
     balance: np.ndarray  # what it still owes, in money
+    sold: np.ndarray | None = None  # whether it was sold as it closed, if the ledger says
 
     def of_loans(self, rows: np.ndarray, until: float = np.inf) -> "Payments":
         """Those of these loans, before a month."""
@@ -27,8 +28,9 @@ class Payments:
         place[rows] = np.arange(len(rows))
         kept = (place[self.owner] >= 0) & (self.month < until)
         flows = place[self.owner[kept]], self.month[kept], self.share[kept]
+        of_loans = self.rate[rows], self.cure_share[rows], self.balance[rows]
         return Payments(
-            self.step, *flows, self.rate[rows], self.cure_share[rows], self.balance[rows]
+            self.step, *flows, *of_loans, None if self.sold is None else self.sold[rows]
         )
 
 

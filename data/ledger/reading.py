@@ -40,6 +40,7 @@ def discount(
     flow_id: str | None = None,
     cured: str | None = None,
     cure_balance: str | None = None,
+    sold: str | None = None,
     flow_columns: Sequence[str] | None = None,
     every: str = "year",
     **of_ledger: Any,
@@ -47,7 +48,8 @@ def discount(
     """Work out each loan's recovery rate from a ledger of cash flows.
 
     The recovery is the sum of ``(amount - cost) / (1 + rate) ** years`` over the loan's flows,
-    divided by its exposure. Years count from the date of default, and have 365.25 days.
+    divided by its exposure. Years count from the date of default, and have 365.25 days. A payment
+    and its reversal cancel.
 
     Parameters
     ----------
@@ -87,6 +89,9 @@ def discount(
     cured, cure_balance : str, optional
         The loans' columns with the date of a return to health, and the balance then. That balance
         counts as recovered on that date, and later flows are left out.
+    sold : str, optional
+        A condition on the loans, such as ``'how == "sale"'``, that marks those sold as they closed.
+        The price counts in the recovery, but `fit` learns neither a payment nor a closing from it.
     flow_columns : list of str, optional
         The loans' columns with the cash of the first, second and later periods since default, in
         place of a ledger. Each falls at its period's end.

@@ -1,4 +1,4 @@
-"""Rows of a ledger that can be read, but may not be cash received."""
+"""What can be read of a ledger, but may not be the borrowers' cash up to `as_of`."""
 
 import json
 import re
@@ -8,16 +8,21 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import factorize, kind_of
-from recoverycycle.data.cells.days import Days
-from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.cells.days import Days, last_day
+from recoverycycle.data.findings import RISK_FIGURES, Finding, caution
 from recoverycycle.data.formulas.expressions import Condition, columns_in
 from recoverycycle.data.formulas.terms import as_name
 from recoverycycle.data.ledger.flows import Entries
 from recoverycycle.data.ledger.ledger import Flows
 from recoverycycle.data.ledger.options import LedgerOptions
+from recoverycycle.data.ledger.payments import Payments
+from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import Table, fold, listed, tidy
 
 MOST_LABELS = 30
+OF_THE_CASH = "open_workouts", "collections", "vintages", "predict", *RISK_FIGURES
+LEAST_DUE = 8  # flows that should have come in a gap, for it to be no chance
+LEAST_SOLD = 10
 _SAME = 0.005  # of the exposure
 # These match labels and headings as `fold` writes them.
 _NOT_CASH = re.compile(
@@ -198,3 +203,55 @@ def about_cures(loans: Table) -> Iterator[Finding]:
                 "and the balance then (--cure-balance).",
             )
             return
+
+
+def about_an_early_end(days: np.ndarray, precision: str, as_of: int) -> Iterator[Finding]:
+    """`days` are those of the flows. A stray late one does not make a ledger whole."""
+    days = np.sort(last_day(days[days > days.max(initial=-np.inf) - 730], precision))
+    if len(days) < LEAST_DUE or days[0] == days[-1]:
+        return
+    recent = (days > days[-1] - 365).sum()
+    usual = days[: len(days) - recent // 200]
+    last = usual[-1]
+    longest = np.diff(usual).max()
+    due = recent * (as_of - last) / min(365, np.ptp(days))
+    if as_of - last > longest + max(7, longest / 4) and due >= LEAST_DUE:
+        whole = last_day(last, "month")
+        end = np.datetime64(int(whole if whole - last <= longest else last), "D")
+        text = (
+            f"The flows stop by {end}, but the book is seen as of {np.datetime64(as_of, 'D')}, and "
+            f"about {due:,.0f} more were due by then. A fit takes that for a collapse in payments. "
+            f"Add the later flows, or give {end} as as_of (--as-of)."
+        )
+        yield caution("ledger_ends_early", text, OF_THE_CASH)
+
+
+def about_a_sale(payments: Payments, ended: np.ndarray) -> Iterator[Finding]:
+    """Loans that closed in one month, on a last flow of about one share of what they owed.
+
+    `ended` is in months, and NaN for a loan that is open or cured.
+    """
+    flows = pd.DataFrame({"month": payments.month, "share": payments.share, "loan": payments.owner})
+    last = flows[flows["share"] > 0].sort_values("month").groupby("loan").last()
+    closed = ended[last.index]
+    owed = 1 - flows.groupby("loan")["share"].sum()[last.index] + last["share"]
+    is_part = (np.abs(closed - last["month"]) < 1.5) & (last["share"] < 0.9 * owed)
+    month = np.floor(closed[is_part])
+    found = []
+    for share in ((last["share"] / owed)[is_part].to_numpy(), last["share"][is_part].to_numpy()):
+        for when in np.unique(month):
+            own = np.sort(share[month == when])
+            alike = np.searchsorted(own, 1.15 * own, "right") - np.searchsorted(own, own / 1.15)
+            price = own[alike.argmax()]
+            apart = np.abs(month - when)
+            is_near = (apart > 1) & (apart <= 7) & (np.abs(np.log(share / price)) < np.log(1.15))
+            if alike.max() >= max(LEAST_SOLD, len(own) / 2, 5 * is_near.sum() / 12):
+                found.append((alike.max(), Periods("month", int(when), 1).label(0), price))
+    if found:
+        count, label, price = max(found)
+        text = (
+            f"{count:,} loans closed in {label} on a last flow of about {price:.0%} of their "
+            "balance, as in a debt sale. A fit would expect as much of the other borrowers. If "
+            "they were sold, mark them with sold (--sold)."
+        )
+        yield caution("looks_like_a_sale", text, OF_THE_CASH)

@@ -34,10 +34,12 @@ def read_timeline(
     default = _read_days(table, when, options, freq)
     zero_counts = numbered and bool((default.first <= 0).any())
     undated = has_no_date(table, name, options.day_numbers, zero_counts)
-    end = _read_days(table, name, options, freq, undated, sieve.kept)
-    end = replace(end, first=np.where(sieve.kept, end.first, np.nan))
+    end = default if undated.all() else _read_days(table, name, options, freq, undated, sieve.kept)
+    end = replace(end, first=np.where(sieve.kept & ~undated, end.first, np.nan))
     _check(table, when, name, default, end)
 
+    if options.as_of is None and np.isnan(end.first).all():
+        raise table.error(name, "no loan has a date of resolution. Give the ledger (--ledger).")
     if options.as_of is None:
         as_of = _latest(table, name, default, end, warnings)
     else:
@@ -156,8 +158,6 @@ def _read_days(
 
 def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None:
     dated = ~np.isnan(end.first)
-    if not dated.any():
-        raise table.error(name, "no loan has a date of resolution. A fit needs resolved loans.")
     if end.precision == "index" and default.precision != "index":
         problem = (
             f"it holds plain numbers, and {when!r} holds dates. Give the date or period in which "

@@ -164,7 +164,7 @@ class Draws:
     @property
     def as_read(self) -> Loans:
         """The same with their open workouts apart, even where those were completed for the fit."""
-        return self.read or self.loans
+        return self.loans if self.read is None else self.read
 
     def parts_in(self, role: type) -> list[Any]:
         return [part for part in self.parts if isinstance(part, role)]

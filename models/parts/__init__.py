@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.draws import Part
 from recoverycycle.models.recipe import Recipe
@@ -57,7 +58,7 @@ class StageBefore(Part):
         """Run the stage. The `recipe` has only the user's own priors so far."""
 
     @abstractmethod
-    def restore(self, loans: Loans, saved: xr.Dataset, seed: int) -> Staged:
+    def restore(self, loans: Loans, context: Context, saved: xr.Dataset, seed: int) -> Staged:
         """The same outcome, from what was saved."""
 
 

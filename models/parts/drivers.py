@@ -59,7 +59,7 @@ class Drivers(Declares, Process, Reports):
         return {"drivers": drivers, "driven": draws.named["driver_slopes"] @ drivers}
 
     def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
-        drivers = _run_on(draws, horizon)
+        drivers = run_on(draws.outline, draws.context, len(draws), horizon)
         driven = draws.named["driver_slopes"] @ drivers
         effect = path.shares["effect"] - path.shares["driven"] + driven
         return {"drivers": drivers, "driven": driven, "effect": effect}
@@ -106,12 +106,12 @@ def standardised(
     return (values - np.average(past, axis=0, weights=loans.counts)) / past.std(0, ddof=1)
 
 
-def _run_on(draws: Draws, horizon: Horizon) -> np.ndarray:
-    """Beyond the last known period, each driver follows its own AR(1), with a past shock."""
-    path = horizon.scenario or required(draws.context)
-    known = standardised(draws.outline, draws.context, path.values)
+def run_on(loans: Loans | Outline, context: Context, count: int, horizon: Horizon) -> np.ndarray:
+    """As (path, driver, period). Beyond what is known, each follows its AR(1) with a past shock."""
+    path = horizon.scenario or required(context)
+    known = standardised(loans, context, path.values)
     nearest = known[np.clip(horizon.periods, min(0, path.stop - 1), path.stop - 1) - path.first]
-    drivers = nearest.T[None].repeat(len(draws), axis=0)
+    drivers = nearest.T[None].repeat(count, axis=0)
     centre = known.mean(0)
     past = known - centre
     memory = (past[1:] * past[:-1]).sum(0) / (past**2).sum(0)
@@ -119,7 +119,7 @@ def _run_on(draws: Draws, horizon: Horizon) -> np.ndarray:
     rng = np.random.default_rng([horizon.seed, STREAMS["drivers"]])
     now = past[-1]
     for t in range(path.stop, horizon.periods[-1] + 1):
-        now = memory * now + shocks[rng.integers(len(shocks), size=len(draws))]
+        now = memory * now + shocks[rng.integers(len(shocks), size=count)]
         drivers[..., horizon.periods == t] = (centre + now)[..., None]
     return drivers
 

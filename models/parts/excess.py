@@ -22,6 +22,7 @@ from recoverycycle.models.parts import DeclaresIndependent
 from recoverycycle.models.recipe import Recipe, drawn
 
 _NAMES = "excess_share", "excess_mean", "excess_shape"
+TINY = 0.1  # of the median exposure
 _SIGNS = np.array([-1.0, 1.0])
 
 
@@ -58,12 +59,20 @@ class KeptExcess(DeclaresIndependent, Adjusts):
         mean = drawn(prior, "excess_mean", dims)
         shape = drawn(prior, "excess_shape", dims)
         pm.Binomial("excess_count", np.array(reached), share, observed=passed)
-        pm.Gamma("excess_size", shape[side], (shape / mean)[side], observed=np.abs(sizes))
+        law = pm.Gamma.dist(shape[side], (shape / mean)[side])
+        pm.Potential("excess_size", (_weights(loans) * pm.logp(law, np.abs(sizes))).sum())
         # A boundary that no loan passed is a limit, and the prior alone must not cross it.
         pm.Deterministic("excess_share", share * (passed > 0), dims=dims)
 
     def adjustment(self, draws: Draws, book: Book) -> "Excess":
         return Excess(*(draws.named[name].T[..., None] for name in _NAMES))
+
+
+def _weights(loans: Loans) -> np.ndarray | float:
+    """For the loans with an excess. A fee can be many times a tiny loan, which counts for less."""
+    if loans.exposure is None:
+        return 1.0
+    return np.minimum(loans.exposure / (TINY * np.median(loans.exposure)), 1)[loans.excess != 0]
 
 
 @dataclass(frozen=True)

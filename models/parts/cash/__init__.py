@@ -5,19 +5,24 @@ The model of recoveries is then fitted to every default, and `lift` adds the dou
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from recoverycycle.data.cells.ordinals import PER_YEAR
-from recoverycycle.data.economy.context import Context
+from recoverycycle.data.economy.context import NO_CONTEXT, Context
+from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import RISK_FIGURES, Finding, caution, remark
+from recoverycycle.data.findings import RISK_FIGURES as RISK_FIGURES
+from recoverycycle.data.findings import Finding, caution, remark
+from recoverycycle.data.ledger.suspicions import OF_THE_CASH
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
+from recoverycycle.models.fitted.conditions import Horizon
 from recoverycycle.models.fitted.draws import Completes, Draws, Reports
-from recoverycycle.models.parts import Prepares, Sample, StageBefore, Staged
+from recoverycycle.models.parts import Prepares, Sample, StageBefore, Staged, drivers
 from recoverycycle.models.parts.cash.completion import balanced
 from recoverycycle.models.parts.cash.model import default_priors, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
@@ -40,19 +45,24 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
 
     def prepare(self, recipe: Recipe) -> None:
         recipe.priors |= default_priors()
+        if not recipe.context.drivers:
+            del recipe.priors["cash_driver_slopes"]
 
     def before_sampling(self, recipe: Recipe, sample: Sample, seed: int, draws: int) -> Staged:
         loans = recipe.loans
-        saved = sample_cash(Panel.of(loans), recipe.priors, sample, seed, draws)
-        cash = open_cash(loans, saved, seed)
+        panel = Panel.of(loans)
+        past = _drivers(loans, recipe.context, panel.ordinals(loans.periods.freq), 200, seed)
+        known = None if past is None else past.mean(0).T
+        saved = sample_cash(panel, recipe.priors, sample, seed, draws, known)
+        cash = open_cash(loans, saved, seed, recipe.context)
         rng = np.random.default_rng([seed, 12])
         saved["completion"] = "open_loan", balanced(loans, final_recoveries(loans, cash), rng)
         saved["further"] = "open_loan", cash.further
         return Staged(loans.with_open(saved["completion"].values), saved, cash)
 
-    def restore(self, loans: Loans, saved: xr.Dataset, seed: int) -> Staged:
+    def restore(self, loans: Loans, context: Context, saved: xr.Dataset, seed: int) -> Staged:
         completed = loans.with_open(saved["completion"].values)
-        return Staged(completed, saved, open_cash(loans, saved, seed))
+        return Staged(completed, saved, open_cash(loans, saved, seed, context))
 
     def completed(self, draws: Draws) -> Loans:
         loans, cash = required(draws)
@@ -62,26 +72,34 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
         loans, cash = required(draws)
         assert loans.workouts is not None
         yield from about_dropped(loans.workouts)
+        yield from (finding for finding in loans.findings if finding.affects)
         if not len(cash.ages):
             return
         unseen = _share_unseen(cash)
+        closed = f", against {1 - loans.realised.mean():.1%} for the resolved" if len(loans) else ""
         yield remark(
             "open_workouts",
             f"{len(cash.ages):,} of {len(draws.outline):,} workouts were open as of "
             f"{loans.workouts.as_of}, and are valued from the ledger. With their forecasts the "
-            f"book's LGD is {1 - draws.completed.realised.mean():.1%}, against "
-            f"{1 - loans.realised.mean():.1%} for the resolved alone. {unseen:.0%} of their "
-            f"further cash falls beyond {cash.panel.oldest:.1f} years in default, the oldest age "
-            "seen. In components(), each counts at one simulated future.",
+            f"book's LGD is {1 - draws.completed.realised.mean():.1%}{closed}. "
+            f"{unseen:.0%} of their further cash falls beyond {cash.far_end[1]:.1f} years in "
+            "default, where the decay begins. In components(), each counts at one simulated future.",
         )
-        everything = (*_OF_OPEN_LOANS, "predict", *RISK_FIGURES)
+        if not len(loans):
+            text = (
+                "No workout has closed, so the ledger cannot show how any ends. Beyond "
+                f"{cash.far_end[1]:.1f} years in default, cash rests on the decay of the curve so "
+                "far and on the prior of cash_decay, and no loan is written off. Compare fits with "
+                "another such prior, or with max_workout (--max-workout)."
+            )
+            yield caution("nothing_closed", text, OF_THE_CASH)
         if unseen > MUCH_UNSEEN:
             yield caution(
                 "ages_unseen",
                 f"{unseen:.0%} of the open loans' further cash is forecast for ages that the "
-                "ledger has not seen, where it rests on an assumed decay. Compare a fit with "
+                "ledger has hardly seen, where it rests on an assumed decay. Compare a fit with "
                 "max_workout (--max-workout), or add older defaults.",
-                everything,
+                OF_THE_CASH,
             )
         year = round(1 / cash.panel.step)
         ours, plain = (
@@ -101,7 +119,7 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
                 f"From {found[0]} on, loans collect {found[1]:.2g} times what they did before at "
                 "the same ages. Check whether the ledger is complete, or the system changed. If "
                 "it ends early, give that date as as_of (--as-of).",
-                everything,
+                OF_THE_CASH,
             )
 
 
@@ -115,10 +133,53 @@ def required(draws: Draws) -> tuple[Loans, OpenCash]:
     return draws.as_read, draws.staged["cash"]
 
 
-def open_cash(loans: Loans, saved: xr.Dataset, seed: int) -> OpenCash:
+def open_cash(
+    loans: Loans,
+    saved: xr.Dataset,
+    seed: int,
+    context: Context = NO_CONTEXT,
+    scenario: DriverPath | None = None,
+) -> OpenCash:
+    panel = Panel.of(loans, saved["covariate"].values.tolist())
+    cash = OpenCash(panel, saved, seed, longest_years(loans))
+    if not saved.sizes.get("driver"):
+        return cash
+    coming = cash.panel.ordinals(loans.periods.freq, ahead=cash.steps)
+    return replace(
+        cash, drivers=_drivers(loans, context, coming, saved.sizes["draw"], seed, scenario)
+    )
+
+
+def longest_years(loans: Loans) -> float:
     assert loans.workouts is not None
-    longest = (loans.workouts.max_workout or np.inf) / PER_YEAR[loans.periods.freq]
-    return OpenCash(Panel.of(loans, saved["covariate"].values.tolist()), saved, seed, longest)
+    return (loans.workouts.max_workout or np.inf) / PER_YEAR[loans.periods.freq]
+
+
+def under(draws: Draws, scenario: DriverPath | None) -> Draws:
+    """The draws with the open loans' cash under a scenario, as far as the fit can follow one."""
+    cash = draws.staged.get("cash")
+    if scenario is None or cash is None or cash.drivers is None:
+        return draws
+    saved = cash.draws.drop_vars("further")
+    moved = open_cash(draws.as_read, saved, cash.seed, draws.context, scenario)
+    return replace(draws, staged={**draws.staged, "cash": moved})
+
+
+def _drivers(
+    loans: Loans,
+    context: Context,
+    ordinals: np.ndarray,
+    count: int,
+    seed: int,
+    scenario: DriverPath | None = None,
+) -> np.ndarray | None:
+    """Those of these calendar periods, as (path, driver, period), by every forecast's law."""
+    if context.drivers is None:
+        return None
+    assert loans.workouts is not None
+    every = loans.with_open(np.zeros(len(loans.workouts.open)))
+    horizon = Horizon(ordinals - loans.periods.first, loans.periods.count - 1, seed, scenario, True)
+    return drivers.run_on(every, context, count, horizon)
 
 
 def final_recoveries(loans: Loans, cash: OpenCash) -> np.ndarray:
@@ -129,15 +190,15 @@ def final_recoveries(loans: Loans, cash: OpenCash) -> np.ndarray:
 
 def _share_unseen(cash: OpenCash) -> float:
     age = cash.ages[:, None] + (np.arange(cash.steps) + 0.5) * cash.panel.step
-    further = np.maximum(cash.paths.cash + cash.paths.cured, 0)
-    return float(further[age > cash.panel.oldest].sum() / max(further.sum(), 1e-12))
+    further = np.maximum(cash.paths.cash + cash.paths.cured, 0) * cash.exposure[:, None]
+    return float(further[age > cash.far_end[1]].sum() / max(further.sum(), 1e-12))
 
 
 def _break(panel: Panel) -> tuple[str, float] | None:
     """The month from which cash runs at a quite different rate for loans' ages, and the ratio."""
     loan, t = np.nonzero(panel.was_open)
     band = t - panel.step_of(panel.began)[loan]
-    cash = np.maximum(panel.net[loan, t], 0)
+    cash = panel.net[loan, t].clip(0, 2)
     by_step = np.ones(panel.steps)
     for _ in range(20):  # rates by age and by step, each given the other
         by_age = np.bincount(band, cash) / np.maximum(np.bincount(band, by_step[t]), 1e-12)

@@ -57,7 +57,7 @@ def _luck(futures: np.ndarray, mean: np.ndarray) -> np.ndarray:
     shape -= shape.mean(1, keepdims=True)
     # Made uncorrelated, since a component's mean rests on a small difference between them.
     sizes, axes = np.linalg.eigh(np.einsum("ijk,ijl->kl", shape, shape) / y.size)
-    level = futures - mean[:, None]
+    level = (futures - mean[:, None]).clip(-1, 1)  # a fee may be many times a tiny loan
     return np.dstack([2 * level / (level.std() + 1e-9), shape @ axes / np.sqrt(sizes + 1e-3)])
 
 

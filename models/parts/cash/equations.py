@@ -19,7 +19,9 @@ MOST_INTERACTING = 4  # covariates
 POOL = 200  # quantiles
 NEVER = -100.0  # the log odds of what has never happened
 # The sd of each block's default prior, which is normal.
-SCALES = {"cash_intercept": 5.0, "cash_slopes": 1.0, "cash_interactions": 0.3, "cash_shocks": 1.0}
+SCALES = {"cash_intercept": 5.0, "cash_slopes": 1.0, "cash_interactions": 0.3}
+SCALES |= {"cash_driver_slopes": 0.3, "cash_shocks": 1.0}
+DRIVERS = 3.0, 0.05  # their slopes' prior is this Student-t; the normal only sets the expansion
 _INTERACTS = [
     k
     for k, name in enumerate(h.TERMS)
@@ -28,6 +30,24 @@ _INTERACTS = [
 _WITH_CALENDAR = h.PAYS, h.FULL, h.SIZE, h.CURES, h.CLOSES
 _SDS = 0.03, 0.06, 0.1, 0.15, 0.22, 0.33, 0.5, 0.75, 1.1, 1.6, 2.4
 _MEMORIES = 0.0, 0.1, 0.3, 0.5  # over a year
+
+
+def _smoothing(free_until: float = 1.5, bend: float = 0.4) -> np.ndarray:
+    """From coefficients to the slopes on `TERMS`. Only the age curve's later pieces differ.
+
+    Those go on at the slope in log age that the year before `free_until` had. Their coefficients
+    are bends in that slope, in units of `bend`, so few payments cannot swing the curve's end.
+    """
+    knots = np.array(h.KNOTS)
+    widths = np.diff(np.log(knots))
+    is_late = knots[:-1] >= free_until
+    is_base = ~is_late & (knots[:-1] >= free_until - 1)
+    slope = is_base / widths[is_base].sum() + bend * np.tril(np.outer(is_late, is_late))
+    curve = np.where(is_late[:, None], widths[:, None] * slope, np.eye(len(widths)))
+    return block_diag(np.eye(h.FIRST_AGE), curve)
+
+
+SMOOTHING = _smoothing()
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +68,70 @@ class Equation:
         return np.repeat(list(SCALES.values()), list(self.sizes.values()))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From the posterior under the default priors, which is normal."""
-        root = np.linalg.cholesky(self.precision + np.diag(self.prior_sds**-2.0))
+        """From the posterior under the default priors: normal, given the drivers' slopes."""
+        is_driver = np.repeat(
+            [name == "cash_driver_slopes" for name in SCALES], list(self.sizes.values())
+        )
+        precision = self.precision + np.diag(np.where(is_driver, 0, self.prior_sds**-2.0))
+        root = np.linalg.cholesky(precision[~is_driver][:, ~is_driver])
         half = rng.standard_normal((len(root), (count + 1) // 2))
         normals = np.stack([half, -half], axis=-1).reshape(len(root), -1)[:, :count]
-        return cho_solve((root, True), self.pull) + np.linalg.solve(root.T, normals).T
+        theta = np.empty((count, len(self.pull)))
+        mean = cho_solve((root, True), self.pull[~is_driver])
+        theta[:, ~is_driver] = mean + np.linalg.solve(root.T, normals).T
+        if is_driver.any():
+            cross = precision[~is_driver][:, is_driver]
+            lean = cho_solve((root, True), cross)
+            own = precision[is_driver][:, is_driver] - cross.T @ lean
+            theta[:, is_driver] = _under_student_t(
+                own, self.pull[is_driver] - mean @ cross, count, rng
+            )
+            theta[:, ~is_driver] -= theta[:, is_driver] @ lean.T
+        return theta
 
-    def unpacked(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By draw: each column's coefficient, the intercept first; and the calendar effects."""
+    def unpacked(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By draw: each column's coefficient, the intercept first; the drivers' slopes; and the
+        calendar effects beside the drivers.
+        """
+        edges = np.cumsum([1, self.used.sum(), self.sizes["cash_driver_slopes"]])
+        intercept, own, of_drivers, shocks = np.split(theta, edges, axis=1)
         slopes = np.zeros((len(theta), len(self.used)))
-        edge = 1 + self.used.sum()
-        slopes[:, self.used] = theta[:, 1:edge]
-        slopes[:, 0] = theta[:, 0] - slopes @ self.centres
-        return slopes, theta[:, edge:] @ self.to_calendar.T
+        slopes[:, self.used] = own
+        slopes[:, 0] = intercept[:, 0] - slopes @ self.centres
+        return slopes, of_drivers, shocks @ self.to_calendar.T
+
+
+def _under_student_t(
+    precision: np.ndarray, pull: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws of the drivers' slopes, each the end of a Gibbs chain on the prior's normal mixture."""
+    nu, scale = DRIVERS
+    variances = np.ones((count, len(pull)))
+    for _ in range(60):
+        root = np.linalg.cholesky(precision + np.eye(len(pull)) / variances[:, None])
+        white = np.linalg.solve(root, pull[None, :, None]) + rng.standard_normal(
+            (count, len(pull), 1)
+        )
+        slopes = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
+        variances = (nu * scale**2 + slopes**2) / rng.chisquare(nu + 1, slopes.shape)
+    return slopes
 
 
 class Equations:
     """Those that a panel has events for, by number, with the pools of amounts."""
 
-    def __init__(self, panel: Panel) -> None:
+    def __init__(self, panel: Panel, drivers: np.ndarray | None = None) -> None:
+        """`drivers` are in sds, as (step, driver)."""
         self.panel = panel
+        self.drivers = np.zeros((panel.steps, 0)) if drivers is None else drivers
         received = np.cumsum(np.maximum(panel.net, 0), axis=1) - np.maximum(panel.net, 0)
         is_cured = ~np.isnan(panel.payments.cure_share) & ~panel.is_open
-        wanted = panel.was_open | ((panel.age > 0) & (received < h.NEARLY) & ~is_cured[:, None])
-        order = np.random.default_rng(0).permutation(len(wanted))
+        wanted = panel.was_open | (panel.is_followed & (received < h.NEARLY) & ~is_cured[:, None])
+        order = np.lexsort([panel.began, panel.exposure, *panel.x.T])
+        order = np.random.default_rng(0).permutation(order)
         wanted[order[wanted.sum(1)[order].cumsum() > MOST_ROWS]] = False
         self.loan, self.t = np.nonzero(wanted)
-        self.terms = panel.replayed(wanted)[1]
+        self.terms = panel.replayed(panel.far_end[0], wanted)[1]
         net = panel.net[wanted]
         owed = np.maximum(1 - received[wanted], 0)
         is_open = panel.was_open[wanted]
@@ -87,8 +144,11 @@ class Equations:
         self.interacting = self._most_telling(paid, in_full, is_open)
 
         self.pools = np.zeros((h.CURE_SIZE + 1, POOL))
-        self.pools[h.EXTRA] = _pool((net - owed)[in_full])
-        self.pools[h.COST_SIZE] = _pool(-net[goes_on & (net < 0)])
+        size = panel.exposure[self.loan] / np.median(panel.exposure)
+        self.powers = np.zeros(2)
+        amounts = (in_full, net - owed), (goes_on & (net < 0), -net)
+        for k, (rows, share) in enumerate(amounts):
+            self.powers[k], self.pools[h.EXTRA + k] = _pool_of_money(share[rows], size[rows])
         at_cure = panel.payments.cure_share[self.loan] + net
         self.pools[h.CURE_SIZE] = _pool((at_cure / np.maximum(owed, 0.1))[cures].clip(0, 2))
         self.split = np.zeros(2)
@@ -115,7 +175,7 @@ class Equations:
         return np.sort(np.argsort(-np.asarray(strength), kind="stable")[:MOST_INTERACTING])
 
     def _fit(self, k: int, rows: np.ndarray, y: np.ndarray) -> Equation:
-        terms = self.terms[rows, int(k >= h.CLOSES)]
+        terms = self.terms[rows, int(k >= h.CLOSES)] @ SMOOTHING
         x = self.panel.x[self.loan[rows]]
         has_term = np.isin(np.arange(len(h.TERMS)), _INTERACTS) & (k <= h.SIZE)
         products = (x[:, self.interacting, None] * terms[:, None, has_term]).reshape(len(rows), -1)
@@ -132,15 +192,11 @@ class Equations:
         used[used] = varies
         steps = self.panel.steps * (k in _WITH_CALENDAR and events >= 3 * LEAST_EVENTS)
         calendar = self.t[rows, None] == np.arange(steps)
-        counts = 1, varies[:main].sum(), varies[main:].sum(), steps
+        drivers = self.drivers[self.t[rows], : None if steps else 0]
+        counts = 1, varies[:main].sum(), varies[main:].sum(), drivers.shape[1], steps
         sizes = dict(zip(SCALES, map(int, counts)))
-        design = np.column_stack(
-            [
-                np.ones(len(y)),
-                design[:, varies] - centres[used],
-                calendar,
-            ]
-        )
+        centred = design[:, varies] - centres[used]
+        design = np.column_stack([np.ones(len(y)), centred, drivers, calendar])
         ridge = np.repeat(list(SCALES.values()), counts) ** -2.0
         if k == h.SIZE:
             precision, pull = self._of_sizes(design, y, ridge, terms[:, 2] > 0)
@@ -169,13 +225,31 @@ class Equations:
         return (design.T * weight) @ design, (design.T * weight) @ y
 
 
-def _pool(values: np.ndarray) -> np.ndarray:
+def _pool(values: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
     """The means of equal slices of the sorted values, so a rare one keeps its weight."""
     if not len(values):
         return np.zeros(POOL)
-    totals = np.r_[0, np.sort(values).cumsum()]
-    edges = np.linspace(0, len(values), POOL + 1)
-    return np.diff(np.interp(edges, np.arange(len(totals)), totals)) / np.diff(edges)
+    order = values.argsort()
+    weights = np.ones(len(values)) if weights is None else weights[order]
+    places, totals = (np.r_[0, v.cumsum()] for v in (weights, weights * values[order]))
+    edges = np.linspace(0, places[-1], POOL + 1)
+    return np.diff(np.interp(edges, places, totals)) / np.diff(edges)
+
+
+def _pool_of_money(share: np.ndarray, size: np.ndarray) -> tuple[float, np.ndarray]:
+    """The power of a loan's `size` by which its share falls, and the pool for a size of 1.
+
+    The power is 1 for a fixed fee, and 0 for a share of the exposure. It is 1 until the ledger
+    shows otherwise. Loans count by their money, so that a tiny one cannot set it.
+    """
+    is_seen = np.abs(share) > 1e-4
+    weight = np.minimum(size[is_seen], 1)
+    power = 1.0
+    if is_seen.any():
+        logs = np.log([size[is_seen], np.abs(share * size)[is_seen]])
+        x, y = logs - np.average(logs, axis=1, weights=weight, keepdims=True)
+        power = float(np.clip(1 - (weight * x) @ y / ((weight * x) @ x + 0.1), 0, 1))
+    return power, _pool(share * size**power, size ** (1 - power))
 
 
 def _expanded(

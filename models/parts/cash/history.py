@@ -140,12 +140,13 @@ def _payment(
     owed: float,
     pools: np.ndarray,
     split: np.ndarray,
+    scale: float,
     key: np.uint64,
     use: int,
 ) -> tuple[float, int]:
     """How much a loan pays, given that it does, and whether that is a part (1) or all (2)."""
     if owed < 1 - NEARLY or _happens(_score(slopes, FULL, terms, climate), key, use):
-        return max(owed + _from_pool(pools, EXTRA, key, use + 1), 1e-9), 2
+        return max(owed + scale * _from_pool(pools, EXTRA, key, use + 1), 1e-9), 2
     size = _score(slopes, SIZE, terms, climate)
     ever = int(terms[2])
     size += _from_pool(pools, 2 * ever + (size > split[ever]), key, use + 1)
@@ -160,7 +161,8 @@ def run_on(
     climate: np.ndarray,
     pools: np.ndarray,
     split: np.ndarray,
-    times: tuple[float, float, float],
+    times: tuple[float, float, float, float],
+    scales: np.ndarray,
     decay: np.ndarray,
     keys: np.ndarray,
     cash: np.ndarray,
@@ -168,11 +170,11 @@ def run_on(
 ) -> None:
     """One future of each open loan: fill `cash[loan, step]`, and `cured` with any balance at cure.
 
-    `slopes` is (loan, equation, term) and `climate` (step, equation). `times` are the step, the
-    oldest age seen and the age at which cash ends. Beyond the oldest, each loan's log odds of cash
-    fall by its `decay` a year.
+    `slopes` is (loan, equation, term) and `climate` (step, equation). `times` are the step, and the
+    ages at which the curve ends, the decay begins and cash ends. Each loan's log odds of cash fall
+    by its `decay` a year. `scales` is (loan, 2), and sizes its overpayments and its costs.
     """
-    step, oldest, end = times
+    step, oldest, fades_from, end = times
     terms = np.empty(len(TERMS))
     state = np.empty(STATE)
     for i in range(len(states)):
@@ -187,7 +189,7 @@ def run_on(
             owed = max(1 - state[RECEIVED], 0.0)
             if age - step / 2 > end or (is_closed and (own[LATE, 0] < -50 or owed < 1 - NEARLY)):
                 break
-            fade = decay[i] * max(age - oldest, 0.0)
+            fade = decay[i] * max(age - fades_from, 0.0)
             now = climate[t]
             use = 8 * t
             _describe(state, min(age, oldest), step, terms)
@@ -198,9 +200,11 @@ def run_on(
             kind = 0
             pays = _score(own, LATE if is_closed else PAYS, terms, now) - fade
             if _happens(pays, key, use + 2):
-                net, kind = _payment(own, terms, now, owed, pools, split, key, use + 3)
+                net, kind = _payment(
+                    own, terms, now, owed, pools, split, scales[i, 0], key, use + 3
+                )
             elif not is_closed and _happens(_score(own, COSTS, terms, now) - fade, key, use + 5):
-                net = -_from_pool(pools, COST_SIZE, key, use + 6)
+                net = -scales[i, 1] * _from_pool(pools, COST_SIZE, key, use + 6)
             cash[i, t] = net
             _remember(state, net, step)
             if not is_closed:

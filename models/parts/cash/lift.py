@@ -54,7 +54,7 @@ def _lifts(draws: Draws, rng: np.random.Generator) -> np.ndarray:
     loans, cash = required(draws)
     assert loans.workouts is not None
     counts = draws.loans.counts
-    final = final_recoveries(loans, cash)
+    final = final_recoveries(loans, cash).clip(-1, 2)
     period = loans.workouts.open.period
     totals = np.array([np.bincount(period, gap, len(counts)) for gap in final - final.mean(0)])
 

@@ -12,6 +12,7 @@ from recoverycycle.data.workouts.timeline import elapsed
 from recoverycycle.models.parts.cash import history
 
 LEAST_AT_AGE = 30  # open loans, for an age to count as seen
+ON_THE_CURVE = 0.85  # of the steps in which loans were open; the others tell only of its end
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +77,10 @@ class Panel:
         """The month in which each step ends."""
         return self.now - self.payments.step * np.arange(self.steps)[::-1]
 
-    def ordinals(self, every: str) -> np.ndarray:
-        """The calendar period in which each step has its middle."""
-        return ((self.ends - self.payments.step / 2) // (12 // PER_YEAR[every])).astype(int)
+    def ordinals(self, every: str, ahead: int = 0) -> np.ndarray:
+        """The calendar period in which each step has its middle, or each of so many to come."""
+        ends = self.now + self.payments.step * np.arange(1, ahead + 1) if ahead else self.ends
+        return ((ends - self.payments.step / 2) // (12 // PER_YEAR[every])).astype(int)
 
     def step_of(self, month: np.ndarray) -> np.ndarray:
         return np.minimum(np.searchsorted(self.ends, month, side="right"), self.steps - 1)
@@ -94,6 +96,16 @@ class Panel:
         return np.where(np.abs(net) < 1e-7, 0.0, net).reshape(-1, self.steps)
 
     @property
+    def cured(self) -> np.ndarray:
+        """Each loan's balance at cure, or 0."""
+        return np.nan_to_num(self.payments.cure_share) * ~self.is_open
+
+    @property
+    def so_far(self) -> np.ndarray:
+        """What each loan has recovered, undiscounted."""
+        return self.net.sum(1) + self.cured
+
+    @property
     def age(self) -> np.ndarray:
         """At the end of each step, as (loan, step). It is 0 or less before the default."""
         return (self.ends - self.began[:, None]) / 12
@@ -105,9 +117,20 @@ class Panel:
         return np.where(self.is_open, self.steps, closed)
 
     @cached_property
+    def is_followed(self) -> np.ndarray:
+        """Whether a step is after a loan's default, and before that of any sale or of its price."""
+        followed = self.age > 0
+        if self.payments.sold is not None:
+            step = np.arange(self.steps)
+            last_paid = np.where(self.net > 0, step, -1).max(1)
+            sale = np.where(last_paid == self.closing - 1, last_paid, self.closing)
+            followed &= ~(self.payments.sold & ~self.is_open)[:, None] | (step < sale[:, None])
+        return followed
+
+    @cached_property
     def was_open(self) -> np.ndarray:
-        """Whether a loan was open in any part of a step."""
-        return (self.age > 0) & (np.arange(self.steps) <= self.closing[:, None])
+        """Whether a loan was open in any part of a step that is followed."""
+        return self.is_followed & (np.arange(self.steps) <= self.closing[:, None])
 
     @cached_property
     def oldest(self) -> float:
@@ -115,7 +138,16 @@ class Panel:
         reached = np.sort(np.where(self.was_open, self.age, 0).max(1))
         return max(float(reached[-min(LEAST_AT_AGE, len(reached) // 2 + 1)]), self.step)
 
-    def replayed(self, wanted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def far_end(self) -> tuple[float, float]:
+        """The age at which the curve ends, and the mean age of the steps that set its end."""
+        ages = self.age[self.was_open]
+        end = float(np.clip(np.quantile(ages, ON_THE_CURVE), self.step, self.oldest))
+        return end, float(np.mean([end, *ages[ages >= end]]))
+
+    def replayed(
+        self, curve_end: float, wanted: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each loan's state now; and the terms before and after each `wanted[loan, step]`."""
         row = np.full(self.net.shape, -1, dtype=np.int32)
         count = 0 if wanted is None else int(wanted.sum())
@@ -123,7 +155,7 @@ class Panel:
             row[wanted] = np.arange(count)
         terms = np.empty((count, 2, len(history.TERMS)))
         first_age = (self.ends[0] - self.began) / 12
-        return history.replay(self.net, first_age, self.step, self.oldest, row, terms), terms
+        return history.replay(self.net, first_age, self.step, curve_end, row, terms), terms
 
     def triangle(self, steps: int) -> np.ndarray:
         """A plain run-off of the open loans, as (open loan, future step).

@@ -42,6 +42,16 @@ class OpenCash:
     draws: xr.Dataset
     seed: int
     longest: float = np.inf  # in years: no cash is forecast at a higher age
+    drivers: np.ndarray | None = None  # in the steps to come, as (draw, driver, step)
+
+    def _setting(self, name: str, in_format_3: Any) -> Any:
+        """One that the draws were fitted under. Format 3's have the simulator that it had."""
+        return self.draws[name].values if name in self.draws else np.asarray(in_format_3)
+
+    @property
+    def far_end(self) -> np.ndarray:
+        """The ages at which the curve ends and the decay begins."""
+        return self._setting("far_end", [self.panel.oldest] * 2)
 
     @cached_property
     def ages(self) -> np.ndarray:
@@ -73,14 +83,17 @@ class OpenCash:
         sd[is_calm] = LEAST_SD[is_calm]
         memory[is_calm] = np.maximum(memory[is_calm], 0.4**self.panel.step)
         shares_shock = np.sqrt(TOGETHER) * (np.arange(len(sd)) <= h.CURES)
-        path = np.repeat(known[:, None, :, -1], self.steps + 1, axis=1).astype(float)
+        slopes = self._setting("by_driver", np.zeros((1, 1, 0)))
+        last = known[..., -1] - slopes @ self._setting("last_drivers", [])
+        path = np.repeat(last[:, None], self.steps + 1, axis=1).astype(float)
         horizon = Horizon(np.arange(self.steps + 1), 0, self.seed, None, joint=True)
         for k, before, rng in horizon.outwards("cash"):
             common, *own = (paired_normals(len(known), rng)[:, 0] for _ in range(len(sd) + 1))
             shock = shares_shock * common[:, None] + np.sqrt(1 - shares_shock**2) * np.array(own).T
             shock *= np.sqrt((NU - 2) / rng.chisquare(NU, (len(known), 1)))
             path[:, k] = memory * path[:, before] + sd * np.sqrt(1 - memory**2) * shock
-        return path[:, 1:]
+        driven = 0 if self.drivers is None else (slopes @ self.drivers).transpose(0, 2, 1)
+        return np.ascontiguousarray(path[:, 1:] + driven)
 
     @cached_property
     def paths(self) -> Paths:
@@ -92,6 +105,10 @@ class OpenCash:
         saved = self.draws.get("further")
         return self.paths.further.mean(0, dtype=float) if saved is None else saved.values
 
+    def discounts(self, rates: np.ndarray) -> np.ndarray:
+        """What 1 in each coming step is worth today, as (loan, step)."""
+        return (1 + rates[:, None]) ** -((np.arange(self.steps) + 0.5) * self.panel.step)
+
     def _runs(
         self, rows: Any, states: np.ndarray, ages: np.ndarray, climate: np.ndarray, end: float
     ) -> Iterator[np.ndarray]:
@@ -99,16 +116,20 @@ class OpenCash:
         panel = self.panel
         x = panel.x[rows]
         p = {str(name): values.values.astype(float) for name, values in self.draws.items()}
-        times = panel.step, panel.oldest, end
+        times = panel.step, *map(float, self.far_end), end
+        size = panel.exposure[rows, None] / np.median(panel.exposure)
+        scales = size ** -self._setting("powers", [0.0, 0.0])
+        shares = self._setting("decay_share", np.ones(len(climate)))
         rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
         for d in range(min(len(climate), max(_MOST_CELLS // max(len(x), 1), LEAST_DRAWS))):
             slopes = _own_slopes(p, d, x)
             laws = slopes, climate[d], p["pools"], p["split"]
-            decay = np.maximum(p["decay"][d] + _decay_seen(slopes[:, h.PAYS], panel.oldest), 0)
+            seen = _decay_seen(slopes[:, h.PAYS], self.far_end[0])
+            decay = np.maximum(p["decay"][d] + shares[d] * seen, 0)
             for _ in range(LUCKS):
                 keys = rng.integers(2**63, size=len(x), dtype=np.uint64)
                 found = np.zeros((2, len(x), climate.shape[1]))
-                h.run_on(states, ages, *laws, times, decay, keys, *found)
+                h.run_on(states, ages, *laws, times, scales, decay, keys, *found)
                 yield found
 
     def simulate(self, climate: np.ndarray, group: np.ndarray | None = None) -> Paths:
@@ -119,8 +140,8 @@ class OpenCash:
         weights = sparse.csr_array(
             (self.exposure, (group, np.arange(loans))), (group.max(initial=0) + 1, loans)
         )
-        states = panel.replayed()[0][panel.is_open]
-        worth = (1 + self.rates[:, None]) ** -((np.arange(self.steps) + 0.5) * panel.step)
+        states = panel.replayed(self.far_end[0])[0][panel.is_open]
+        worth = self.discounts(self.rates)
         further = []
         money = []
         totals = np.zeros((2, loans, self.steps))
@@ -166,7 +187,7 @@ def _own_slopes(p: Mapping[str, np.ndarray], d: int, x: np.ndarray) -> np.ndarra
 
 
 def _decay_seen(slopes: np.ndarray, oldest: float) -> np.ndarray:
-    """How fast each loan's log odds fell over the last two thirds of the ages seen."""
+    """How fast each loan's log odds fell over the last two thirds of the age curve."""
     knots = np.array(h.KNOTS)
     early, late = (
         np.clip((age - knots[:-1]) / np.diff(knots), 0, 1) for age in (oldest / 3, oldest)
