@@ -1,8 +1,9 @@
 """Whether a ledger's provision holds steady. All books but Ally's are simulated.
 
-`quarters` values one set of loans afresh at eight quarter-ends. `ally` does that, and forecasts next
-year's cash, on a real ledger. `odd` adds one kind of odd row to a book of 700 loans. `sale` sells 200
-old loans of such a book. `scenario` sets a severe scenario's rise in the provision beside the truth.
+`quarters` values one set of loans afresh at eight quarter-ends. `ally` does that, and forecasts
+next year's cash, on a real ledger. `odd` adds one kind of odd row to a book of 700 loans. `sale`
+sells 200 old loans of such a book. `scenario` sets a severe scenario's rise in the provision beside
+the truth.
 """
 
 import argparse

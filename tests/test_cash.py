@@ -255,7 +255,7 @@ def test_the_simulation_follows_the_closed_form_of_a_constant_hazard():
         *laws,
         (0.25, 99.0, 99.0, 99.0),
         np.ones((loans, 2)),
-        np.zeros(loans),
+        np.zeros((loans, 2)),
         keys,
         cash,
         cured,

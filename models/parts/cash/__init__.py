@@ -83,7 +83,7 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
             f"{loans.workouts.as_of}, and are valued from the ledger. With their forecasts the "
             f"book's LGD is {1 - draws.completed.realised.mean():.1%}{closed}. "
             f"{unseen:.0%} of their further cash falls beyond {cash.far_end[1]:.1f} years in "
-            "default, where the decay begins. In components(), each counts at one simulated future.",
+            "default, where the decay begins. In components(), each has one simulated future.",
         )
         if not len(loans):
             text = (

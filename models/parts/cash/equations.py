@@ -5,10 +5,11 @@ replaced by its second-order expansion, and sampling costs the same however larg
 """
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 
 from recoverycycle.models.parts.cash import history as h
 from recoverycycle.models.parts.cash.panel import Panel
@@ -278,7 +279,7 @@ def _expanded(
 
 
 def _with_calendar(raw: Equation, step: float) -> Equation:
-    """With the calendar effects as an AR(1), whose sd and memory make the ledger likeliest."""
+    """With the calendar effects as an AR(1), whose sd and memory the ledger sets."""
     steps = len(raw.to_calendar)
     lags = np.abs(np.arange(steps)[:, None] - np.arange(steps))
     others = np.eye(len(raw.pull) - steps)
@@ -301,7 +302,7 @@ def _with_calendar(raw: Equation, step: float) -> Equation:
             equation.pull @ cho_solve(root, equation.pull) / 2 - np.log(np.diag(root[0])).sum()
         )
 
-    return max(
-        (under(sd, yearly**step) for sd in _SDS for yearly in _MEMORIES),
-        key=evidence,
-    )
+    # Their mean under the evidence, and not the best of a grid, so that one row cannot tip them.
+    laws = np.array(list(product(_SDS, np.power(_MEMORIES, step))))
+    chances = softmax([evidence(under(*law)) for law in laws])
+    return under(float(np.exp(chances @ np.log(laws[:, 0]))), float(chances @ laws[:, 1]))

@@ -171,8 +171,8 @@ def run_on(
     """One future of each open loan: fill `cash[loan, step]`, and `cured` with any balance at cure.
 
     `slopes` is (loan, equation, term) and `climate` (step, equation). `times` are the step, and the
-    ages at which the curve ends, the decay begins and cash ends. Each loan's log odds of cash fall
-    by its `decay` a year. `scales` is (loan, 2), and sizes its overpayments and its costs.
+    ages at which the curve ends, the decay begins and cash ends. A loan's `decay` is the fall in
+    its log odds of cash with age and with log age. Its `scales` size its overpayments and costs.
     """
     step, oldest, fades_from, end = times
     terms = np.empty(len(TERMS))
@@ -189,7 +189,9 @@ def run_on(
             owed = max(1 - state[RECEIVED], 0.0)
             if age - step / 2 > end or (is_closed and (own[LATE, 0] < -50 or owed < 1 - NEARLY)):
                 break
-            fade = decay[i] * max(age - fades_from, 0.0)
+            beyond = max(age, fades_from)
+            fade = decay[i, 0] * (beyond - fades_from) + decay[i, 1] * math.log(beyond / fades_from)
+            fade = max(fade, 0.0)
             now = climate[t]
             use = 8 * t
             _describe(state, min(age, oldest), step, terms)

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from recoverycycle.models.priors import Prior
 
 DRAWS = 500
-DECAY = 5.0, 20.0  # the Gamma law of the yearly fall in the log odds of cash, beyond the curve
-DECAY_SHARE = 5.0, 5.0  # the Beta law of how much of the curve's own fall is added to that
+DECAY = 5.0, 16.0  # the Gamma law of the yearly fall in the log odds of cash, beyond the curve
+DECAY_SHARE = 8.0, 2.0  # the Beta law of how much of the curve's own fall goes on beside that
 
 
 def default_priors() -> dict[str, "Prior"]:

@@ -119,13 +119,11 @@ class OpenCash:
         times = panel.step, *map(float, self.far_end), end
         size = panel.exposure[rows, None] / np.median(panel.exposure)
         scales = size ** -self._setting("powers", [0.0, 0.0])
-        shares = self._setting("decay_share", np.ones(len(climate)))
         rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
         for d in range(min(len(climate), max(_MOST_CELLS // max(len(x), 1), LEAST_DRAWS))):
             slopes = _own_slopes(p, d, x)
             laws = slopes, climate[d], p["pools"], p["split"]
-            seen = _decay_seen(slopes[:, h.PAYS], self.far_end[0])
-            decay = np.maximum(p["decay"][d] + shares[d] * seen, 0)
+            decay = _decay(p, d, slopes[:, h.PAYS], self.far_end[0])
             for _ in range(LUCKS):
                 keys = rng.integers(2**63, size=len(x), dtype=np.uint64)
                 found = np.zeros((2, len(x), climate.shape[1]))
@@ -186,10 +184,17 @@ def _own_slopes(p: Mapping[str, np.ndarray], d: int, x: np.ndarray) -> np.ndarra
     return slopes
 
 
-def _decay_seen(slopes: np.ndarray, oldest: float) -> np.ndarray:
-    """How fast each loan's log odds fell over the last two thirds of the age curve."""
+def _decay(p: Mapping[str, np.ndarray], d: int, slopes: np.ndarray, end: float) -> np.ndarray:
+    """As (loan, 2): the fall in each loan's log odds of cash, with age and with log age.
+
+    The second carries on the fall over the last two thirds of its curve. Format 3 carried that on
+    in a straight line.
+    """
     knots = np.array(h.KNOTS)
-    early, late = (
-        np.clip((age - knots[:-1]) / np.diff(knots), 0, 1) for age in (oldest / 3, oldest)
+    early, late = (np.clip((age - knots[:-1]) / np.diff(knots), 0, 1) for age in (end / 3, end))
+    fall = slopes[:, h.FIRST_AGE :] @ (early - late)
+    if "decay_share" not in p:
+        return np.column_stack([np.maximum(p["decay"][d] + fall / (2 * end / 3), 0), 0 * fall])
+    return np.column_stack(
+        [np.full(len(fall), p["decay"][d]), p["decay_share"][d] * fall / np.log(3)]
     )
-    return slopes[:, h.FIRST_AGE :] @ (early - late) / (2 * oldest / 3)
