@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
 from typing import Any
@@ -89,7 +89,9 @@ def _forecast(fold: _Fold) -> FoldForecasts:
     return found
 
 
-def _models(preset: str | None, options: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def _models(
+    preset: str | None, own: Mapping[str, Any], options: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
     """The arguments of `fit` for each model. None is given what it has no use for."""
 
     def without(*prefixes: str) -> dict[str, Any]:
@@ -115,6 +117,17 @@ def _models(preset: str | None, options: dict[str, Any]) -> dict[str, dict[str, 
         "without",
     )
     papers = without(*of_preset) if preset else without()
+    if own and preset:  # the user's models declare all but the durations themselves
+        papers.pop("components", None)
+        if priors := papers.get("priors"):
+            outside = {n: p for n, p in vars(priors).items() if n.startswith("duration")}
+            papers["priors"] = type(priors)(**outside)
+    if taken := own.keys() & {*models, *baselines.NAMES}:
+        raise InputError(
+            f"The back-test has a model called {taken.pop()!r}. Give yours another name."
+        )
+    if own:
+        return models | {name: papers | {"model": function} for name, function in own.items()}
     return models | {"dynamic": papers, "static": papers | {"regimes": 1}}
 
 
@@ -128,7 +141,7 @@ def _of_cash(
     without = options.get("without") or ()
     priors = chosen_recipe(loans, options["preset"], options.get("priors"), without=without).priors
     usual = {name: p.default for name, p in inspect.signature(fit).parameters.items()}
-    usual |= {"gap": 0, "executor": None}
+    usual |= {"gap": 0, "executor": None, "models": None}
     unused = [n for n, v in options.items() if v is not None and not _is_same(v, usual[n])]
     unused = [name for name in unused if name not in ("priors", "max_workout")]
     unused += [n for n in priors if not n.startswith("cash_") or n == "cash_driver_slopes"]
@@ -163,6 +176,7 @@ def backtest(
     folds: int = 8,
     gap: int = 0,
     preset: str | None = None,
+    models: Mapping[str, Callable[[Loans], Any]] | None = None,
     executor: Executor | None = None,
     random_seed: Seed = 0,
     progressbar: bool = True,
@@ -170,7 +184,7 @@ def backtest(
 ) -> Any:
     """Forecast each test period from a fit on the periods before it, beside other models.
 
-    The paper's dynamic and static models are always scored, and so are the baselines: the
+    The paper's dynamic and static models are scored, or else your own. So are the baselines: the
     historical distribution and, with the ``baselines`` extra, OLS, fractional logit, boosting and a
     quantile regression forest.
 
@@ -190,6 +204,8 @@ def backtest(
         Periods to leave out before each test period, whose workouts would still have been open.
     preset : {"forecast"}, optional
         A model to score first.
+    models : dict of str to function, optional
+        Your own, in place of the paper's two. Each takes a fold's loans and returns a PyMC model.
     executor : concurrent.futures.Executor, optional
         Runs the folds side by side.
     random_seed : int or numpy.random.Generator
@@ -214,10 +230,12 @@ def backtest(
     >>> result.book["model"].tolist()
     ['dynamic', 'static']
     """
-    if options.keys() & {"model", "regimes"}:
+    own = {"own": options.pop("model")} if "model" in options and not models else models or {}
+    are_functions = isinstance(own, Mapping) and all(map(callable, own.values()))
+    if options.keys() & {"model", "regimes"} or not are_functions:
         raise InputError(
-            "The back-test declares a dynamic and a static model for each fold. Vary them with "
-            "priors."
+            "The back-test declares its models afresh for each fold. Give yours as functions, such "
+            'as models={"static": lambda loans: rc.declare(loans, regimes=1)}.'
         )
     if unknown := sorted(options.keys() - inspect.signature(fit).parameters.keys()):
         raise UnknownOption(f"Unknown option {unknown[0]!r}. See the options of rc.fit.")
@@ -226,7 +244,7 @@ def backtest(
     if not with_rows(loans).has_periods:
         raise InputError("A back-test needs each loan's period. Read them with period (--period).")
     if loans.payments is not None:
-        options |= {"preset": preset, "gap": gap, "executor": executor}
+        options |= {"preset": preset, "gap": gap, "executor": executor, "models": own or None}
         return _of_cash(loans, periods, folds, as_integer(random_seed), progressbar, options)
     if not isinstance(gap, int) or not 0 <= gap < loans.periods.count:
         raise InputError(
@@ -234,7 +252,7 @@ def backtest(
         )
     shared: dict[str, Any] = {"cores": 1, **options} if executor else options
     seed = as_integer(random_seed)
-    models = _models(preset, shared)
+    fitted = _models(preset, own, shared)
     was_kept = loans.excess is not None
     loans = replace(loans, excess=None)
 
@@ -244,7 +262,7 @@ def backtest(
         text = "Recoveries are clipped to 0 to 1 here, for every model alike."
         scorer.notes.append(caution("values_clipped", text))
     futures = (
-        {t: executor.submit(_forecast, _Fold.of(loans, t, gap, seed, models)) for t in chosen}
+        {t: executor.submit(_forecast, _Fold.of(loans, t, gap, seed, fitted)) for t in chosen}
         if executor
         else {}
     )
@@ -254,7 +272,7 @@ def backtest(
             found = (
                 futures[t].result()
                 if executor
-                else _forecast(_Fold.of(loans, t, gap, seed, models))
+                else _forecast(_Fold.of(loans, t, gap, seed, fitted))
             )
             scorer.add(t, found)
     return scorer.result(len(chosen), gap)

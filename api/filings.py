@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from recoverycycle.analysis.forecast.outlook import beyond_stay
 from recoverycycle.analysis.risk import capital, defaulted, downturn, open_workouts
 from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
 from recoverycycle.analysis.risk.stress import check_weights
@@ -78,6 +79,7 @@ def credit_loss(
         raise InputError(f"Several scenarios need weights (--weight): {listed(names)}.")
     paths = [scenarios[name].path if scenarios else None for name in names]
     lgds = Lgds(draws, Book.of(new), paths, first + np.arange(max(steps.max(), 1)), seed)
+    new.findings += beyond_stay(draws, first + max(steps.max(), 1) - 1)
     losses = credit_losses(lgds, contracts, curves, names, length)
     place = _open_workout_of(draws, new, contracts.stage == 3)
     if (rows := place >= 0).any():

@@ -1,7 +1,7 @@
 """`fit` and `compare`."""
 
 import multiprocessing
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -13,13 +13,12 @@ from recoverycycle.analysis.threads import usable_cores
 from recoverycycle.api.results import Fit, Record
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.versions import installed
-from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.economy.reading import Economy
-from recoverycycle.data.errors import InputError
+from recoverycycle.data.errors import InputError, UnknownOption
 from recoverycycle.data.findings import RecoveryWarning, caution, warn
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.outline import with_rows
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parameters import CANNOT_DECLARE
 from recoverycycle.models.parts import Staged
 from recoverycycle.models.recipe import Recipe
 from recoverycycle.models.seeds import Seed, as_integer
@@ -39,6 +38,12 @@ def _check_counts(least: int, **counts: Any) -> None:
             raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 
+def refuse_unknown(options: Mapping[str, Any], call: str) -> None:
+    for name in options:
+        why = f" {CANNOT_DECLARE} Risk figures take an exposure." * ("weight" in name)
+        raise UnknownOption(f"Unknown option {name!r}. See the options of rc.{call}.{why}")
+
+
 def fit(
     loans: Loans,
     *,
@@ -47,7 +52,7 @@ def fit(
     priors: "Priors | None" = None,
     preset: str | None = None,
     without: Sequence[str] = (),
-    model: "pm.Model | None" = None,
+    model: "pm.Model | Callable[[Loans], pm.Model] | None" = None,
     economy: Economy | None = None,
     at_risk: Any = None,
     max_workout: float | None = None,
@@ -61,6 +66,7 @@ def fit(
     log_prior: bool = False,
     progressbar: bool = True,
     mp_ctx: Any = None,
+    **unknown: Any,
 ) -> Fit:
     """Fit the paper's model, the forecast preset, or a model of your own.
 
@@ -83,8 +89,10 @@ def fit(
         Use ``"forecast"`` for forecasts and risk figures. By default, the paper's model.
     without : sequence of {"tilt", "interactions"}
         Stages of the preset to leave out.
-    model : pymc.Model, optional
-        A model of your own around `recovery_likelihood`, in place of the five arguments above.
+    model : pymc.Model or function, optional
+        A model from `declare`, or your own around `recovery_likelihood`. Or a function that takes
+        the loans as the sampler will see them and returns one, which a ledger needs. Beside it,
+        `priors` are for durations, excess losses and cash.
     economy : Economy, optional
         From `read_economy`. Its drivers move the period effects, for `Fit.stress`.
     at_risk : Series, dict, DataFrame or path, optional
@@ -117,6 +125,8 @@ def fit(
         Show progress on standard error.
     mp_ctx : str or multiprocessing context, optional
         How to start processes, as in ``pm.sample``.
+    **unknown
+        Refused, with the reason.
 
     Returns
     -------
@@ -134,50 +144,40 @@ def fit(
     True
     """
     from recoverycycle.api.sampling import run, stages
-    from recoverycycle.models.declaration import chosen_recipe, declare, declare_independent
+    from recoverycycle.api.sampling.posteriors import free_standard_names
+    from recoverycycle.models.declaration import chosen_recipe, declare_independent
 
-    if not isinstance(with_rows(loans), Loans):
-        raise InputError(
-            "fit takes the result of rc.read_loans(file or DataFrame, recovery=..., period=...)."
-        )
+    refuse_unknown(unknown, "fit")
     _check_counts(0, tune=tune)
     _check_counts(1, chains=chains, cores=cores)
     _check_counts(2, draws=draws)
     if target_accept is not None and not 0 < target_accept < 1:
         raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-    context = NO_CONTEXT
-    if economy is not None or at_risk is not None:
-        if model is not None or preset not in (None, "forecast"):
-            raise InputError('economy and at_risk move the period effects of preset="forecast".')
-        context = Context.read(loans, economy, at_risk)
-        preset = "forecast"
-    if model is not None and loans.payments is not None:
+    of_the_model = regimes, components, preset, economy, at_risk, without or None
+    if model is not None and any(value is not None for value in of_the_model):
         raise InputError(
-            "A model of your own cannot take a ledger. Give its priors to fit (priors=)."
-        )
-    if model is not None and (without or (regimes, components, priors, preset) != (None,) * 4):
-        raise InputError(
-            "A model of your own sets its regimes, components and priors. Leave those arguments "
-            "out."
+            "A model sets its own regimes, components, preset, economy, at_risk and without. Leave "
+            "those arguments out, or give them to rc.declare."
         )
     loans = with_max_workout(loans, max_workout)
-    chosen = chosen_recipe(loans, preset, priors, regimes, components, context, without)
+    chosen = chosen_recipe(loans, preset, priors, regimes, components, economy, at_risk, without)
     is_daemon = multiprocessing.current_process().daemon  # as a Dask worker is: it may start none
     cores = min(cores or (1 if is_daemon else usable_cores()), chains)
     seed = as_integer(random_seed)
-    own_priors = model is not None or not all(map(_is_ready, chosen.priors.values()))
     settings = run.Settings.among(locals())
 
     with Progress(progressbar) as progress:
-        chosen, staged, earlier = stages.run_before(chosen, settings, progress)
-        declared = declare(chosen) if model is None else model
-        recipe = _recipe_of(declared, None if model is None else chosen.loans, own_priors)
+        declared, recipe, staged, earlier = stages.declared(chosen, model, settings, progress)
+        is_ready = recipe.terms and all(_is_ready(recipe.priors[name]) for name in recipe.own)
+        if not is_ready:
+            free_standard_names(declared)
+        settings.own_priors = not is_ready
         result = run.sample(declared, declare_independent(recipe), settings, progress)
     result.convergence = sum(earlier, result.convergence)
     drawn = _draws_of(declared, result, loans, staged)
     drawn = stages.run_after(drawn, recipe.own, result, seed)
     result.groups |= {name: stage.saved for name, stage in staged.items()}
-    described = _described(recipe, model)
+    described = _described(recipe, None if recipe.terms else declared)
     fitted = Fit(_record(drawn, result, recipe.name, described, seed), declared, drawn)
     try:
         warn(finding for finding in fitted.findings if finding.severity != "info")
@@ -202,32 +202,6 @@ def _is_ready(prior: Any) -> bool:
     return type(prior).__module__.startswith("recoverycycle.")
 
 
-def _recipe_of(model: "pm.Model", expected: Loans | None, own_priors: bool) -> Recipe:
-    """The recipe that a model carries. One of the user's own must be on the `expected` loans."""
-    from recoverycycle.api.sampling.posteriors import free_standard_names
-    from recoverycycle.models.roles import likelihood_of
-
-    likelihood = likelihood_of(model)
-    recipe = likelihood.facts.recipe
-    if (
-        expected is not None
-        and likelihood.loans is not expected
-        and likelihood.loans.digest() != expected.digest()
-    ):
-        if likelihood.loans is not recipe.loans:
-            raise InputError(
-                "This model's covariates or outcomes were replaced, as by pm.set_data or "
-                "pm.observe, so they are not those of these loans. Read the new loans with "
-                "rc.read_loans, and declare the model on them."
-            )
-        raise InputError(
-            "This model was declared on other loans. Pass the ones given to recovery_likelihood."
-        )
-    if own_priors:
-        free_standard_names(model)
-    return recipe
-
-
 def _described(recipe: Recipe, own: "pm.Model | None") -> dict[str, str]:
     """Each prior in words."""
     from recoverycycle.models.dependencies.pymc import str_for_dist
@@ -241,6 +215,7 @@ def _described(recipe: Recipe, own: "pm.Model | None") -> dict[str, str]:
     variables = [rv for rv in own.basic_RVs if rv.name not in ("state", "label", "y")]
     described = {rv.name: str_for_dist(rv).split("~", 1)[-1].strip() for rv in variables}
     described |= {term.name: "a potential" for term in own.potentials}
+    described |= {v.name: "fixed" for v in own.data_vars if v.name in recipe.sources}
     return described | {name: text for name, text in blocks.items() if name not in own.named_vars}
 
 

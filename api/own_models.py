@@ -1,28 +1,70 @@
 """What lets a model of the user's own work with PyMC's and ArviZ's tools."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-import xarray as xr
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.analysis.tables import pointwise
+from recoverycycle.api.fitting import refuse_unknown
+from recoverycycle.api.sampling.posteriors import at_draws
+from recoverycycle.api.sampling.stages import NEEDS_A_FUNCTION
 from recoverycycle.api.versions import add_group
-from recoverycycle.custom_steps.compiled.graph import batched
 from recoverycycle.custom_steps.gibbs import GibbsStep
+from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.declaration import own_recipe
-from recoverycycle.models.dependencies.pymc import STEP_METHODS, replace_vars_in_graphs
-from recoverycycle.models.dependencies.pytensor import ancestors
+from recoverycycle.models import declaration
+from recoverycycle.models.dependencies.pymc import STEP_METHODS
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.likelihood import add_likelihood
 from recoverycycle.models.roles import likelihood_of
+from recoverycycle.models.seeds import Seed, as_integer
 
 # Plain pm.sample() would otherwise move states and labels by Metropolis, which barely mixes.
 if GibbsStep not in STEP_METHODS:
     STEP_METHODS.append(GibbsStep)
+
+
+def declare(
+    loans: Loans,
+    preset: str | None = None,
+    priors: declaration.Priors | None = None,
+    regimes: int | None = None,
+    components: int | None = None,
+    economy: Economy | None = None,
+    at_risk: Any = None,
+    without: Sequence[str] = (),
+) -> pm.Model:
+    """The PyMC model that `fit` would sample, unfitted.
+
+    Draw its graph, check its prior, or change it with ``pm.do``. Given it, a copy or such a change
+    as ``model``, `fit` keeps its parts and stages.
+
+    Parameters
+    ----------
+    loans : Loans
+        From `read_loans`. With a ledger, call this in a function that you give to `fit`.
+    preset, priors, regimes, components, economy, at_risk, without : optional
+        As in `fit`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> model = rc.declare(loans, preset="forecast")
+    >>> "period_effect" in model.named_vars
+    True
+    """
+    chosen = declaration.chosen_recipe(**locals())
+    if loans.payments is not None:
+        raise InputError(NEEDS_A_FUNCTION)
+    return declaration.declare(chosen)
 
 
 def recovery_likelihood(
@@ -41,6 +83,7 @@ def recovery_likelihood(
     masses: bool = False,
     period_loglik: Any = None,
     group_scale: Any = None,
+    **unknown: Any,
 ) -> Tensor:
     """Add ``state``, ``label`` and the observed ``y`` to the current PyMC model.
 
@@ -58,6 +101,8 @@ def recovery_likelihood(
         The components' increasing means, and their variances, on the probit scale.
     stay : tensor-like, optional
         The probability that each regime lasts another period. Leave it out for the static model.
+        With shape (period, regime), row t is for lasting from period t - 1 into t, and row 0 sets
+        the first state's law. Rows beyond the sample serve forecasts.
     shift, gamma : tensor-like, optional
         Intercepts and slopes that move the means of the partial recoveries.
     period_effect : tensor-like, optional
@@ -74,6 +119,8 @@ def recovery_likelihood(
         Shape (group, equation): the sds of the levels' effects on the score and on the means, for
         loans read with `groups`. The effects are declared here, as ``group_effect``. By default it
         has the prior that `fit` gives it.
+    **unknown
+        Refused, with the reason.
 
     Returns
     -------
@@ -101,15 +148,18 @@ def recovery_likelihood(
     ['state', 'label']
     """
     given = dict(locals())
+    refuse_unknown(unknown, "recovery_likelihood")
     if not isinstance(loans, Loans):
         raise InputError(
             "recovery_likelihood takes the result of rc.read_loans as its first argument."
         )
+    if loans.payments is not None:
+        raise InputError(NEEDS_A_FUNCTION)
     if (shift is None) != (gamma is None):
         raise InputError(
             "shift and gamma go together. Pass zeros for the one that you do not want."
         )
-    return add_likelihood(own_recipe(loans, given), given, period_memory)
+    return add_likelihood(declaration.own_recipe(loans, given), given, period_memory)
 
 
 def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
@@ -142,43 +192,56 @@ def add_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
     >>> idata.log_likelihood["y"].dims
     ('chain', 'draw', 'loan')
     """
-    model = pm.modelcontext(model)
-    likelihood = likelihood_of(model)
+    return _with_group(idata, pm.modelcontext(model), "log_likelihood", 0)
+
+
+def add_posterior_predictive(
+    idata: Any, model: pm.Model | None = None, *, random_seed: Seed = 0
+) -> Any:
+    """Add replicated recoveries to draws from ``pm.sample``, with each loan's label drawn afresh.
+
+    They are those of `Fit.idata`. ``pm.sample_posterior_predictive`` keeps the labels, which were
+    drawn to suit the loans, so its replicates nearly copy the data and no check can fail.
+
+    Parameters
+    ----------
+    idata : arviz.InferenceData or xarray.DataTree
+        Draws of the model. They need ``state``, but not ``label``.
+    model : pymc.Model, optional
+        By default, the model of the enclosing ``with`` block.
+    random_seed : int or numpy.random.Generator
+        Seeds the replicates.
+
+    Returns
+    -------
+    arviz.InferenceData or xarray.DataTree
+        `idata` itself, with the group ``posterior_predictive``.
+
+    Examples
+    --------
+    >>> idata = rc.add_posterior_predictive(fit.to_arviz(pointwise=False), fit.model)
+    >>> idata.posterior_predictive["y"].dims
+    ('chain', 'draw', 'loan')
+    """
+    seed = as_integer(random_seed)
+    return _with_group(idata, pm.modelcontext(model), "posterior_predictive", seed)
+
+
+def _with_group(idata: Any, model: pm.Model, group: str, seed: int) -> Any:
     posterior = getattr(idata, "posterior", None)
     if posterior is None:
-        raise InputError("add_log_likelihood takes what pm.sample returns, with its posterior.")
+        raise InputError(f"add_{group} takes what pm.sample returns, with its posterior.")
+    likelihood = likelihood_of(model)
     structure = likelihood.structure
-    loans = likelihood.loans
-    count = posterior.sizes["chain"] * posterior.sizes["draw"]
-
-    def drawn(name: str) -> np.ndarray:
-        if name not in posterior.data_vars:
-            raise InputError(
-                f"The draws have no {name!r}, which the likelihood needs. Check that they are of "
-                "this model, and include it in var_names when you sample."
-            )
-        values = posterior[name].transpose("chain", "draw", ...).values
-        return values.reshape(count, *values.shape[2:])
-
-    graphs = list(likelihood.parameters.values())
-    known = [v for v in model.deterministics if v.name in posterior.data_vars] + model.basic_RVs
-    behind = set(ancestors(graphs, blockers=known))
-    fixed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in behind}
-    needed = [v for v in known if v in behind and v not in fixed]
-    inputs = [v.type() for v in needed]
-    run = batched(inputs, replace_vars_in_graphs(graphs, fixed | dict(zip(needed, inputs))))
-    shaped = [drawn(v.name) for v in needed]
-    # A fit gives a static model's variables a regime axis, whether they were declared so or not.
-    values = run(*(a[:, 0] if a.ndim > v.ndim + 1 else a for a, v in zip(shaped, needed)))
-
-    dynamic = structure.regimes == 2
-    state = drawn("state") if dynamic else np.zeros((count, structure.periods))
-    named = dict(zip(likelihood.parameters, values))
+    graphs = dict(likelihood.parameters)
     if structure.groups:
-        named["group_effect"] = drawn("group_effect")
-    draws = Draws(structure, loans, named, state.astype(np.int64))
-    rows = np.flatnonzero(loans.observed)
-    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "loan": rows}
-    by_loan = pointwise.log_likelihood(draws, rows).reshape([len(c) for c in coords.values()])
-    add_group(idata, "log_likelihood", xr.Dataset({"y": (list(coords), by_loan)}, coords))
+        graphs["group_effect"] = model["group_effect"]
+    graphs["state"] = model["state"] if structure.regimes == 2 else pt.zeros(structure.periods)
+    named = dict(zip(graphs, at_draws(model, posterior, list(graphs.values()))))
+    state = named.pop("state").astype(np.int64)
+    parts = tuple(
+        p for p in likelihood.facts.recipe.parts if named.keys() & p.variables or p.argument
+    )
+    draws = Draws(structure, likelihood.loans, named, state, parts=parts)
+    add_group(idata, group, pointwise.for_arviz(draws, posterior, [group], seed)[group])
     return idata

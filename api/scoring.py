@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from recoverycycle.analysis.forecast.outlook import Outlook, Regime
+from recoverycycle.analysis.forecast.outlook import Outlook, Regime, beyond_stay
 from recoverycycle.analysis.forecast.predict import predict
 from recoverycycle.analysis.forecast.update import updated_cycle
 from recoverycycle.analysis.risk import downturn, losses, observed, open_workouts
@@ -70,6 +70,8 @@ def by_loan(
     if position is not None and (early := (position < 0).sum()):
         text = f"{early:,} loan(s) are dated before the fit's first period. Check the dates."
         new.findings.append(caution("before_the_sample", text))
+    if regime in (None, "next"):
+        new.findings += beyond_stay(draws, periods.count if position is None else position.max())
     table = predict(Outlook(draws, regime, position), Book.of(new), quantiles)
     if position is not None:
         table["period"] = [periods.label(t) for t in position]
@@ -95,6 +97,7 @@ def update(draws: Draws, new: NewLoans) -> pd.DataFrame:
     table, effective = updated_cycle(
         draws, Book.of(new)[resolved], recovery[resolved].clip(0, 1), position[resolved]
     )
+    new.findings += beyond_stay(draws, position.max() + 1)
     if not effective >= 50:
         text = (
             f"The new loans move the parameters so far that only {effective:.0f} draws count. Fit "
@@ -167,6 +170,8 @@ def portfolio_loss(draws: Draws, new: NewLoans | None, asked: LossRequest) -> pd
     book, exposure = whole_book(draws, new, asked.exposure)
     assert exposure is not None
     _note_open_loans(new)
+    if asked.regime in (None, "next"):
+        new.findings += beyond_stay(draws, draws.structure.periods)
     chances = np.empty((2, len(book)))
     for row, value in zip(chances, given):
         if not isinstance(value, str) and not 0 <= value <= 1:

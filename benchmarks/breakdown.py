@@ -56,11 +56,11 @@ def stages(folder):
 
 
 def leapfrog():
+    import recoverycycle as rc
     from recoverycycle.custom_steps.compound import Sampler
     from recoverycycle.custom_steps.geometry.bends import BentDensity
-    from recoverycycle.models.declaration import chosen_recipe, declare
 
-    sampler = Sampler(declare(chosen_recipe(common.read("paper-like"), None, None, 2, None)), 1)
+    sampler = Sampler(rc.declare(common.read("paper-like")), 1)
     posterior, mode = sampler.posterior, sampler.survey.sampled[0].position
     flat, bent = posterior.parameters(mode), BentDensity(posterior.target, sampler.bends)
     gradient = np.empty(flat.size)

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from numba import njit
 from scipy import stats
-from scipy.special import expit, ndtr
+from scipy.special import expit, logit, ndtr
 
 import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.posterior import Posterior
@@ -32,9 +32,12 @@ LINKED_PRIORS = replace(
 )
 
 
-def declare(loans, extended):
+DRIVER = np.array([[1.0], [-1.5], [1.5], [-0.5], [2.0]])  # for four periods, and one beyond
+
+
+def declare(loans, extended, driven=False):
     """The paper's model with three components, or with point masses, shifted means and period
-    effects.
+    effects. If `driven`, the chance that a regime lasts follows `DRIVER`.
     """
     with pm.Model(
         coords=rc.coords(loans, components=4 if extended else 3, masses=extended)
@@ -46,6 +49,10 @@ def declare(loans, extended):
                 "gamma": pm.Normal("gamma", 0, 0.3, dims=("regime", "covariate")),
                 "period_effect": rc.priors.Wandering()("period_effect", ("equation", "period")),
             }
+        stay = rc.priors.Beta()("lasts" if driven else "stay", "regime")
+        if driven:
+            slope = pm.Normal("slope", 0, 1, dims="regime")
+            stay = pm.math.sigmoid(pm.math.logit(0.05 + 0.9 * stay) + slope * DRIVER)
         rc.recovery_likelihood(
             loans,
             intercept=rc.priors.Normal(0.8, 0.7)("intercept", "regime"),
@@ -55,14 +62,14 @@ def declare(loans, extended):
             cutpoints=rc.priors.OrderedHalfNormal(1.5)("free_cutpoints", "free_cut"),
             mu=rc.priors.OrderedNormal(0, 0.8)("mu", "component"),
             sigma2=rc.priors.InverseGamma(6, 1)("sigma2", "component"),
-            stay=rc.priors.Beta()("stay", "regime"),
+            stay=stay,
             masses=extended,
             **more,
         )
     return model
 
 
-def prior_draw(rng, covariates, periods, extended):
+def prior_draw(rng, covariates, periods, extended, driven=False):
     components = 2 if extended else 3
     p = {
         "intercept": rng.normal(0.8, 0.7, 2),
@@ -78,9 +85,12 @@ def prior_draw(rng, covariates, periods, extended):
         )
         p |= wandering_draw(rng, periods)
         p |= {"shift": rng.normal(0, 0.3, 2), "gamma": rng.normal(0, 0.3, (2, covariates))}
-    state = [int(rng.random() < (1 - p["stay"][0]) / (2 - p["stay"].sum()))]
-    while len(state) < periods:
-        state.append(state[-1] if rng.random() < p["stay"][state[-1]] else 1 - state[-1])
+    if driven:
+        p["stay"] = expit(logit(0.05 + 0.9 * p["stay"]) + rng.normal(size=2) * DRIVER)
+    rows = np.resize(p["stay"], (periods, 2))
+    state = [int(rng.random() < (1 - rows[0, 0]) / (2 - rows[0].sum()))]
+    for stay in rows[1:]:
+        state.append(state[-1] if rng.random() < stay[state[-1]] else 1 - state[-1])
     return p | {"state": np.array(state)}
 
 
@@ -189,7 +199,12 @@ def quantities(p):
     def at_first(values, other=0):
         return np.take_along_axis(values, first ^ other, -1)[..., 0]
 
-    found = {
+    moved = {}
+    if p["stay"].ndim > first.ndim:  # by period: each move must follow its own row
+        lasts = np.diff(p["state"].astype(int)) == 0
+        moved = {f"row {t}": at_first(p["stay"][..., t, :]) * lasts[..., 0] for t in (1, 2)}
+        p = p | {"stay": p["stay"][..., 0, :]}
+    found = moved | {
         "intercept": at_first(p["intercept"]),
         "slope": at_first(p["beta"][..., 0]),
         "other regime's slope": at_first(p["beta"][..., 0], 1),

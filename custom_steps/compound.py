@@ -33,6 +33,7 @@ from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.clusters import learn_jumps
 from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
+from recoverycycle.custom_steps.modes.declared import refuse_collapse
 from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
@@ -67,6 +68,8 @@ class Sampler:
             compile_steps()
         compile_kernel()
         self.posterior(self.graph.start)
+        if own_priors:
+            refuse_collapse(self.graph, self.posterior)
         self.offsets = Offsets.of(self.graph, self.posterior)
         self.learnt_jumps: Jumps | None = None
         self.labelled = True  # whether the draws need their labels
@@ -240,7 +243,7 @@ class Sampler:
             regime = mode.main_regime(counts)
             roots[regime] = mode.root
             if self.survey.exchangeable:
-                roots[1 - regime] = mode.root[self.graph.mirror()]
+                roots[1 - regime] = mode.root[self.graph.mirror]
         return roots
 
     def _certain_periods(self) -> list[int]:
@@ -268,7 +271,7 @@ class Sampler:
         """
         if self.posterior.small.size:  # each position goes with other small levels
             return 0.0
-        mirror = self.graph.mirror() if self.survey.exchangeable else None
+        mirror = self.graph.mirror if self.survey.exchangeable else None
         learnt = learn_jumps(
             self.posterior, positions, self.survey.sampled[0].root, mirror, self._affordable, rng
         )
@@ -315,7 +318,7 @@ class Sampler:
                 0,
             ).mean()
 
-        some, mirror = positions[:, ::20].reshape(-1, positions.shape[-1]), self.graph.mirror()
+        some, mirror = positions[:, ::20].reshape(-1, positions.shape[-1]), self.graph.mirror
         return (
             positions[..., mirror]
             if self.survey.exchangeable and distance(some[:, mirror]) < distance(some)

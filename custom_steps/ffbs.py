@@ -20,8 +20,9 @@ def draw_states(stay: np.ndarray, loglik: np.ndarray, uniforms: np.ndarray) -> n
     for t in range(periods - 1, -1, -1):
         zero, one = filtered[t, 0], filtered[t, 1]
         if t < periods - 1:
-            zero *= 1 - stay[0] if state[t + 1] else stay[0]
-            one *= stay[1] if state[t + 1] else 1 - stay[1]
+            at = 2 * t + 2 if stay.size > 2 else 0
+            zero *= 1 - stay[at] if state[t + 1] else stay[at]
+            one *= stay[at + 1] if state[t + 1] else 1 - stay[at + 1]
         state[t] = uniforms[t] * (zero + one) >= zero
     return state
 

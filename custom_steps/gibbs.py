@@ -10,6 +10,7 @@ from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_labels, draw_states
 from recoverycycle.data.errors import InputError
+from recoverycycle.models.chain import log_moves
 from recoverycycle.models.dependencies.pymc import Competence, Step
 from recoverycycle.models.kernel.blocks import Blocks
 from recoverycycle.models.kernel.summed import STAY, given_states
@@ -151,13 +152,13 @@ class GibbsStep(Step):
     def _redraw_each_period(self, point: Point, flat: np.ndarray) -> Point:
         """Propose one period's state, given its neighbours, together with its loans' labels."""
         blocks, loglik = self.posterior.blocks, self.posterior.summed(flat).by_period
-        periods, stay = len(loglik), _stay(flat, blocks)
+        periods = len(loglik)
         under = [_labels(flat, blocks, np.full(periods, s), self.rng) for s in (0, 1)]
-        move = np.log([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
+        first, moves = log_moves(_stay(flat, blocks), periods)
         for t in range(periods):
             state = point["state"].copy()
-            arriving = move[state[t - 1]] if t else np.log(1 - stay[::-1])
-            leaving = move[:, state[t + 1]] if t + 1 < periods else 0
+            arriving = moves[t - 1, state[t - 1]] if t else first
+            leaving = moves[t, :, state[t + 1]] if t + 1 < periods else 0
             state[t] = np.argmax(loglik[t] + arriving + leaving + self.rng.gumbel(size=2))
             label = np.where(self.period == t, under[state[t]], point["label"])
             point = self._choose(point, point | {"state": state, "label": label})

@@ -328,6 +328,16 @@ class Loans:
         design = self.design.widened(terms, self.determinants, len(self))
         return replace(self, design=design, x=design.matrix(self.determinants, len(self))[0])
 
+    def describe(self) -> pd.DataFrame:
+        """The recovery and each covariate in its own unit, as in the paper's descriptive table."""
+        design = self.design
+        values = pd.DataFrame(self.x * design.sds + design.means, columns=design.names).round(10)
+        values.insert(0, "recovery", self.realised, allow_duplicates=True)
+        names = ["n", "mean", "sd", "min", "q25", "median", "q75", "max"]
+        found = values.describe().T.set_axis(names, axis=1)
+        table = found[["n", "mean", "median", "q25", "q75", "min", "max", "sd"]].astype({"n": int})
+        return table.assign(binary=[False, *design.binary]).rename_axis("variable")
+
     def summary(self) -> dict[str, Any]:
         """What was understood, as `recoverycycle check --json` prints it."""
         account = self.account

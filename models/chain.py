@@ -1,6 +1,7 @@
 """The two-state Markov chain with a stationary start.
 
-`stay[s]` is P(next state is s | this state is s).
+`stay[s]` is P(next state is s | this state is s). By period, `stay[t, s]` is that from period t - 1
+into t, and row 0 gives the stationary start. The compiled functions take either, flattened.
 """
 
 import math
@@ -21,6 +22,8 @@ def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) 
     ahead0, ahead1 = (1 - q) / (2 - p - q), (1 - p) / (2 - p - q)
     total = 0.0
     for t in range(loglik.shape[0]):
+        if stay.size > 2 and t + 1 < loglik.shape[0]:
+            p, q = stay[2 * t + 2], stay[2 * t + 3]
         gap = loglik[t, 0] - loglik[t, 1]
         ratio = math.exp(-abs(gap))
         joint0, joint1 = (ahead0, ahead1 * ratio) if gap > 0 else (ahead0 * ratio, ahead1)
@@ -33,23 +36,31 @@ def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) 
 
 
 @cached(fastmath=False, error_model="numpy")
-def smooth(stay: np.ndarray, probability: np.ndarray) -> tuple[float, float]:
+def smooth(stay: np.ndarray, probability: np.ndarray, gradient: np.ndarray) -> None:
     """Turn filtered probabilities into P(state t is s | all data), in place.
 
-    Returns the gradient of log p(data) with respect to `stay`.
+    Adds the gradient of log p(data) in `stay` to `gradient`, unless that is empty.
     """
-    p, q = stay[0], stay[1]
-    dp = dq = 0.0
     for t in range(probability.shape[0] - 2, -1, -1):
+        at = 2 * t + 2 if stay.size > 2 else 0
+        p, q = stay[at], stay[at + 1]
         now0, now1 = probability[t, 0], probability[t, 1]
         surprise0 = probability[t + 1, 0] / (now0 * p + now1 * (1 - q))
         surprise1 = probability[t + 1, 1] / (now0 * (1 - p) + now1 * q)
-        dp += now0 * (surprise0 - surprise1)
-        dq += now1 * (surprise1 - surprise0)
+        if gradient.size:
+            gradient[at] += now0 * (surprise0 - surprise1)
+            gradient[at + 1] += now1 * (surprise1 - surprise0)
         probability[t, 0] = now0 * (p * surprise0 + (1 - p) * surprise1)
         probability[t, 1] = now1 * ((1 - q) * surprise0 + q * surprise1)
-    start = 1 / (2 - p - q)
-    return dp + start - probability[0, 1] / (1 - p), dq + start - probability[0, 0] / (1 - q)
+    for s in range(min(gradient.size, 2)):
+        gradient[s] += 1 / (2 - stay[0] - stay[1]) - probability[0, 1 - s] / (1 - stay[s])
+
+
+def log_moves(stay: np.ndarray, periods: int) -> tuple[np.ndarray, np.ndarray]:
+    """The log weight of each first state, and the log chance of each move, as (move, from, to)."""
+    p, q = np.resize(stay, (periods, 2)).T
+    moves = np.log([[p, 1 - p], [1 - q, q]]).transpose(2, 0, 1)
+    return np.array([moves[0, 1, 0], moves[0, 0, 1]]), moves[1:]
 
 
 def long_run_bad(stay: np.ndarray) -> np.ndarray:

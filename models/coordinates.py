@@ -15,6 +15,7 @@ from recoverycycle.models.dependencies.pymc import (
     set_transform,
 )
 from recoverycycle.models.dependencies.pytensor import RandomVariable, ancestors
+from recoverycycle.models.distributions import hold_draws
 from recoverycycle.models.graphs import trial_values
 from recoverycycle.models.parameters import Structure
 from recoverycycle.models.transforms import InteriorGaps, PartlyCentred, SharesOfTop, Within
@@ -32,6 +33,7 @@ def choose_coordinates(
     holds = UNHELD
     if mu := _variable_behind(model, p["mu"], len(centres)):
         holds = _order_means(model, mu[0], structure, _holds(structure, loans, centres))
+        hold_draws(mu[0], holds, structure)
     free = structure.labels - 2
     if free and (cutpoints := _variable_behind(model, p["cutpoints"][1:], free)):
         _order_cutpoints(model, cutpoints[0], structure)

@@ -7,13 +7,17 @@ from typing import Any
 import pymc as pm
 
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
+from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.outline import with_rows
 from recoverycycle.models import forecast, paper
+from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.likelihood import add_likelihood, coords
-from recoverycycle.models.parts import Declares, DeclaresIndependent, Prepares
+from recoverycycle.models.parts import Declares, DeclaresIndependent, Prepares, StageBefore
 from recoverycycle.models.priors import Prior, describe
 from recoverycycle.models.recipe import Recipe
+from recoverycycle.models.roles import likelihood_of
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -59,7 +63,7 @@ class Priors:
         The model of open loans' further cash. For loans read with their ledger.
     cash_decay, cash_decay_share : prior, optional
         At the far end of that model, the yearly fall in the log odds of cash, and the share of the
-        age curve's own fall that is added to it.
+        age curve's own fall with log age that goes on beside it.
     cash_driver_slopes : prior, optional
         What one sd of each driver adds to that model's calendar. For a ledger with `economy`.
 
@@ -126,10 +130,21 @@ def chosen_recipe(
     priors: Priors | None = None,
     regimes: int | None = None,
     components: int | None = None,
-    context: Context = NO_CONTEXT,
+    economy: Economy | None = None,
+    at_risk: Any = None,
     without: Sequence[str] = (),
 ) -> Recipe:
     """The user's choices, with the list of parts that they call for."""
+    if not isinstance(with_rows(loans), Loans):
+        raise InputError(
+            "Give the result of rc.read_loans(file or DataFrame, recovery=..., period=...)."
+        )
+    context = NO_CONTEXT
+    if economy is not None or at_risk is not None:
+        if preset not in (None, "forecast"):
+            raise InputError('economy and at_risk move the period effects of preset="forecast".')
+        context = Context.read(loans, economy, at_risk)
+        preset = "forecast"
     presets = {"paper": (), "forecast": forecast.PARTS}
     name = str(preset or "paper")
     if name not in presets:
@@ -146,14 +161,16 @@ def chosen_recipe(
     offered = (*presets[name], *forecast.FROM_THE_LOANS)
     parts = tuple(p for p in offered if p.name not in left_out and p.applies(loans, context))
     own = priors._changed() if priors else {}
-    if regimes is None:  # a portfolio that was bought on one day can show no cycle
-        regimes = 2 if loans.has_periods and (loans.periods.count > 1 or not loans.payments) else 1
+    if regimes is None:
+        is_one_purchase = loans.periods.count == 1 and "ledger" in loans.account.options
+        regimes = 2 if loans.has_periods and not is_one_purchase else 1
     return Recipe(loans, regimes, own, context, components, frozenset(own), name, parts)
 
 
 def own_recipe(loans: Loans, given: Mapping[str, Any]) -> Recipe:
     """The recipe of a user's own model, from the arguments of its likelihood."""
     recipe = Recipe(loans, 1 if given["stay"] is None else 2, {}, masses=bool(given["masses"]))
+    recipe.given = loans
     recipe.parts = tuple(p for p in forecast.FROM_THE_LOANS if p.applies(loans, NO_CONTEXT))
     _prepare(recipe)
     named = {name for name, value in given.items() if value is not None and value is not False}
@@ -169,7 +186,7 @@ def _prepare(recipe: Recipe) -> None:
 
 def declare(chosen: Recipe) -> pm.Model:
     """The paper's model with the recipe's parts added."""
-    recipe = replace(chosen, priors=dict(paper.PRIORS))
+    recipe = replace(chosen, priors=dict(paper.PRIORS), given=chosen.loans)
     _prepare(recipe)
     if unknown := sorted(recipe.own - recipe.priors.keys()):
         raise InputError(
@@ -187,7 +204,68 @@ def declare(chosen: Recipe) -> pm.Model:
                 added["period_loglik"] = added["period_loglik"] + declared["period_loglik"]
             declared |= added
         add_likelihood(recipe, declared)
+    recipe.terms = frozenset(term.name for term in model.basic_RVs + model.potentials)
+    recipe.sources = prior_blocks(model)
     return model
+
+
+def prior_blocks(model: pm.Model) -> dict[str, frozenset[str]]:
+    """The names of the random variables in each block's prior, with its hyperpriors."""
+    likelihood = likelihood_of(model)
+    named = {
+        name: model[name] for name in likelihood.facts.recipe.priors if name in model.named_vars
+    }
+    blocks = {n: g for n, g in (named | likelihood.parameters).items() if hasattr(Priors, n)}
+    free = set(model.free_RVs)
+    behind = {n: frozenset(v.name for v in free & {*ancestors([g])}) for n, g in blocks.items()}
+    # A prior may read another block, as the period effects' reads the slopes.
+    return {
+        n: own.difference(*(b for b in behind.values() if b < own)) for n, own in behind.items()
+    }
+
+
+def recipe_of(model: pm.Model, loans: Loans, beside: Mapping[str, Prior]) -> Recipe:
+    """The recipe of a model that a user gives for these loans, with the priors given `beside` it.
+
+    A block that the user has changed since `declare`, as by `pm.do`, is among its `own`.
+    """
+    if not isinstance(model, pm.Model):
+        raise InputError(
+            f"model takes a pm.Model, or a function of the loans that returns one; not {model!r}."
+        )
+    likelihood = likelihood_of(model)
+    recipe = likelihood.facts.recipe
+    if likelihood.loans.digest() != loans.digest():
+        if likelihood.loans is not recipe.loans:
+            raise InputError(
+                "This model's covariates or outcomes were replaced, as by pm.set_data or "
+                "pm.observe, so they are not those of these loans. Read the new loans with "
+                "rc.read_loans, and declare the model on them."
+            )
+        if recipe.given is None or recipe.given.digest() != loans.digest():
+            raise InputError(
+                "This model was declared on other loans. Pass the ones that it was declared on; a "
+                "function must declare it on those that it is given."
+            )
+    outside = replace(recipe, loans=loans, priors={})
+    for part in recipe.parts:
+        if isinstance(part, Prepares) and isinstance(part, StageBefore | DeclaresIndependent):
+            part.prepare(outside)
+    if inside := sorted(beside.keys() - outside.priors.keys()):
+        raise InputError(
+            f"Beside a model, priors are for the blocks outside it: durations, excess losses and "
+            f"cash, where the loans have them. Declare {' and '.join(inside)} in the model itself."
+        )
+    terms = {term.name: term for term in model.basic_RVs + model.potentials}
+    added = {v.name for v in ancestors([t for n, t in terms.items() if n not in recipe.terms])}
+    now = prior_blocks(model) if recipe.sources else {}
+    changed = {n for n, was in recipe.sources.items() if now.get(n) != was or was & added}
+    return replace(
+        recipe,
+        priors=recipe.priors | dict(beside),
+        own=recipe.own | changed | beside.keys(),
+        terms=recipe.terms if recipe.terms == terms.keys() else frozenset(),
+    )
 
 
 def declare_independent(recipe: Recipe) -> pm.Model:

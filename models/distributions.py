@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -14,6 +13,8 @@ from pytensor.tensor import TensorVariable as Tensor
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import normal_lcdf
 from recoverycycle.models.parameters import Structure
+
+_FAR = 1e6
 
 
 @dataclass(frozen=True)
@@ -47,34 +48,35 @@ def _log_cdf(z: Tensor) -> Tensor:
 
 
 def markov_chain(name: str, stay: Tensor, dims: str) -> Tensor:
-    """A two-state chain with a stationary start."""
+    """A two-state chain with a stationary start. `stay` is by regime, or by period and regime."""
+    count = len(pm.modelcontext(None).coords[dims])
 
     def draw(stay: Tensor, slots: Tensor, size: Tensor) -> Tensor:
         u = pm.Uniform.dist(shape=slots.shape[-1:])
-        rise = pt.stack([1 - stay[0], stay[1]])  # P(next state is 1), by this state
-        before = (pm.Uniform.dist() < rise[0] / (2 - stay.sum())).astype("int64")
+        rise = pt.stack([1 - stay[:, 0], stay[:, 1]], axis=1)  # P(state is 1), by the one before
+        before = (pm.Uniform.dist() < rise[0, 0] / (2 - stay[0].sum())).astype("int64")
         return pytensor.scan(
-            lambda u, state, rise: (u < rise[state]).astype("int64"),
-            sequences=[u],
+            lambda u, rise, state: (u < rise[state]).astype("int64"),
+            sequences=[u, rise],
             outputs_info=[before],
-            non_sequences=[rise],
             return_updates=False,
         )
 
     def logp(state: Tensor, stay: Tensor, slots: Tensor) -> Tensor:
         safe = pt.clip(state, 0, 1)
-        first = (1 - stay[1 - safe[0]]) / (2 - stay.sum())
-        moves = pt.where(pt.eq(safe[1:], safe[:-1]), stay[safe[:-1]], 1 - stay[safe[:-1]])
+        first = (1 - stay[0, 1 - safe[0]]) / (2 - stay[0].sum())
+        lasts = pt.where(safe[:-1], stay[1:, 1], stay[1:, 0])
+        moves = pt.where(pt.eq(safe[1:], safe[:-1]), lasts, 1 - lasts)
         return pt.where(pt.eq(safe, state).all(), pt.log(first) + pt.log(moves).sum(), -np.inf)
 
     return pm.CustomDist(
         name,
-        stay,
-        np.zeros(len(pm.modelcontext(None).coords[dims])),
+        stay[:count] if stay.ndim == 2 else stay + np.zeros((count, 2)),
+        np.zeros(count),
         dist=draw,
         logp=logp,
         support_point=_zeros,
-        signature="(s),(t)->(t)",
+        signature="(t,s),(t)->(t)",
         dtype="int64",
         dims=dims,
         class_name="MarkovChain",
@@ -177,23 +179,46 @@ def increasing(
     `spread` is an increasing point of their support.
     """
 
-    def draw(spread: Tensor, size: Tensor) -> Tensor:
-        return pt.sort(base(shape=spread.shape[-1:]))
+    count = len(spread)
 
-    def logp(value: Tensor, _: Tensor, count: int) -> Tensor:
+    def draw(spread: Tensor, holds: Tensor, size: Tensor) -> Tensor:
+        # All lie within the holds, but that one may be below and one above where `holds` allows.
+        low, high = (pt.exp(pm.logcdf(base(), holds[k])) for k in (0, 1))
+        below = holds[2] * count * low / (high - low)
+        above = holds[3] * count * (1 - high) / (high - low)
+        odds = pt.stack([1.0, below, above, below * above * (count - 1) / count])
+        case = (pm.Uniform.dist() * odds.sum() > odds.cumsum()).sum()
+        is_below = (np.arange(count) == 0) * (case % 2)
+        is_above = (np.arange(count) == count - 1) * (case // 2)
+        start = pt.where(is_below, 0, pt.where(is_above, high, low))
+        end = pt.where(is_below, low, pt.where(is_above, 1, high))
+        return pt.sort(pm.icdf(base(), pm.Uniform.dist(start, end, shape=(count,))))
+
+    def logp(value: Tensor, spread: Tensor, holds: Tensor) -> Tensor:
         density = pm.logp(base(), value).sum() + math.lgamma(count + 1)
         return pt.where(pt.all(value[1:] >= value[:-1]), density, -np.inf)
 
-    return pm.CustomDist(
+    unheld = pt.constant([-_FAR, _FAR, 0, 0])
+    rv = pm.CustomDist(
         name,
         spread,
+        unheld,
         dist=draw,
-        logp=partial(logp, count=len(spread)),
-        signature="(j)->(j)",
+        logp=logp,
+        signature="(j),(h)->(j)",
         dims=dims,
-        support_point=lambda rv, size, spread: spread,
+        support_point=lambda rv, size, spread, holds: spread,
         class_name="Increasing",
     )
+    rv.tag.holds_at = rv.owner.inputs.index(unheld)
+    return rv
+
+
+def hold_draws(rv: Tensor, holds: tuple[float, float], structure: Structure) -> None:
+    """Make an `increasing` variable's own draws keep to the holds that sampling keeps to."""
+    if hasattr(rv.tag, "holds_at"):
+        limits = [*np.clip(holds, -_FAR, _FAR), structure.low, structure.high]
+        rv.owner.inputs[rv.tag.holds_at] = pt.constant(limits)
 
 
 def cutpoints_from_shares(

@@ -21,13 +21,13 @@ from recoverycycle.models.levels import (
     large_levels,
     level_effects,
 )
-from recoverycycle.models.parameters import DIMS, Structure, coordinates, plan
+from recoverycycle.models.parameters import CANNOT_DECLARE, DIMS, Structure, coordinates, plan
 from recoverycycle.models.period_paths import LEARNT
 from recoverycycle.models.recipe import Recipe, drawn
 from recoverycycle.models.roles import Facts, Role, move_aside, roles_in
 
 _ORDER = sorted(DIMS, key=lambda name: name == "group_scale")
-_OF_THE_LOANS = ("regime", "covariate", "period", "loan", "group", "level")
+_OF_THE_LOANS = ("regime", "covariate", "period", "loan", "group", "level", "stay_period")
 
 
 def coords(
@@ -88,6 +88,9 @@ def add_likelihood(recipe: Recipe, given: Mapping[str, Any], period_memory: floa
     p = _in_standard_shapes(structure, p, centres)
 
     _claim_names(model, coords(loans, structure.regimes, structure.labels, masses=masses))
+    if structure.stay_rows > structure.periods:
+        labels = [loans.periods.label(t) for t in range(structure.stay_rows)]
+        _claim_names(model, {"stay_period": labels})
     if structure.groups and (large := large_levels(loans)):
         p["large_effect"] = level_effects(loans, "large", p["group_scale"])
         structure = replace(structure, large_levels=large)
@@ -124,9 +127,19 @@ def _structure(
 ) -> Structure:
     if centres["mu"].ndim != 1:
         raise InputError(
-            f"mu has shape {centres['mu'].shape}; expected one value for each component."
+            f"mu has shape {centres['mu'].shape}; expected one value for each component. "
+            f"{CANNOT_DECLARE} shift moves the partial recoveries' means with the regime."
         )
     regimes = 2 if "stay" in centres else 1
+    if len(model.coords.get("regime") or ()) > 2:
+        raise InputError(f"{CANNOT_DECLARE} Use rc.coords(loans).")
+    stay = centres.get("stay", np.empty(0))
+    rows = len(stay) if stay.ndim == 2 and stay.shape[1] == 2 else 0
+    if 0 < rows < loans.periods.count:
+        raise InputError(
+            f"stay has {rows} rows, and the loans span {loans.periods.count} periods. Give a row "
+            f"for each, from {loans.periods.label(0)} on, or one chance of lasting for each regime."
+        )
     if len(model.coords.get("regime") or range(regimes)) != regimes:
         raise InputError(
             "Two regimes need stay, of shape (2,). For one, leave it out and use "
@@ -140,6 +153,7 @@ def _structure(
         period_effects="period_effect" in centres,
         evidence="period_loglik" in centres,
         groups=len(loans.design.groups),
+        stay_rows=rows,
     )
 
 
@@ -156,8 +170,11 @@ def _in_standard_shapes(
             p[name] = p[name][None]
         elif found != shape:
             other = f", or {(shape[0] - 1,)} without the leading 0" if name == "cutpoints" else ""
+            is_beyond = name in ("stay", "sigma2", "cutpoints") or found[:1] == (3,)
             raise InputError(
                 f"{name} has shape {found}; expected {shape}, with dims {DIMS[name]}{other}."
+                + " It may also be by period and regime." * (name == "stay")
+                + f" {CANNOT_DECLARE}" * is_beyond
             )
         elif name == "cutpoints" and centres[name][0] != 0:
             raise InputError(
@@ -205,7 +222,7 @@ def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
     loans = facts.recipe.loans
     for name, value in p.items():
         if name not in model.named_vars:
-            p[name] = pm.Deterministic(name, value, dims=DIMS[name])
+            p[name] = pm.Deterministic(name, value, dims=facts.structure.dims[name])
     p = {name: Role(name, facts)(value) for name, value in p.items()}
     if "group_scale" in p:
         declare_effects(loans, p)

@@ -12,6 +12,10 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 
 MAX_COMPONENTS = 30
+CANNOT_DECLARE = (
+    "A model cannot have three regimes, means, variances or cut-points by regime, or weights on "
+    "its loans."
+)
 
 # The kernel finds each block by its position here.
 DIMS = {
@@ -54,6 +58,7 @@ class Structure:
     evidence: bool = False  # whether there is a `period_loglik`
     groups: int = 0
     large_levels: int = 0  # those whose effects are among the kernel's parameters
+    stay_rows: int = 0  # if `stay` varies by period. Its rows may run on beyond the sample.
 
     @property
     def interior(self) -> slice:
@@ -72,6 +77,11 @@ class Structure:
         return slice(self.interior.start - first, self.interior.stop - first)
 
     @cached_property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        rows = "period" if self.stay_rows == self.periods else "stay_period"
+        return {**DIMS, "stay": (rows, "regime") if self.stay_rows else ("regime",)}
+
+    @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each parameter that this model has."""
         sizes = {
@@ -81,6 +91,7 @@ class Structure:
             "component": self.gaussian.stop - self.gaussian.start,
             "equation": 2,
             "period": self.periods,
+            "stay_period": self.stay_rows,
             "group": self.groups,
             "large_level": self.large_levels,
         }
@@ -93,7 +104,9 @@ class Structure:
             "large_effect": self.large_levels > 0,
             "period_loglik": self.evidence,
         }
-        return {name: tuple(sizes[d] for d in DIMS[name]) for name in NAMES if has.get(name, True)}
+        return {
+            n: tuple(sizes[d] for d in dims) for n, dims in self.dims.items() if has.get(n, True)
+        }
 
     @cached_property
     def offsets(self) -> np.ndarray:
@@ -126,7 +139,7 @@ class Structure:
         named = self.unpack(flat)
         for name, values in named.items():
             if "regime" in DIMS[name]:
-                named[name] = np.flip(values, flat.ndim - 1 + DIMS[name].index("regime"))
+                named[name] = np.flip(values, flat.ndim - 1 + self.dims[name].index("regime"))
         return self.pack(named)
 
 
@@ -152,7 +165,9 @@ def plan(
     A boundary that they never reach gets no component.
     """
     if regimes not in (1, 2):
-        raise InputError(f"regimes must be 1 (static) or 2 (dynamic), not {regimes!r}.")
+        raise InputError(
+            f"regimes must be 1 (static) or 2 (dynamic), not {regimes!r}. {CANNOT_DECLARE}"
+        )
     if regimes == 2 and not loans.has_periods:
         raise InputError(
             "Two regimes need each loan's period. Read the loans with period (--period), or fit "

@@ -1,7 +1,7 @@
 """A model's inputs, priors and parts: while it is declared, and afterwards."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +32,10 @@ class Recipe:
     parts: tuple[Part, ...] = ()
     masses: bool = False
     driven: "Tensor | None" = None  # what drivers add to the period effects, once declared
+    given: Loans | None = None  # the loans before any part changed their design
+    # Once the ready model is declared: the names of its terms, and of those behind each block.
+    terms: frozenset[str] = frozenset()
+    sources: Mapping[str, frozenset[str]] = field(default_factory=dict)
 
     @property
     def spread(self) -> float:

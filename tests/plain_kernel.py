@@ -45,9 +45,9 @@ def log_likelihood(structure, p, x, y, period):
     np.add.at(by_period, period, logsumexp(log_joint(structure, p, x, y, period), axis=-1))
     if structure.regimes == 1:
         return by_period.sum()
-    a, b = p["stay"]
-    move = np.log([[a, 1 - a], [1 - b, b]])
+    rows = np.resize(p["stay"], (structure.periods, 2))
+    a, b = rows[0]
     forward = np.log([1 - b, 1 - a]) - np.log(2 - a - b) + by_period[0]
-    for row in by_period[1:]:
-        forward = logsumexp(forward[:, None] + move, axis=0) + row
+    for row, (a, b) in zip(by_period[1:], rows[1:]):
+        forward = logsumexp(forward[:, None] + np.log([[a, 1 - a], [1 - b, b]]), axis=0) + row
     return logsumexp(forward)

@@ -4,11 +4,11 @@ import support
 from scipy import stats
 from scipy.optimize import approx_fprime
 
+import recoverycycle as rc
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.gradient import GradientStep
-from recoverycycle.models.declaration import chosen_recipe, declare
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +18,7 @@ def sampler(table):
     """
     flagged = (table["recovery"] == 1) & (table.index % 8 == 0)
     return Sampler(
-        declare(chosen_recipe(support.read(table.assign(secured=flagged)), None, None, 2, None)),
+        rc.declare(support.read(table.assign(secured=flagged))),
         1,
         cores=1,
     )

@@ -79,15 +79,23 @@ def arguments(on, step):
     return {name: value for f in on for name, value in FEATURES[f].get(step, {}).items()}
 
 
-@pytest.fixture(scope="module")
-def whole(on):
+SHORT = {"chains": 2, "draws": 150, "tune": 100}
+
+
+def inputs(on):
     target = {"recovery": None} if "ledger" in on else {}
     columns = {"source": LOANS, **banks.READ, **target, "exposure": "ead", "id": "loan_id"}
     loans = rc.read_loans(**columns | arguments(on, "read"))
     options = arguments(on, "fit")
     if "at_risk" in options:
         options["at_risk"] = dict.fromkeys(loans.periods.labels, options["at_risk"])
-    return support.fit(loans, chains=2, draws=150, tune=100, **options)
+    return loans, options
+
+
+@pytest.fixture(scope="module")
+def whole(on):
+    loans, options = inputs(on)
+    return support.fit(loans, **SHORT, **options)
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +129,16 @@ def tables(fit, on):
 def test_a_saved_fit_gives_the_same_figures(fit, whole, on):
     for before, after in zip(tables(whole, on).values(), tables(fit, on).values()):
         pd.testing.assert_frame_equal(before, after)
+
+
+@pytest.mark.slow
+def test_a_declared_model_gives_the_ready_fits_figures(whole, on):
+    loans, options = inputs(on)
+    declare = functools.partial(rc.declare, **options)
+    own = support.fit(loans, model=declare if "ledger" in on else declare(loans), **SHORT)
+    assert (own.summary["parts"], own.findings) == (whole.summary["parts"], whole.findings)
+    for ready, declared in zip(tables(whole, on).values(), tables(own, on).values()):
+        pd.testing.assert_frame_equal(ready, declared)
 
 
 def test_every_method_gives_the_same_loss_for_the_next_period(fit, on):

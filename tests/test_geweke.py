@@ -37,11 +37,11 @@ class Uncorrected(GradientStep):
         return 0.0
 
 
-def z_scores(extended, posterior_class, on_stand_in=None):
+def z_scores(extended, posterior_class, on_stand_in=None, driven=False):
     rng, (x, period) = np.random.default_rng(3), small_models.design(20, 4)
     y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
     loans = small_models.as_loans(y, x, period)
-    graph = Graph(small_models.declare(loans, extended))
+    graph = Graph(small_models.declare(loans, extended, driven))
     posterior = posterior_class(graph)
     bends = support.random_bends(rng, graph.start, 0.1)
     # The preset's states are all held, and tuned apart when one regime has them all.
@@ -89,7 +89,7 @@ def z_scores(extended, posterior_class, on_stand_in=None):
                 visited[-1][f"period_effect_{name}"] = getattr(law, name)
         y = np.clip(small_models.draw_y(rng, visited[-1], x, period), -Y_FULL, Y_FULL)
 
-    direct = [small_models.prior_draw(rng, 1, 4, extended) for _ in range(2 * ROUNDS)]
+    direct = [small_models.prior_draw(rng, 1, 4, extended, driven) for _ in range(2 * ROUNDS)]
     ours, theirs = (
         small_models.quantities({k: np.array([p[k] for p in ps])[None] for k in ps[0]})
         for ps in (visited[300:], direct)
@@ -107,6 +107,12 @@ def z_scores(extended, posterior_class, on_stand_in=None):
 @pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_sampler_keeps_the_joint_distribution(extended):
     found = z_scores(extended, Posterior)
+    assert max(found.values()) < 4, found
+
+
+@pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_it_does_with_stay_by_period(extended):
+    found = z_scores(extended, Posterior, driven=True)
     assert max(found.values()) < 4, found
 
 

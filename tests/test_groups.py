@@ -12,7 +12,6 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.parts.groups import _normals
 
@@ -89,7 +88,7 @@ def test_the_kernel_agrees_with_the_declared_model(preset, regimes):
     """Two groups, with large and small levels, and blocks that one period fills."""
     table = with_levels(300, loans=2500)[0].assign(sector=lambda t: t.index % 3)
     loans = read(table, groups=["region", "sector"])
-    model = declare(chosen_recipe(loans, preset, None, regimes, None))
+    model = rc.declare(loans, preset, regimes=regimes)
     graph = Graph(model)
     posterior = Posterior(graph)
     rng = np.random.default_rng(1)
@@ -230,9 +229,7 @@ def test_the_commands_and_the_report(tmp_path):
 def test_an_interaction_is_found_only_where_there_is_one():
     def pairs(seed, interaction):
         loans = support.read(grouped.book(seed, 3000, interaction=interaction))
-        return Graph(
-            declare(chosen_recipe(loans, "forecast", None, 1, None))
-        ).likelihood.loans.design.pairs
+        return Graph(rc.declare(loans, "forecast", regimes=1)).likelihood.loans.design.pairs
 
     assert [pairs(seed, 0.5) for seed in (1, 2)] == [[["ltv", "secured"]]] * 2
     assert [pairs(seed, 0) for seed in range(4)] == [[]] * 4

@@ -1,4 +1,5 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import plain_kernel
@@ -11,7 +12,7 @@ from scipy.special import ndtr
 
 from recoverycycle.custom_steps.ffbs import draw_labels, draw_states
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.models.chain import advance
+from recoverycycle.models.chain import advance, hamilton_filter, log_moves, smooth
 from recoverycycle.models.kernel import special
 from recoverycycle.models.kernel.blocks import arrange
 from recoverycycle.models.kernel.special import label_chances
@@ -51,7 +52,9 @@ def problem(seed, spread=1.0):
     p["sigma2"] = np.exp(rng.uniform(-4, 0.5, len(p["mu"])))
     p["cutpoints"] = np.r_[0, np.cumsum(rng.uniform(0.05, 2, labels - 2))]
     p["intercept"] = rng.normal(1, spread, s.regimes)
-    p["stay"] = rng.uniform(0.02, 0.98, 2)
+    if s.regimes == 2 and s.periods > 1 and seed % 2:
+        s = replace(s, stay_rows=s.periods + seed % 3)
+    p["stay"] = rng.uniform(0.02, 0.98, s.shapes.get("stay", 2))
     return s, p, (rng.normal(size=(count, s.covariates)), y, rng.integers(s.periods, size=count))
 
 
@@ -121,14 +124,24 @@ def test_parameters_outside_the_support_have_no_density(name, value):
     assert log_likelihood(s.pack(p | {name: value}), blocks, NOTHING) == -np.inf
 
 
-def test_ffbs_draws_each_path_as_often_as_enumeration_says():
+@pytest.mark.parametrize("shape", [(2,), (5, 2), (7, 2)])
+def test_ffbs_and_the_filter_agree_with_enumeration(shape):
     rng = np.random.default_rng(1)
-    stay, loglik = np.array([0.85, 0.4]), rng.normal(-500, 0.7, (5, 2))
+    stay, loglik = rng.uniform(0.15, 0.85, shape), rng.normal(-500, 0.7, (5, 2))
     loglik[2] = 0  # an empty period
-    move = np.array([[0.85, 0.15], [0.6, 0.4]])
+    rows = np.resize(stay, (5, 2))
     paths = np.array(list(itertools.product((0, 1), repeat=5)))
-    log_prior = np.log([0.8, 0.2])[paths[:, 0]] + np.log(move)[paths[:, :-1], paths[:, 1:]].sum(1)
-    exact = reference.softmax(log_prior + loglik[np.arange(5), paths].sum(1))
+    lasts = rows[np.arange(1, 5), paths[:, :-1]]
+    log_prior = np.log(np.where(np.diff(paths), 1 - lasts, lasts)).sum(1)
+    log_prior += np.log((1 - rows[0, 1 - paths[:, 0]]) / (2 - rows[0].sum()))
+    joint = log_prior + loglik[np.arange(5), paths].sum(1)
+    exact, stay, chances = reference.softmax(joint), stay.ravel(), np.empty((5, 2))
+    assert hamilton_filter(stay, loglik, chances) == pytest.approx(reference.logsumexp(joint))
+    smooth(stay, chances, NOTHING)
+    np.testing.assert_allclose(chances[:, 1], exact @ paths)
+    first, moves = log_moves(stay, 5)
+    weights = first[paths[:, 0]] + moves[np.arange(4), paths[:, :-1], paths[:, 1:]].sum(1)
+    np.testing.assert_allclose(reference.softmax(weights), np.exp(log_prior))
     drawn = np.array(
         [draw_states(stay, loglik, u) for u in rng.random((60_000, 5))]
     ) @ 2 ** np.arange(4, -1, -1)

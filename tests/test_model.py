@@ -15,7 +15,6 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.data.scale import Y_FULL
-from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.distributions import ordered_probit
 from recoverycycle.models.graphs import interpret
 
@@ -95,7 +94,7 @@ def test_prior_draws_match_an_independent_simulation():
 
 @pytest.mark.slow
 def test_the_graph_shows_the_latent_variables(loans):
-    source = pm.model_to_graphviz(declare(chosen_recipe(loans, None, None, 2, None))).source
+    source = pm.model_to_graphviz(rc.declare(loans)).source
     assert all(
         edge in source
         for edge in ("stay -> state", "state -> label", "label -> y", "lambda2 -> beta")

@@ -13,7 +13,6 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.modes.offsets import Offsets
-from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.distributions import cutpoints_from_shares
 from recoverycycle.models.fitted.future import usual
 from recoverycycle.models.fitted.mixture import Additions, mixture
@@ -169,7 +168,9 @@ def large_book(partial, **more):
     table.loc[::10, "recovery"] = 0
     table.loc[5::10, "recovery"] = 1
     loans = support.read(table, covariates=["size", "secured"])
-    model = declare(chosen_recipe(loans, "forecast", more.get("priors"), 2, more.get("components")))
+    model = rc.declare(
+        loans, "forecast", priors=more.get("priors"), components=more.get("components")
+    )
     return likelihood_of(model).structure.labels
 
 

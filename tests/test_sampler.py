@@ -11,7 +11,6 @@ import recoverycycle as rc
 from recoverycycle.api.sampling.chains import Chains
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.alignment import disagreeing
-from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.roles import likelihood_of
 
@@ -207,7 +206,7 @@ def test_many_loans_are_searched_on_a_subsample_and_sampled_with_sure_states_hel
 
 
 def test_the_search_finds_the_same_modes_on_any_cores(loans):
-    model = declare(chosen_recipe(loans, "forecast", None, 2, None))
+    model = rc.declare(loans, "forecast")
     one, three = (Sampler(model, 1, cores=cores, own_priors=False).survey for cores in (1, 3))
     assert one.starts == three.starts and len(one.modes) == len(three.modes)
     for first, second in zip(one.modes, three.modes):

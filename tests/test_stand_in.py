@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import support
 
+import recoverycycle as rc
 from recoverycycle.custom_steps import compound
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry import stand_in
-from recoverycycle.models.declaration import chosen_recipe, declare
 
 TABLE = support.small_table(each=1200)[:-1150].assign(region=lambda t: t.index % 4)
 
@@ -17,7 +17,7 @@ TABLE = support.small_table(each=1200)[:-1150].assign(region=lambda t: t.index %
 @pytest.mark.parametrize("preset, groups", [("paper", None), ("forecast", "region")])
 def test_it_matches_the_posterior_to_the_second_order(preset, groups):
     loans = support.read(TABLE, covariates=["size", "secured"], groups=groups)
-    graph = Graph(declare(chosen_recipe(loans, preset, None, 2, None)))
+    graph = Graph(rc.declare(loans, preset))
     loans = graph.likelihood.loans
     posterior = Posterior(graph)
     periods = stand_in.worth_expanding(posterior, loans)
@@ -57,9 +57,7 @@ def test_the_loans_of_a_flag_that_always_cures_stay_exact(monkeypatch):
     loans = support.read(
         TABLE.assign(flag=flag.astype(int)), covariates=["size", "secured", "flag"]
     )
-    sampler = Sampler(
-        declare(chosen_recipe(loans, "paper", None, 2, None)), 1, cores=1, own_priors=False
-    )
+    sampler = Sampler(rc.declare(loans, "paper"), 1, cores=1, own_priors=False)
     mode = sampler.survey.sampled[0]
     spread = stand_in.looseness(sampler.posterior, loans, mode)
     assert (stand_in.unsure_loans(spread) == flag).all()

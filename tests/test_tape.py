@@ -14,7 +14,6 @@ from recoverycycle.custom_steps.compiled.graph import Flattened, Graph
 from recoverycycle.custom_steps.compiled.posterior import Density, Posterior
 from recoverycycle.custom_steps.compiled.recording import Untraceable
 from recoverycycle.custom_steps.compiled.tracing import trace
-from recoverycycle.models.declaration import chosen_recipe, declare
 from recoverycycle.models.priors import SLOPE_PRIORS
 
 MATRIX = np.random.default_rng(0).normal(size=(3, 4))
@@ -98,10 +97,7 @@ def test_a_distribution_runs_on_the_tape_with_pymcs_density(name):
 @pytest.mark.parametrize("preset, slopes", [("forecast", None), *((None, s) for s in SLOPE_PRIORS)])
 def test_the_ready_priors_need_no_compiling(loans, preset, slopes):
     priors = slopes and rc.Priors(beta=SLOPE_PRIORS[slopes])
-    assert (
-        Posterior(Graph(declare(chosen_recipe(loans, preset, priors, 2, None)))).functions._own
-        is None
-    )
+    assert Posterior(Graph(rc.declare(loans, preset, priors=priors))).functions._own is None
 
 
 def test_a_parameter_out_of_range_gives_no_density():

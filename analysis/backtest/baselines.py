@@ -17,6 +17,7 @@ INSTALL = (
     "Install statsmodels and scikit-learn, with "
     '`pip install ".[baselines]"` in the project\'s folder.'
 )
+NAMES = "historical", "ols", "fractional logit", "boosting", "quantile forest"
 Predictor = Callable[[np.ndarray], np.ndarray]
 
 

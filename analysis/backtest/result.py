@@ -9,7 +9,8 @@ import pandas as pd
 
 from recoverycycle.analysis.backtest import baselines, scores, whole_book
 from recoverycycle.analysis.forecast import predict
-from recoverycycle.analysis.forecast.outlook import Outlook
+from recoverycycle.analysis.forecast.outlook import Laws, Outlook
+from recoverycycle.analysis.tables.comparison import EDGES
 from recoverycycle.data import limits
 from recoverycycle.data.cautions import known_only_afterwards
 from recoverycycle.data.errors import InputError
@@ -66,10 +67,11 @@ class Backtest:
         ours = self.scores.index[0]
         others = self.scores.iloc[1:]
         lines = []
-        for score, difference in (("CRPS", "crps_diff"), ("RMSE", "mse_diff")):
+        titles = {"CRPS": "crps_diff", "RMSE": "mse_diff", "log score": "log_score_diff"}
+        for score, difference in titles.items():
             clear = np.where(others[f"{difference}_p"] < 0.05, " (significantly)", "")
             names = others.index + clear
-            is_beaten = others[difference] > 0
+            is_beaten = others[difference] * (-1 if score == "log score" else 1) > 0
             won, lost = (", ".join(names[side]) or "none" for side in (is_beaten, ~is_beaten))
             lines.append(f"By {score}, the {ours} model beats: {won}. It loses to: {lost}.")
         lines += self._on_drivers()
@@ -101,7 +103,8 @@ class Backtest:
         return plots.book(self.book) if kind == "book" else plots.calibration(self.forecasts)
 
     def __repr__(self) -> str:
-        return f"{self.scores.iloc[:, :8].round(4).to_string()}\n{self.verdict}"
+        shown = self.scores[[*self.scores.columns[:8], "log_score"]]
+        return f"{shown.round(4).to_string()}\n{self.verdict}"
 
 
 @dataclass
@@ -116,7 +119,13 @@ class FoldForecasts:
 def model_forecast(draws: Draws, book: Book, position: np.ndarray | int) -> scores.Forecast:
     outlook = Outlook(draws, None, np.atleast_1d(position))
     table = predict.predict(outlook, book, list(scores.LEVELS))
+
+    def in_bins(_: np.ndarray, laws: Laws) -> np.ndarray:
+        below = [sum((w * law.below(edge)).mean(0) for w, law in laws) for edge in EDGES]
+        return np.diff(below, axis=0).T
+
     return scores.Forecast(
+        bins=outlook.laws(book, 50, in_bins),
         mean=table["expected_recovery"].to_numpy(),
         p_none=table["p_no_recovery"].to_numpy(),
         p_full=table["p_full_recovery"].to_numpy(),

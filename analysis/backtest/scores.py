@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from recoverycycle.analysis.tables.comparison import EDGES
 from recoverycycle.data.scale import to_probit, to_recovery
 
 LEVELS = (np.arange(200) + 0.5) / 200
@@ -20,12 +21,17 @@ class Forecast:
     p_none: np.ndarray
     p_full: np.ndarray
     quantiles: np.ndarray  # (loan, level)
+    bins: np.ndarray  # (loan, bin): the chances between `EDGES`
 
     @classmethod
     def from_samples(cls, mean: np.ndarray, samples: np.ndarray) -> "Forecast":
         samples = snapped(samples)
         quantiles = np.quantile(samples, LEVELS, axis=1, method="inverted_cdf").T
-        parts = (samples == 0).mean(1), (samples == 1).mean(1), quantiles
+        # Half a sample joins each bin, so that an empty one does not score minus infinity.
+        place = np.searchsorted(EDGES, to_probit(samples))
+        counts = np.column_stack([(place == k).sum(1) + 0.5 for k in range(1, len(EDGES))])
+        bins = counts / counts.sum(1, keepdims=True)
+        parts = (samples == 0).mean(1), (samples == 1).mean(1), quantiles, bins
         return cls(mean, *(np.broadcast_to(part, (len(mean), *part.shape[1:])) for part in parts))
 
 
@@ -46,6 +52,7 @@ def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> p
     grid = forecast.quantiles
     below = (grid < outcome[:, None]).mean(1)
     up_to = (grid <= outcome[:, None]).mean(1)
+    own_bin = np.searchsorted(EDGES, to_probit(recovery)) - 1
     low, high = (grid[:, i - 1 : i + 1].mean(1) for i in (10, 190))
     return pd.DataFrame(
         {
@@ -58,6 +65,7 @@ def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> p
             "crps": crps(grid, outcome),
             "pit": below
             + uniforms * (up_to - below),  # spread over the jump where the outcome sits on a mass
+            "log_score": np.log(forecast.bins[np.arange(len(grid)), own_bin].clip(1e-300)),
         }
     )
 
@@ -89,7 +97,7 @@ def somers_d(forecast: np.ndarray, outcome: np.ndarray) -> float:
 
 
 def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
-    """One row for each model. Differences are from the first model, so a negative one beats it."""
+    """One row for each model. Differences are from the first model."""
     rows = {}
     reference = None
     for name, part in forecasts.groupby("model", sort=False):
@@ -97,7 +105,7 @@ def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
         outcome = snapped(part["recovery"].to_numpy())
         error = (part["expected_recovery"] - part["recovery"]).to_numpy()
         score = part["crps"].to_numpy()
-        reference = reference or (error**2, score)
+        reference = reference or (error**2, score, part["log_score"].to_numpy())
         row = {
             "rmse": np.sqrt((error**2).mean()),
             "crps": score.mean(),
@@ -115,5 +123,9 @@ def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
             ("crps_diff", score - reference[1]),
         ):
             row |= dict(zip((label, f"{label}_se", f"{label}_p"), clustered(values, period)))
-        rows[name] = row | {"loans": len(part)}
+        row |= {"loans": len(part), "log_score": part["log_score"].mean()}
+        gap = clustered(part["log_score"].to_numpy() - reference[2], period)
+        rows[name] = row | dict(
+            zip(("log_score_diff", "log_score_diff_se", "log_score_diff_p"), gap)
+        )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

@@ -9,6 +9,7 @@ from scipy.constants import golden_ratio
 
 from recoverycycle.analysis.threads import in_threads
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.models.chain import advance, long_run_bad
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
@@ -61,7 +62,7 @@ def _stratified(draws: Draws, used: np.ndarray, shares: np.ndarray) -> np.ndarra
 def long_run(draws: Draws) -> list[Conditions]:
     """Every period alike, however many loans defaulted in it."""
     if draws.has_cycle and not draws.structure.period_shock_nu:  # the model is stationary
-        return in_regimes(draws, long_run_bad(draws.named["stay"])[:, None])
+        return in_regimes(draws, long_run_bad(draws.stay)[:, None])
     return in_periods(draws, (draws.outline.defaults > 0).astype(float))
 
 
@@ -87,9 +88,23 @@ def expected_lgd(
 
 def chance_of_bad(draws: Draws, position: np.ndarray) -> np.ndarray:
     """P(bad) as (draw, period): the state inside the sample, and the chain run on outside it."""
-    nearest = np.clip(position, 0, draws.structure.periods - 1)
-    stay = draws.named["stay"][:, None]
-    return advance(draws.state[:, nearest] == 0, stay, position - nearest)
+    known = list(draws.state.T == 0)
+    for row in range(draws.structure.periods, draws.structure.stay_rows):
+        known.append(advance(known[-1], draws.stay_into(row), 1))
+    nearest = np.clip(position, 0, len(known) - 1)
+    return advance(np.array(known).T[:, nearest], draws.stay[:, None], position - nearest)
+
+
+def beyond_stay(draws: Draws, last: int) -> list[Finding]:
+    """For a forecast whose `last` period may have no row of a `stay` that varies."""
+    if not (0 < draws.structure.stay_rows <= last and draws.keeps_both_regimes):
+        return []
+    end = draws.outline.periods.label(draws.structure.stay_rows - 1)
+    text = (
+        f"stay has rows up to {end}, so later periods take its mean over the sample. To follow a "
+        "driver beyond that, give stay a row for each period to forecast."
+    )
+    return [caution("stay_extended", text)]
 
 
 def _chosen_chance(regime: Regime) -> float | None:
@@ -136,7 +151,7 @@ class Outlook:
         elif not draws.keeps_both_regimes:
             self.fixed = np.ones((1, 1))
         elif regime == "long-run":
-            self.fixed = long_run_bad(self.draws.named["stay"])[:, None]
+            self.fixed = long_run_bad(self.draws.stay)[:, None]
 
     @property
     def p_bad(self) -> np.ndarray:

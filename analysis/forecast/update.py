@@ -48,6 +48,9 @@ def updated_cycle(
     effects = future(some, every, regime=0).shares.get("effect")
     named: dict[str, Any] = some.named | {"period_effect": effects}
     named["large_effect"] = named.get("group_effect")
+    if structure.stay_rows:
+        structure = replace(structure, stay_rows=len(every))
+        named["stay"] = np.stack([some.stay_into(t) for t in every], axis=1)
     if structure.evidence:  # of which the new periods have none
         padding = (0, 0), (-first, last + 1 - loans.periods.count), (0, 0)
         named["period_loglik"] = np.pad(named["period_loglik"], padding)

@@ -105,6 +105,7 @@ def page(
     summary: dict[str, Any],
     diagnostics: pd.DataFrame,
     modes: list[FoundMode],
+    annex: dict[str, Any],
 ) -> str:
     loans = draws.as_read
     cycle = posterior.cycle(draws)
@@ -118,6 +119,8 @@ def page(
     clear = points[points["sign"] != ""]
     of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
+        **annex,
+        "described": loans.describe().reset_index(),
         "findings": findings,
         "tone": tone_of(findings),
         "on_risk": [finding for finding in findings if "downturn" in finding.affects],

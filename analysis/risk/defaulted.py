@@ -44,7 +44,7 @@ def _of_ledger(draws: Draws, place: np.ndarray, rate: np.ndarray) -> np.ndarray:
 
 
 def _without_ledger(draws: Draws, place: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Further cash has no dates then. Where its amount is not known, it is a share of the book's."""
+    """Further cash has no dates then. An amount that is not known is a share of the book's."""
     still = required(draws.as_read).open
     recovery = open_workouts.by_loan(draws, ())["expected_recovery"].to_numpy()[place]
     if still.recovered is None or still.exposure is None:

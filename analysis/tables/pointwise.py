@@ -2,10 +2,13 @@
 built on them.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from recoverycycle.data.scale import to_recovery
+from recoverycycle.data.scale import Y_FULL, Y_MARGIN, to_recovery
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.kernel.summed import given_states
 from recoverycycle.models.parts.cash import required
@@ -24,10 +27,36 @@ def log_likelihood(draws: Draws, rows: np.ndarray) -> np.ndarray:
 
 
 def replicate(draws: Draws, rows: np.ndarray, seed: int) -> np.ndarray:
-    """A new y for each draw and loan, given the draw's states."""
+    """A new y for each draw and loan, given the draw's states.
+
+    At a boundary they tie, as the loans do, or no rank could tell the two apart fairly.
+    """
     rng = np.random.default_rng(seed)
     found = [draws.fitted(rows[part]).sample(rng) for part in chunks(len(rows), 50)]
-    return np.concatenate([np.empty((len(draws), 0)), *found], axis=1)
+    y = np.concatenate([np.empty((len(draws), 0)), *found], axis=1)
+    if not draws.structure.masses:
+        y[(y < -Y_MARGIN) & draws.structure.low] = -Y_FULL
+        y[(y > Y_MARGIN) & draws.structure.high] = Y_FULL
+    return y
+
+
+def for_arviz(
+    draws: Draws, posterior: xr.Dataset, groups: Sequence[str], seed: int
+) -> dict[str, xr.Dataset]:
+    """`observed_data`, and those of the pointwise `groups` named, for the loans that were seen."""
+    rows = np.flatnonzero(draws.loans.observed)
+    makers = {
+        "log_likelihood": lambda: log_likelihood(draws, rows),
+        "posterior_predictive": lambda: replicate(draws, rows, seed),
+    }
+    coords = {"chain": posterior["chain"].values, "draw": posterior["draw"].values, "loan": rows}
+    shape = [len(labels) for labels in coords.values()]
+    found = {
+        n: xr.Dataset({"y": (list(coords), makers[n]().reshape(shape))}, coords) for n in groups
+    }
+    return found | {
+        "observed_data": xr.Dataset({"y": ("loan", draws.loans.y[rows])}, {"loan": rows})
+    }
 
 
 def checks(draws: Draws, seed: int) -> pd.DataFrame:

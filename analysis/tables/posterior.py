@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from recoverycycle.data.scale import EPSILON
-from recoverycycle.models.chain import long_run_bad
+from recoverycycle.models.chain import long_run_bad, uses_both
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import estimates, hdi, with_sign
 from recoverycycle.models.kernel.special import cdf
@@ -66,6 +67,18 @@ def differences(draws: Draws) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
+def shrinkage(draws: Draws, posterior: xr.Dataset) -> pd.DataFrame:
+    """The LASSO's λ² in each regime that is shown. It has no rows under another prior."""
+    shape = len(draws), draws.structure.regimes
+    if "lambda2" not in posterior or posterior["lambda2"].size != np.prod(shape):
+        return pd.DataFrame()
+    values = posterior["lambda2"].values.reshape(shape)
+    both = uses_both(draws.state, draws.outline.counts)
+    main = (2 * draws.state @ draws.outline.counts > len(draws.outline)).astype(int)
+    values = values[both] if draws.has_cycle else np.take_along_axis(values, main[:, None], 1)
+    return pd.DataFrame({"regime": list(draws.shown.values()), **estimates(values)})
+
+
 def components(draws: Draws) -> pd.DataFrame:
     structure = draws.structure
     some = draws.thinned(1000)
@@ -102,7 +115,7 @@ def components(draws: Draws) -> pd.DataFrame:
 
 def transitions(draws: Draws) -> pd.DataFrame:
     draws.require_cycle("table of transitions")
-    stay = draws.by_regime.named["stay"]
+    stay = draws.by_regime.stay
     figures = {
         "bad to bad": stay[:, 0],
         "bad to good": 1 - stay[:, 0],

@@ -27,6 +27,7 @@ for command in (
     forecasts.loss,
     forecasts.drivers,
     forecasts.groups,
+    forecasts.sensitivity,
     forecasts.stress,
     filings.ecl,
     filings.capital,

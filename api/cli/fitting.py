@@ -179,6 +179,7 @@ def fit(
     context: o.Given,
     scenarios: o.Given,
     static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
+    log_prior: Annotated[bool, typer.Option("--log-prior", help="For sensitivity.")] = False,
     seed: o.Seed = None,
     overwrite: o.Overwrite = False,
 ) -> None:
@@ -197,8 +198,8 @@ def fit(
         read_scenarios(Context.read(loans, options["economy"], None), loans.periods, files, weights)
     names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
     check_writable([out / name for name in names + CASH_FILES * bool(loans.payments)], overwrite)
-    regimes = 1 if static else None
-    fitted = _fit_into(out, overwrite, loans, regimes=regimes, random_seed=seed, **options)
+    options |= {"regimes": 1 if static else None, "log_prior": log_prior, "random_seed": seed}
+    fitted = _fit_into(out, overwrite, loans, **options)
     if files:
         table = fitted.stress(None, files, weights=weights, exposure=data["exposure"])
         deliver_stress(fitted, table, out, overwrite)
@@ -231,7 +232,16 @@ def compare(
     finish(*(fitted.converged for fitted in loaded.values()))
 
 
-_SHOWN = ["rmse", "crps", "crps_diff", "crps_diff_se", "pit_coverage_90", "somers_d", "mean_error"]
+_SHOWN = [
+    "rmse",
+    "crps",
+    "crps_diff",
+    "crps_diff_se",
+    "log_score",
+    "pit_coverage_90",
+    "somers_d",
+    "mean_error",
+]
 _TESTED = {
     "periods": "The periods to forecast, as 2009,2010.",
     "folds": (int, 8, "Or how many of the largest periods."),

@@ -118,6 +118,12 @@ def groups(fitted: "rc.Fit", out: o.MaybeOut = None, overwrite: o.Overwrite = Fa
     deliver(fitted.groups(), out, overwrite)
 
 
+@o.with_options()
+def sensitivity(fitted: "rc.Fit", out: o.MaybeOut = None, overwrite: o.Overwrite = False) -> None:
+    """How far each parameter follows its prior. Needs a fit with --log-prior."""
+    deliver(fitted.sensitivity(), out, overwrite)
+
+
 @o.with_options(asked=_STRESS, reading=o.FILE, scenarios=o.SCENARIOS)
 def stress(
     fitted: "rc.Fit",

@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from recoverycycle.analysis.tables import pointwise as by_loan
+from recoverycycle.analysis.tables import posterior
+from recoverycycle.analysis.tables.sensitivity import sensitivity
 from recoverycycle.api.results.filings import Filing
 from recoverycycle.api.results.forecasts import Forecasting
 from recoverycycle.api.results.scenarios import Stressing
@@ -21,6 +24,7 @@ from recoverycycle.api.saving.record import Record
 from recoverycycle.api.saving.sharing import without_loans
 from recoverycycle.api.saving.writing import write_text
 from recoverycycle.api.versions import inference_data
+from recoverycycle.data.errors import InputError
 from recoverycycle.models.fitted.draws import Draws
 
 # Up to this many draws × loans, ArviZ gets its pointwise groups unasked.
@@ -94,25 +98,10 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
 
         return brief(self._draws, self.findings)
 
-    def _for_arviz(self, log_likelihood: bool, predictive: bool = False) -> dict[str, xr.Dataset]:
-        """The loans that were observed, under the declared model."""
-        draws = self._draws.as_declared
-        rows = np.flatnonzero(draws.loans.observed)
-        found = {}
-        if log_likelihood:
-            found["log_likelihood"] = by_loan.log_likelihood(draws, rows)
-        if predictive:
-            found["posterior_predictive"] = by_loan.replicate(
-                draws, rows, self._record.summary["seed"]
-            )
-        posterior = self._record.groups["posterior"]
-        coords = {"chain": posterior["chain"], "draw": posterior["draw"], "loan": rows}
-        shape = [len(labels) for labels in coords.values()]
-        groups = {
-            n: xr.Dataset({"y": (list(coords), v.reshape(shape))}, coords) for n, v in found.items()
-        }
-        observed = xr.Dataset({"y": ("loan", draws.loans.y[rows])}, {"loan": rows})
-        return groups | {"observed_data": observed}
+    def _for_arviz(self, *groups: str) -> dict[str, xr.Dataset]:
+        record = self._record
+        drawn = record.groups["posterior"]
+        return by_loan.for_arviz(self._draws.as_declared, drawn, groups, record.summary["seed"])
 
     def _constant_data(self, own: xr.Dataset) -> xr.Dataset:
         """The user's `pm.Data`, and our covariates under the name that they have in the model."""
@@ -157,7 +146,45 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         if not (pointwise or self._has_loans):
             return inference_data(groups)
         groups["constant_data"] = self._constant_data(groups.pop("model_data", xr.Dataset()))
-        return inference_data(groups | self._for_arviz(pointwise, pointwise))
+        wanted = ("log_likelihood", "posterior_predictive") if pointwise else ()
+        return inference_data(groups | self._for_arviz(*wanted))
+
+    def sensitivity(self) -> pd.DataFrame:
+        """How far each parameter follows its own block's prior, and the likelihood.
+
+        Each block's prior is raised to a power near 1, alone and with its hyperpriors. This needs
+        the fit's `model`, or a fit that was made with ``log_prior=True``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each ``block`` of `Priors` and ``parameter``, with its sensitivity to the
+            ``prior`` and to the ``likelihood``, and ArviZ's ``diagnosis`` of those above 0.05.
+
+        References
+        ----------
+        Kallioinen, Paananen, Bürkner and Vehtari (2024), *Detecting and diagnosing prior and
+        likelihood sensitivity with power-scaling*.
+
+        Examples
+        --------
+        >>> fit.sensitivity()["parameter"][0]
+        'intercept[bad]'
+        """
+        groups = self._record.groups
+        if "log_prior" in groups:
+            densities = groups["log_prior"]
+        elif self.model is not None:
+            from recoverycycle.api.sampling.posteriors import log_prior
+
+            densities = log_prior(self.model, groups["posterior"])
+        else:
+            raise InputError(
+                "A saved fit has no model to give its priors. Fit with log_prior=True "
+                "(--log-prior), and save it with its loans."
+            )
+        table = sensitivity(self._draws, groups["posterior"], densities, list(self._record.priors))
+        return self._result(table, "sensitivity")
 
     def save(
         self, path: str | os.PathLike[str], *, loans: bool = True, overwrite: bool = False
@@ -183,7 +210,7 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         if not (loans and self._has_loans):
             record = without_loans(self._record, self._draws, self.findings, self._baseline)
             return records.write(record, Path(path).expanduser(), {}, overwrite)
-        derived = self._for_arviz(self._is_small)
+        derived = self._for_arviz(*["log_likelihood"] * self._is_small)
         if self._is_small:
             derived["log_likelihood"]["y"].encoding = {"dtype": "float32"}
         records.write(self._record, Path(path).expanduser(), derived, overwrite)
@@ -205,5 +232,9 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         from recoverycycle.analysis.report.page import page
 
         record = self._record
-        text = page(self._draws, self.findings, self.summary, record.diagnostics, record.modes)
+        annex = {"shrinkage": posterior.shrinkage(self._draws, record.groups["posterior"])}
+        annex["sensitivity"] = self.sensitivity() if "log_prior" in record.groups else None
+        text = page(
+            self._draws, self.findings, self.summary, record.diagnostics, record.modes, annex
+        )
         write_text(text, Path(path).expanduser(), overwrite)

@@ -75,6 +75,24 @@ class Describing(Fitted):
         """
         return self._result(posterior.differences(self._draws), "differences")
 
+    def shrinkage(self) -> pd.DataFrame:
+        """The LASSO's λ², by which the slopes are shrunk.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each regime, with ``mean``, ``sd``, ``hdi_low`` and ``hdi_high``.
+
+        Examples
+        --------
+        >>> fit.shrinkage()["regime"].tolist()
+        ['bad', 'good']
+        """
+        table = posterior.shrinkage(self._draws, self._record.groups["posterior"])
+        if table.empty:
+            raise InputError("This fit's slopes have no LASSO prior, so it has no λ².")
+        return self._result(table, "shrinkage")
+
     def effects(self) -> pd.DataFrame:
         """Each determinant's average effect, in percentage points of recovery.
 

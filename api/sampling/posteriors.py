@@ -8,9 +8,12 @@ import xarray as xr
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.api.sampling.chains import Chains
-from recoverycycle.custom_steps.compiled.graph import Graph, Point
+from recoverycycle.custom_steps.compiled.graph import Graph, Point, batched
+from recoverycycle.data.errors import InputError
+from recoverycycle.models.declaration import prior_blocks
+from recoverycycle.models.dependencies.pymc import replace_vars_in_graphs
+from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.graphs import trial_values
-from recoverycycle.models.parameters import DIMS
 from recoverycycle.models.roles import likelihood_of, move_aside
 
 
@@ -74,17 +77,49 @@ def posterior(graph: Graph, chains: Chains, flat: np.ndarray) -> xr.Dataset:
     standard = graph.likelihood.structure.unpack(flat)
     declared = graph.evaluate(graph.rvs, positions, discrete) | discrete
     values = standard | {name: v for name, v in declared.items() if name not in standard}
-    dims = {name: DIMS[name] for name in standard}
+    dims = {name: graph.likelihood.structure.dims[name] for name in standard}
     return as_dataset(graph.model, values, chains.positions.shape[:2], dims)
 
 
-def log_prior(graph: Graph, chains: Chains) -> xr.Dataset:
-    """Each variable's log prior density, on its own scale, as in ArviZ's group of that name."""
-    rvs = graph.rvs + graph.others
-    densities = graph.model.logp(vars=rvs, jacobian=False, sum=False)
-    values = graph.evaluator(densities)(*joined(chains))
-    named = {rv.name: value for rv, value in zip(rvs, values)}
-    return as_dataset(graph.model, named, chains.positions.shape[:2])
+def at_draws(model: pm.Model, posterior: xr.Dataset, graphs: list[Tensor]) -> list[np.ndarray]:
+    """The model's graphs at each of its named draws, with chains and draws on one axis."""
+    count = posterior.sizes["chain"] * posterior.sizes["draw"]
+    known = [v for v in model.deterministics if v.name in posterior.data_vars] + model.basic_RVs
+    behind = set(ancestors(graphs, blockers=known))
+    fixed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs if rv in behind}
+    needed = [v for v in known if v in behind and v not in fixed]
+    values = []
+    for variable in needed:
+        if variable.name not in posterior.data_vars:
+            raise InputError(
+                f"The draws have no {variable.name!r}, which is needed. Check that they are of "
+                "this model, and include it in var_names when you sample."
+            )
+        drawn = posterior[variable.name].transpose("chain", "draw", ...).values
+        drawn = drawn.reshape(count, *drawn.shape[2:]).astype(variable.dtype)
+        # A fit gives a static model's variables a regime axis, whether declared so or not.
+        values.append(drawn[:, 0] if drawn.ndim > variable.ndim + 1 else drawn)
+    inputs = [v.type() for v in needed]
+    swaps = fixed | dict(zip(needed, inputs))
+    replaced = [swaps.get(g, new) for g, new in zip(graphs, replace_vars_in_graphs(graphs, swaps))]
+    return batched(inputs, replaced)(*values)
+
+
+def log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+    """Each variable's log prior density, on its own scale, as in ArviZ's group of that name.
+
+    Its attribute `blocks` names those of `Priors` in which it has a part.
+    """
+    likelihood = likelihood_of(model)
+    latent = likelihood.state, likelihood.label, likelihood.small
+    rvs = [rv for rv in model.free_RVs if rv not in latent]
+    densities = at_draws(model, posterior, [pm.logp(rv, rv, warn_rvs=False) for rv in rvs])
+    lead = posterior.sizes["chain"], posterior.sizes["draw"]
+    found = as_dataset(model, {rv.name: value for rv, value in zip(rvs, densities)}, lead)
+    blocks = prior_blocks(model)
+    for name, variable in found.items():
+        variable.attrs["blocks"] = " ".join(n for n, behind in blocks.items() if name in behind)
+    return found
 
 
 def model_data(graph: Graph) -> xr.Dataset:

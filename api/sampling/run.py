@@ -24,7 +24,6 @@ from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.options import Options
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.levels import SMALL
-from recoverycycle.models.period_paths import LEARNT
 from recoverycycle.models.pieces import spaced
 
 MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
@@ -47,7 +46,7 @@ class Settings(Options):
     keep_labels: bool
     log_prior: bool
     mp_ctx: Any
-    own_priors: bool
+    own_priors: bool = True
 
 
 @dataclass
@@ -110,9 +109,9 @@ class _Run:
         self.rng = np.random.default_rng([settings.seed, 1])
         self.findings: list[Finding] = []
         self.derived = [v for v in model.deterministics if v.name not in self.likelihood.parameters]
-        if self.likelihood.structure.period_shock_nu:  # forecasts need even those that are fixed
-            drawn = model.free_RVs + model.deterministics
-            self.derived += [model[name] for name in LEARNT if model[name] not in drawn]
+        needed = {name for part in self.likelihood.facts.recipe.parts for name in part.variables}
+        # Forecasts need even those that the user has fixed.
+        self.derived += [v for v in model.data_vars + model.observed_RVs if v.name in needed]
         self.kept = [rv.name for rv in self.graph.latent + self.graph.others if rv.name != "label"]
         if settings.keep_labels or self.likelihood.label in set(ancestors(self.derived)):
             self.kept.append("label")
@@ -185,7 +184,7 @@ class _Run:
         flip = flip.reshape(*chains.positions.shape[:2], 1)
         return replace(
             chains,
-            positions=np.where(flip, chains.positions[..., self.graph.mirror()], chains.positions),
+            positions=np.where(flip, chains.positions[..., self.graph.mirror], chains.positions),
             discrete=chains.discrete | {"state": chains.discrete["state"] ^ flip},
         )
 
@@ -343,5 +342,5 @@ class _Run:
                 groups["model_data"] = data
         if self.settings.log_prior:
             with self._optional("The log prior"):
-                groups["log_prior"] = posteriors.log_prior(self.graph, chains)
+                groups["log_prior"] = posteriors.log_prior(model, groups["posterior"])
         return groups

@@ -61,7 +61,13 @@ def without_loans(
 
 def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
     """A user's own variable may do so under a dimension of any name."""
-    ours = {"chain", "draw", "level", *(dim for dims in DIMS.values() for dim in dims)}
+    ours = {
+        "chain",
+        "draw",
+        "level",
+        "stay_period",
+        *(dim for dims in DIMS.values() for dim in dims),
+    }
     return any(size == loans and dim not in ours for dim, size in variable.sizes.items())
 
 

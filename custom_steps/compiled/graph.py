@@ -4,9 +4,11 @@ Whatever the priors are, the steps need only two things of them: the kernel's pa
 position, and the prior's log density with the chain rule back from those parameters.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, partial
+from operator import is_
 from typing import Any
 
 import numpy as np
@@ -171,16 +173,47 @@ class Graph(Flattened):
         parents = set(ancestors([given for rv in self.rvs for given in rv.owner.inputs]))
         return [rv for rv in self.rvs if rv in parents]
 
+    @cached_property
     def mirror(self) -> np.ndarray:
-        """The reordering of a position that exchanges the regimes, going by dims or by shape."""
+        """The reordering of a position that exchanges the regimes, by twins, dims or shape."""
         order, parameters = np.arange(self.start.size), self.likelihood.parameters
-        sources = set(ancestors([p for name, p in parameters.items() if "regime" in DIMS[name]]))
-        for rv, part, shape in zip(self.rvs, self.slices, self.shapes):
+        sources = {n: set(ancestors([p])) for n, p in parameters.items() if "regime" in DIMS[n]}
+        twins = self._twins(sources)
+        for k, (rv, part, shape) in enumerate(zip(self.rvs, self.slices, self.shapes)):
             dims = tuple(self.model.named_vars_to_dims.get(rv.name) or ())
-            if "regime" in dims or (not dims and rv in sources and shape[:1] == (2,)):
+            is_source = any(rv in behind for behind in sources.values())
+            if k in twins:
+                order[part] = np.r_[self.slices[twins[k]]]
+            elif "regime" in dims or (not dims and is_source and shape[:1] == (2,)):
                 axis = dims.index("regime") if dims else 0
                 order[part] = np.flip(order[part].reshape(shape), axis).ravel()
         return order
+
+    def _twins(self, sources: dict[str, set[Tensor]]) -> dict[int, int]:
+        """By place in `rvs`, the pairs of variables that do the same for one regime each."""
+        alike = defaultdict(list)
+        for k, (rv, shape) in enumerate(zip(self.rvs, self.shapes)):
+            if blocks := tuple(name for name, behind in sources.items() if rv in behind):
+                alike[blocks, shape, str(rv.owner.op)].append(k)
+        structure = self.likelihood.structure
+        if structure.regimes == 1 or all(len(group) == 1 for group in alike.values()):
+            return {}
+        base = self.start + 0.1 * np.random.default_rng(0).standard_normal(self.start.size)
+        moved = [base + 0.1 * self.coordinates_of(partial(is_, rv)) for rv in self.rvs]
+        (flat,) = self.evaluate([self.packed], np.array([base, *moved])).values()
+        place = np.arange(flat.shape[1])
+        regime = np.sign(structure.swapped(place) - place)  # 1 in the first, -1 in the second
+        moves = [set(regime[row != flat[0]]) for row in flat[1:]]
+        for k, rv in enumerate(
+            self.rvs
+        ):  # a hyperparameter serves the regimes that its variables do
+            children = (j for j, other in enumerate(self.rvs) if rv in ancestors([other]))
+            moves[k] = set().union(*(moves[j] for j in children))
+        twins: dict[int, int] = {}
+        for group in alike.values():
+            first, second = ([k for k in group if moves[k] == {side}] for side in (1, -1))
+            twins |= dict(zip(first, second)) | dict(zip(second, first))
+        return twins
 
 
 def batched(inputs: list[Tensor], graphs: list[Tensor]) -> Callable[..., list[np.ndarray]]:

@@ -37,7 +37,7 @@ class Climber:
         self.start, self.watched = graph.start, watched
         self.cores = cores
         self.posterior, self.rng, self.structure = posterior, rng, posterior.structure
-        self.loans, self.mirror = graph.likelihood.loans, graph.mirror()
+        self.loans, self.mirror = graph.likelihood.loans, graph.mirror
         self.guesses = Guesses(self.structure, self.loans, rng)
         self.counts = np.bincount(self.loans.period, minlength=self.structure.periods)
         self.dynamic = self.structure.regimes == 2

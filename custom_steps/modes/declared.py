@@ -8,6 +8,8 @@ import pymc as pm
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.scale import Y_FULL
 
 PRIOR_DRAWS = 80
 TRIES = 6  # for each variable
@@ -107,3 +109,33 @@ def _far_apart(draws: np.ndarray) -> list[int]:
         nearest = np.abs(ranks[:, None] - ranks[chosen]).sum(-1).min(1)
         chosen.append(int(nearest.argmax()))
     return chosen
+
+
+def refuse_collapse(graph: Graph, posterior: Posterior) -> None:
+    """Refuse a prior under which a boundary component's variance runs to 0.
+
+    Its n loans tie, so with its mean summed out their likelihood grows as variance^-((n - 1) / 2).
+    """
+    structure = posterior.structure
+    y = graph.likelihood.loans.y
+    edges = (0, structure.low, y <= -Y_FULL), (-1, structure.high, y >= Y_FULL)
+    for j, is_boundary, ties in () if structure.masses else edges:
+        pull = np.zeros(posterior.outputs)
+        structure.unpack(pull)["sigma2"][j] = 1
+        slope = posterior.prior(graph.start, pull)[1] - posterior.prior(graph.start)[1]
+        step = -np.sign(slope) * (np.abs(slope) == np.abs(slope).max())
+        path = graph.start + np.arange(1, 60)[:, None] * step
+        variances = structure.unpack(np.array([*map(posterior.parameters, path)]))["sigma2"]
+        is_alone = variances[:, structure.inner].min(1) > 1e-6
+        tiny = np.flatnonzero(is_alone & (variances[:, j] < 1e-14) & (variances[:, j] > 0))[:2]
+        if not is_boundary or len(tiny) < 2:
+            continue
+        gain = -(ties.sum() - 1) / 2 * np.log(variances[tiny, j])
+        heights = gain + [posterior.prior(q)[0] for q in path[tiny]]
+        if heights[1] > heights[0] - 1e-6:
+            raise InputError(
+                f"The prior of sigma2 has mass at 0, and {ties.sum():,} loans tie at a recovery of "
+                f"{-j}. So that component's variance runs to 0, and the posterior is improper. "
+                "Declare the boundaries as point masses (masses=True, as the preset does), or use "
+                "a prior that keeps away from 0, such as an inverse gamma."
+            )

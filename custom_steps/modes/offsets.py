@@ -16,6 +16,7 @@ from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_path
 from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.chain import log_moves
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.period_paths import NOISE, Frame, Law, Layout
 
@@ -219,8 +220,8 @@ class Offsets:
         path /= law.shock_sd[:, None, None]
         first = law.log_kernel(path[:, 0] * np.sqrt(law.first_precision))
         paired = law.log_kernel(path[:, 1:, None, :] - law.memory * path[:, :-1, :, None])
-        single[0] += first + np.log(1 - stay[::-1])
-        moves = np.log([[stay[0], 1 - stay[0]], [1 - stay[1], stay[1]]])
+        start, moves = log_moves(stay, len(t))
+        single[0] += first + start
         new = draw_path(single, np.ascontiguousarray(paired + moves), rng.random(len(t)))
         if np.array_equal(new, now.state):
             return None

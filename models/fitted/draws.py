@@ -247,6 +247,17 @@ class Draws:
             found["period_effect_sd"] = np.sqrt(variance)
         return found
 
+    @cached_property
+    def stay(self) -> np.ndarray:
+        """Each regime's chance of lasting, as (draw, regime). By period, the sample's mean."""
+        stay = self.named["stay"]
+        return stay[:, : self.structure.periods].mean(1) if self.structure.stay_rows else stay
+
+    def stay_into(self, position: int) -> np.ndarray:
+        """The same from the period before into this one."""
+        has_row = 0 <= position < self.structure.stay_rows
+        return self.named["stay"][:, position] if has_row else self.stay
+
     def require_cycle(self, what: str) -> None:
         if self.structure.regimes == 1:
             raise InputError(

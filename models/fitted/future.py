@@ -45,7 +45,9 @@ def _regimes(draws: Draws, horizon: Horizon) -> np.ndarray:
     """The chain is reversible, so it runs back before the sample as it runs on after it."""
     state = draws.state.take(horizon.periods, axis=1, mode="clip")
     for k, neighbour, rng in horizon.outwards("regime") if "stay" in draws.named else ():
-        stay = np.take_along_axis(draws.named["stay"], state[:, [neighbour]], 1)[:, 0]
+        stay = np.take_along_axis(draws.stay_into(horizon.periods[k]), state[:, [neighbour]], 1)[
+            :, 0
+        ]
         state[:, k] = state[:, neighbour] ^ (rng.random(len(draws)) > stay)
     return state
 

@@ -435,9 +435,7 @@ def log_likelihood(flat: np.ndarray, d: Blocks, gradient: np.ndarray) -> float:
     else:
         stay = flat[d.offsets[STAY] : d.offsets[SHIFT]]
         total = hamilton_filter(stay, d.loglik, d.smoothed)
-        dp, dq = smooth(stay, d.smoothed)
-        if gradient.size:
-            gradient[d.offsets[STAY]], gradient[d.offsets[STAY] + 1] = dp, dq
+        smooth(stay, d.smoothed, gradient[d.offsets[STAY] : d.offsets[SHIFT]])
     if gradient.size:
         _weigh_gradients(d, gradient)
     return total + finish_levels(flat, d, gradient)

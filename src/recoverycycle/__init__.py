@@ -16,9 +16,11 @@ _HOMES = {
     "Priors": "models.declaration",
     "RecoveryWarning": "data.findings",
     "add_log_likelihood": "api.own_models",
+    "add_posterior_predictive": "api.own_models",
     "backtest": "api.backtesting",
     "compare": "api.fitting",
     "coords": "models.likelihood",
+    "declare": "api.own_models",
     "discount": "data.ledger.reading",
     "fit": "api.fitting",
     "load": "api.results",
@@ -38,6 +40,8 @@ if TYPE_CHECKING:
     from recoverycycle.api.fitting import compare as compare
     from recoverycycle.api.fitting import fit as fit
     from recoverycycle.api.own_models import add_log_likelihood as add_log_likelihood
+    from recoverycycle.api.own_models import add_posterior_predictive as add_posterior_predictive
+    from recoverycycle.api.own_models import declare as declare
     from recoverycycle.api.own_models import recovery_likelihood as recovery_likelihood
     from recoverycycle.api.results import Fit as Fit
     from recoverycycle.api.results import load as load
