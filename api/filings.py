@@ -1,5 +1,6 @@
 """Joins a book's columns to the figures that a bank files: expected credit loss and capital."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,75 +13,128 @@ from recoverycycle.analysis.risk import capital, defaulted, downturn, open_worko
 from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
 from recoverycycle.analysis.risk.stress import check_weights
 from recoverycycle.api import scoring
+from recoverycycle.data.cells.days import as_text, read_as_of
+from recoverycycle.data.cells.numbers import parse
+from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import per_year
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import caution
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
+from recoverycycle.data.reading.assembly import rows_of
 from recoverycycle.data.reading.book import NewLoans
-from recoverycycle.data.reading.curves import read_curves
+from recoverycycle.data.reading.curves import KINDS, read_curves
 from recoverycycle.data.reading.identifiers import match_workouts
+from recoverycycle.data.reading.units import CHANCE, MILLIONS, RATE, SHARE, Unit
 from recoverycycle.data.table import Table, listed
+from recoverycycle.data.workouts.timeline import elapsed
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash import required
 
-LONGEST_TERM = 100  # years
-SHARE = 0.0, 1.0
-ANY_SIZE = 0.0, np.inf
+FAR_RATE = 0.02  # between the book's mean rate and the ledger's
 
 
-def read_contracts(
-    new: NewLoans, exposure: str, stage: Any, rate: Any, term: Any, repayment: Any
-) -> Contracts:
+@dataclass(frozen=True)
+class LossTerms(Options):
+    """The arguments of `Fit.expected_credit_loss`."""
+
+    weights: Mapping[str, float] | None
+    exposure: str
+    default_probability: Any
+    stage: int | str
+    rate: float | str
+    term: Any
+    repayment: str
+    prepayment: float | str
+    every: str
+    as_of: Any
+    curves: str
+    curves_every: str
+
+    def __post_init__(self) -> None:
+        choices = {"every": ("month", "period"), "curves": KINDS, "curves_every": tuple(PER_YEAR)}
+        for option, allowed in choices.items():
+            if (value := getattr(self, option)) not in allowed:
+                raise InputError(f"{option} must be one of {listed(allowed)}, not {value!r}.")
+
+
+def _start(draws: Draws, first: int, as_of: Any) -> float:
+    """In months from the year 0: the end of `as_of`, or else the start of the period `first`."""
+    periods = draws.outline.periods
+    if as_of is None:
+        return (periods.first + first) * 12 // per_year(periods.freq)
+    if periods.freq == "index":
+        raise InputError("as_of is a date, and this fit's periods have none. Leave it out.")
+    day = read_as_of(str(as_text(as_of)), False, None, None)
+    return float(elapsed(np.array(day + 1), "month"))
+
+
+def _contracts(new: NewLoans, asked: LossTerms, start: float) -> Contracts:
     new.require_all("A total without them would be too low.")
-    stages = terms.choices(new, stage, "stage", ("1", "2", "3")) + 1
+    stages = terms.choices(new, asked.stage, "stage", ("1", "2", "3")) + 1
     is_performing = stages < 3
+    term = terms.years_left(new, asked.term, "term", start, is_performing)
+    if (ended := is_performing & (term <= 0)).any():
+        raise InputError(
+            f"{new.table.source}, row {new.index[ended.argmax()]}: the term is 0. Give the years "
+            "left."
+        )
+    prepayment = terms.numbers(new, asked.prepayment, "prepayment", RATE, is_performing)
     return Contracts(
-        exposure=new.amounts(exposure, "the exposure"),
+        exposure=new.amounts(asked.exposure, "the exposure"),
         stage=stages,
-        rate=terms.numbers(new, rate, "rate", (-0.1, 0.999), is_performing),
-        term=terms.numbers(new, term, "term, in years,", (0, LONGEST_TERM), is_performing),
-        repayment=terms.choices(new, repayment, "repayment", REPAYMENTS),
+        rate=terms.numbers(new, asked.rate, "rate", RATE, is_performing),
+        term=term,
+        repayment=terms.choices(new, asked.repayment, "repayment", REPAYMENTS),
+        prepayment=np.nan_to_num(prepayment),
     )
 
 
+def _about_the_rate(draws: Draws, contracts: Contracts) -> list[Finding]:
+    written = parse(str(draws.outline.account.options.get("ledger", {}).get("rate")))
+    weights = contracts.exposure * (contracts.stage < 3)
+    if not (written and weights.any()):
+        return []
+    fitted = min(written.values.values(), key=abs)
+    own = np.average(np.nan_to_num(contracts.rate), weights=weights)
+    text = (
+        f"Stages 1 and 2 take an LGD that was discounted at the ledger's rate of {fitted:.1%}, and "
+        f"the book's is {own:.1%} on average. Fit with the effective rate as rate (--rate)."
+    )
+    return [caution("lgd_at_other_rate", text)] if abs(own - fitted) > FAR_RATE + 1e-9 else []
+
+
 def credit_loss(
-    draws: Draws,
-    new: NewLoans,
-    contracts: Contracts,
-    scenarios: Mapping[str, Scenario],
-    weights: Mapping[str, float] | None,
-    default_probability: Any,
-    seed: int,
+    draws: Draws, new: NewLoans, scenarios: Mapping[str, Scenario], asked: LossTerms, seed: int
 ) -> pd.DataFrame:
     periods = draws.outline.periods
-    starts = {scenario.periods.start for scenario in scenarios.values()} or {periods.count}
+    starts = {scenario.periods.start for scenario in scenarios.values()} or {draws.next_period}
     if len(starts) > 1:
         raise InputError(
             f"The scenarios start in {listed(map(periods.label, sorted(starts)))}. Start all in "
             "the same period."
         )
-    if (ended := (contracts.stage < 3) & (contracts.term <= 0)).any():
-        raise InputError(
-            f"{new.table.source}, row {new.index[ended.argmax()]}: the term is 0. Give the years "
-            "left."
-        )
-    length = 1 / per_year(periods.freq)
-    steps = np.ceil(contracts.horizon / length - 1e-9).astype(int)
-    first = starts.pop()
-    curves = read_curves(new, default_probability, first, steps, list(scenarios))
+    start = _start(draws, starts.pop(), asked.as_of)
+    contracts = _contracts(new, asked, start)
+    months = np.ceil(12 * contracts.horizon - 1e-9).astype(int)
+    how = asked.curves, asked.curves_every, round(start), months, list(scenarios)
+    curves = read_curves(new, asked.default_probability, *how)
     names = list(scenarios) or [name or "" for name in curves.values]
-    if weights is not None:
+    if (weights := asked.weights) is not None:
         check_weights(names, weights)
     elif len(names) > 1:
         raise InputError(f"Several scenarios need weights (--weight): {listed(names)}.")
     paths = [scenarios[name].path if scenarios else None for name in names]
-    lgds = Lgds(draws, Book.of(new), paths, first + np.arange(max(steps.max(), 1)), seed)
-    new.findings += beyond_stay(draws, first + max(steps.max(), 1) - 1)
-    losses = credit_losses(lgds, contracts, curves, names, length)
+    length = 12 // per_year(periods.freq)
+    period = (round(start) + np.arange(max(months.max(), 1))) // length - periods.first
+    lgds = Lgds(draws, Book.of(new), paths, np.unique(period), seed)
+    new.findings += beyond_stay(draws, period[-1]) + _about_the_rate(draws, contracts)
+    step = 1 if asked.every == "month" else length
+    losses = credit_losses(lgds, contracts, curves, names, period - period[0], step)
+    draws = draws.now
     place = _open_workout_of(draws, new, contracts.stage == 3)
     if (rows := place >= 0).any():
         own = place[rows], contracts.exposure[rows], contracts.rate[rows]
@@ -112,6 +166,12 @@ def _open_workout_of(draws: Draws, new: NewLoans, is_defaulted: np.ndarray) -> n
         new.findings.append(caution("workouts_unmatched", text))
     elif is_wanted and draws.as_read.workouts:
         known = draws.as_read.workouts.open.ids
+    if known is not None:
+        known = np.where(open_workouts.is_held(draws), known, None)
+        if draws.outline.account.options.get("ledger", {}).get(
+            "snapshots"
+        ):  # the book has accounts
+            known = np.array([one and re.sub(r"#\d+$", "", str(one)) for one in known], object)
     if ids is None:
         return np.full(len(is_defaulted), -1)
     return match_workouts(new.table, ids[0], known, is_defaulted, new.findings)
@@ -130,6 +190,9 @@ class CapitalRequest(Options):
     margin: float | str
     confidence: float
     floor: float | str | None
+    supervisory_lgd: float | str | None
+    financial: bool | str
+    as_of: Any
 
     def __post_init__(self) -> None:
         if not 0.5 < self.confidence < 1:
@@ -142,28 +205,33 @@ def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.Da
     book, exposure = scoring.whole_book(draws, new, asked.exposure)
     assert exposure is not None
     kind = terms.choices(new, asked.asset_class, "asset_class", capital.CLASSES)
-    given = terms.numbers(new, asked.default_probability, "default_probability", SHARE)
+    given = terms.numbers(new, asked.default_probability, "default_probability", CHANCE)
     if (given == 1).any():
         raise InputError(
             f"{new.table.source}, row {new.index[given.argmax()]}: a default probability of 1 is "
             "a defaulted loan's, which has another formula. Remove it, and ask for capital with "
             "no book for the open workouts."
         )
-    maturity = terms.numbers(
-        new, asked.maturity, "maturity, in years,", (0, LONGEST_TERM), kind == 0
+
+    def optional(option: str, unit: Unit) -> np.ndarray:
+        if (value := getattr(asked, option)) is None:
+            return np.full(len(book), np.nan)
+        return terms.numbers(new, value, option, unit, option == "floor")
+
+    start = _start(draws, draws.next_period, asked.as_of)
+    claims = capital.Claims(
+        exposure=exposure,
+        kind=kind,
+        chance=given,
+        maturity=terms.years_left(new, asked.maturity, "maturity", start, kind == 0),
+        sales=optional("sales", MILLIONS),
+        margin=terms.numbers(new, asked.margin, "margin", CHANCE),
+        floor=capital.LGD_FLOORS[kind] if asked.floor is None else optional("floor", SHARE),
+        supervisory_lgd=optional("supervisory_lgd", SHARE),
+        is_financial=terms.flags(new, asked.financial, "financial"),
     )
-    sales = (
-        np.full(len(book), np.nan)
-        if asked.sales is None
-        else terms.numbers(new, asked.sales, "sales", ANY_SIZE, False)
-    )
-    floor = (
-        capital.LGD_FLOORS[kind]
-        if asked.floor is None
-        else terms.numbers(new, asked.floor, "floor", SHARE)
-    )
-    margin = terms.numbers(new, asked.margin, "margin", SHARE)
-    claims = capital.Claims(exposure, kind, given, maturity, sales, margin, floor)
+    if ids := new.ids():
+        match_workouts(new.table, ids[0], None, kind < 0, new.findings)  # for its repeats
     chosen = downturn.chosen(draws, asked.periods)
     table, findings = capital.of_performing(draws, book, claims, chosen, asked.confidence)
     new.findings += findings
@@ -171,6 +239,9 @@ def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.Da
 
 
 def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
+    if asked.supervisory_lgd is not None or str(asked.financial).lower() != "false":
+        raise InputError("supervisory_lgd and financial are for a book of performing loans.")
+    draws = draws.now
     loans, open_cash = required(draws)
     open_workouts.refuse_if_dropped(loans)
     if asked.default_probability is not None:
@@ -178,9 +249,9 @@ def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
             "Open workouts have defaulted already. Leave out default_probability, or give a book."
         )
     found = open_workouts.by_loan(draws, (), asked.periods)
-    columns = pd.DataFrame(
-        loans.workouts.open.determinants if loans.workouts else {}, index=found.index
-    )
+    assert loans.workouts is not None
+    held = rows_of(loans.workouts.open.determinants, open_workouts.is_held(draws))
+    columns = pd.DataFrame(held, index=found.index)
     own = NewLoans(Table("The open workouts", columns), {}, np.empty(0), {}, found.index, loans, {})
     floor: Any = 0.0
     if asked.floor is not None:
@@ -189,5 +260,5 @@ def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
         floor = capital.LGD_FLOORS[
             terms.choices(own, asked.asset_class, "asset_class", capital.CLASSES)
         ]
-    margin = terms.numbers(own, asked.margin, "margin", SHARE)
+    margin = terms.numbers(own, asked.margin, "margin", CHANCE)
     return capital.of_defaulted(found, open_cash, margin, floor, asked.confidence)

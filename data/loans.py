@@ -33,6 +33,7 @@ class Account:
     defaults_read: dict[str, int] = field(default_factory=dict)
     # By the period's label: the share of it that the file covers, if that is not all.
     covered: dict[str, float] = field(default_factory=dict)
+    reconciliation: list[list[Any]] = field(default_factory=list)  # the rows of a ledger's
 
     @property
     def warnings(self) -> list[str]:

@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +16,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 
 _SEPARATORS = re.compile(r"[\s_.\-]")
+_DATED = re.compile(r"(19|20)\d\d([-QM ].*)?")
 SAMPLE = 10_000  # rows that are enough to tell what a column is
 
 
@@ -36,6 +37,22 @@ def fold(name: Any) -> str:
         parts = unicodedata.normalize("NFKD", text)
         text = "".join(c for c in parts if not unicodedata.combining(c))
     return _SEPARATORS.sub("", text.casefold())
+
+
+def loosely(labels: Iterable[str]) -> pd.Index:
+    """Labels without what a spreadsheet or a typist may change, such as case and leading zeros."""
+    text = pd.Index(labels, dtype="string[pyarrow]").str.normalize("NFKC").str.lower()
+    text = text.str.strip(" .,;:").str.replace(r"\.0+(/|$)", r"\1", regex=True)
+    return text.str.replace(r"(^|/)0+([^/])", r"\1\2", regex=True)
+
+
+def alike(labels: Iterable[str]) -> str:
+    """Two of these distinct labels that differ only as `loosely` allows, if there are any."""
+    labels = pd.Index(labels)
+    loose = loosely(labels)
+    if not (again := loose.duplicated()).any():
+        return ""
+    return " and ".join(map(repr, labels[loose == loose[again.argmax()]][:2]))
 
 
 def words(name: str) -> list[str]:
@@ -65,6 +82,13 @@ def find_header(rows: Sequence[Sequence[Any]], wanted: Iterable[str]) -> tuple[i
     filled = [sum(tidy(cell) != "" for cell in row) for row in rows]
     hits = [len(names & {fold(cell) for cell in row if isinstance(cell, str)}) for row in rows]
     well_filled = [2 * count > max(filled) for count in filled]
+    # Beneath a row of dates, a name labels a series and is no heading.
+    dates = [sum(bool(_DATED.fullmatch(tidy(cell))) for cell in row) for row in rows]
+    top = next((i for i, is_full in enumerate(well_filled) if is_full), 0)
+    hits = [
+        hit * (i <= top or dates[top] < 3 + dates[i] or filled[top] < filled[i])
+        for i, hit in enumerate(hits)
+    ]
     best = max(range(len(rows)), key=lambda i: (hits[i], well_filled[i], -i))
     return best, hits[best]
 
@@ -86,6 +110,8 @@ class Table:
     day_numbers: str | None = None
     # For dates whose type says more: that they give only the "month", say, or have no time "zone".
     stored: dict[str, str] = field(default_factory=dict)
+    # If only some columns were read: all of them, for the rows at some rising positions.
+    whole_rows: Callable[[np.ndarray], pd.DataFrame] | None = None
     # What has been worked out about each column, so that it is worked out once.
     plain: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     kinds: dict[str, str] = field(default_factory=dict, init=False, repr=False)
@@ -104,7 +130,12 @@ class Table:
 
     def take(self, rows: np.ndarray) -> "Table":
         """The same table with only these rows."""
-        return replace(self, cells=self.cells.iloc[rows], whole=self)
+        return replace(self, cells=self.cells.iloc[rows], whole=self, whole_rows=None)
+
+    def in_full(self, rows: np.ndarray) -> "Table":
+        """The same with every column, where only some were read."""
+        some = self.take(rows)
+        return replace(some, cells=self.whole_rows(rows)) if self.whole_rows else some
 
     @cached_property
     def sample(self) -> "Table":

@@ -1,6 +1,7 @@
 """A small simulated portfolio. Tests share its shape, and so share compiled code."""
 
 import os
+import shlex
 import subprocess
 import sys
 import warnings
@@ -10,8 +11,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtr
+from typer.testing import CliRunner
 
 import recoverycycle as rc
+from recoverycycle.api.cli import app
 from recoverycycle.custom_steps.geometry.bends import GRID, Bends
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -67,6 +70,15 @@ def shared(name):
 def command(*arguments):
     program = [sys.executable, "-c", "from recoverycycle.cli import main; main()"]
     return subprocess.run([*program, *map(str, arguments)], capture_output=True, text=True)
+
+
+def invoke(*arguments, line=""):
+    """What a command prints, run in this process. `line` has more arguments, as typed."""
+    done = CliRunner().invoke(
+        app, [*map(str, arguments), *shlex.split(line)], catch_exceptions=False
+    )
+    assert done.exit_code in (0, 3), done.output
+    return done.output
 
 
 def chain(step, start, length):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import support
+from scipy.stats import norm
 
 import recoverycycle as rc
 from recoverycycle.analysis.risk import capital
@@ -56,8 +57,9 @@ def fitted(freq="year"):
     return support.fit(loans, economy=economy, regimes=1, chains=1, draws=80, tune=80)
 
 
-def by_a_plain_loop(fit, loan, name, per_year):
-    lgds = fit.stress(loan.to_dict(), {name: SCENARIOS[name]})["expected_lgd"]
+def by_a_plain_loop(fit, loan, name, per_year, prepayment):
+    lgds = fit.stress(loan.to_dict(), {name: SCENARIOS[name]})["expected_lgd"].to_numpy()
+    lgds = lgds.repeat(3 * per_year // len(lgds))
     if loan["stage"] == 3:
         return lgds[0] * loan["ead"]
     curve = CURVES.query("scenario == @name and grade == @loan.grade")[
@@ -75,7 +77,7 @@ def by_a_plain_loop(fit, loan, name, per_year):
             break
         chance = 1 - (1 - curve[k // per_year]) ** years
         total += alive * chance * lgd * balance / (1 + interest) ** (k + 1)
-        alive *= 1 - chance
+        alive *= (1 - chance) * (1 - prepayment) ** years
         if loan["repayment"] == "linear":
             balance -= loan["ead"] / instalments
         if loan["repayment"] == "annuity":
@@ -86,13 +88,18 @@ def by_a_plain_loop(fit, loan, name, per_year):
 
 
 @pytest.mark.parametrize("freq, per_year", [("year", 1), ("quarter", 4), ("month", 12)])
-def test_the_loss_is_a_plain_loop_over_stress(freq, per_year):
+@pytest.mark.parametrize("options", [{"every": "period"}, {"prepayment": 0.15}])
+def test_the_loss_is_a_plain_loop_over_stress(freq, per_year, options):
     fit = fitted(freq)
     table = fit.expected_credit_loss(
-        BOOK, SCENARIOS, WEIGHTS, default_probability=CURVES, **COLUMNS
+        BOOK, SCENARIOS, WEIGHTS, default_probability=CURVES, **COLUMNS, **options
     )
+    steps = per_year if options.get("every") == "period" else 12
     for name in SCENARIOS:
-        expected = [by_a_plain_loop(fit, loan, name, per_year) for _, loan in BOOK.iterrows()]
+        expected = [
+            by_a_plain_loop(fit, loan, name, steps, options.get("prepayment", 0))
+            for _, loan in BOOK.iterrows()
+        ]
         np.testing.assert_allclose(table[f"ecl_{name}"], expected)
     np.testing.assert_allclose(table["ecl"], 0.7 * table["ecl_base"] + 0.3 * table["ecl_severe"])
 
@@ -172,6 +179,35 @@ def test_a_loans_capital_can_be_followed_from_left_to_right(static, table):
         fitted().capital(book.assign(pd=1), **options)
     papers = static.capital(table[:5].assign(ead=1, pd=0.01, kind="retail"), **options)
     assert "papers_model" in papers["findings"][0]
+
+
+def test_a_supervisory_lgd_takes_no_margin_and_a_financial_firm_has_a_higher_correlation():
+    book = BOOK[:3].assign(
+        sales=[800, 800, 100], given=[0.4, np.nan, 0.45], bank=["no", "no", "yes"]
+    )
+    options = {"exposure": "ead", "default_probability": 0.01, "asset_class": "corporate"}
+    options |= {"sales": "sales", "supervisory_lgd": "given", "financial": "bank", "margin": 0.1}
+    with pytest.warns(rc.RecoveryWarning, match="^1 loan.*Give supervisory_lgd"):
+        found = fitted().capital(book, **options)
+    assert found["lgd"][[0, 2]].tolist() == [0.4, 0.45]
+    assert found["risk_weight"][0] == pytest.approx(0.9232 * 0.4 / 0.45, rel=1e-4)
+    correlation = 1.25 * (0.24 - 0.12 * (1 - np.exp(-0.5)))
+    stressed = norm.cdf(
+        (norm.ppf(0.01) + correlation**0.5 * norm.ppf(0.999)) / (1 - correlation) ** 0.5
+    )
+    for_maturity = 1 / (1 - 1.5 * (0.11852 - 0.05478 * np.log(0.01)) ** 2)
+    assert found["risk_weight"][2] == pytest.approx(12.5 * 0.45 * (stressed - 0.01) * for_maturity)
+
+
+def test_fits_of_any_frequency_give_one_loss_for_one_lgd():
+    options = COLUMNS | {"default_probability": 0.03, "stage": 1, "term": 0.25}
+    book = BOOK.dropna()
+    ratios = []
+    for freq in ("year", "quarter", "month"):
+        loss = fitted(freq).expected_credit_loss(book, {"base": SCENARIOS["base"]}, **options)
+        lgds = fitted(freq).stress(book[:1], {"base": SCENARIOS["base"]})["expected_lgd"]
+        ratios.append(loss["ecl"].iloc[0] / lgds[: 3 if freq == "month" else 1].mean())
+    np.testing.assert_allclose(ratios, ratios[0], rtol=0.01)
 
 
 def test_the_margin_for_estimation_shrinks_as_the_loans_grow():

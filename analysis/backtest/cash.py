@@ -108,8 +108,10 @@ def scored(cash: OpenCash, later: Panel) -> dict[str, float]:
     flows = later.payments.of_loans(rows, then.now + 12)
     realised = np.bincount(flows.owner, flows.share * (flows.month >= then.now), len(rows))
     # A price is no collection, so a loan that was sold within the year is left out of both sides.
+    # So is one that left the records.
     is_sold = flows.sold & (later.ended[rows] < then.now + 12) if flows.sold is not None else False
-    group = np.broadcast_to(is_sold, len(rows)).astype(int)
+    is_lost = False if flows.last_seen is None else flows.last_seen < then.now + 12
+    group = np.broadcast_to(is_sold | is_lost, len(rows)).astype(int)
     kept = group == 0
     year = round(1 / cash.panel.step)
     paths = cash.simulate(cash.climate, group)

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 from recoverycycle.analysis.forecast.outlook import expected_lgd, in_periods
 from recoverycycle.analysis.risk.cash import shared_sd
 from recoverycycle.analysis.risk.downturn import Downturn, by_loan
-from recoverycycle.data.findings import Finding, remark
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash.paths import OpenCash
@@ -22,16 +22,23 @@ LGD_FLOORS = np.array(
 PD_FLOORS = np.array([0.0005, 0.0005, 0.001, 0.0005])
 MATURITIES = 1.0, 5.0  # years
 SALES = 5.0, 50.0  # millions of euros
+LARGE_SALES = 500.0  # above which a bank may not use its own LGD
 LEAST_MARGIN = 1e-4
 
 
 def risk_weight(
-    chance: np.ndarray, lgd: np.ndarray, kind: np.ndarray, maturity: np.ndarray, sales: np.ndarray
+    chance: np.ndarray,
+    lgd: np.ndarray,
+    kind: np.ndarray,
+    maturity: np.ndarray,
+    sales: np.ndarray,
+    is_financial: np.ndarray | bool = False,
 ) -> np.ndarray:
     """As a share of the exposure. `kind` is a position in `CLASSES`. `sales` may be NaN."""
     corporate, retail = (np.expm1(-k * chance) / np.expm1(-k) for k in (50, 35))
     smallness = np.nan_to_num((SALES[1] - np.clip(sales, *SALES)) / (SALES[1] - SALES[0]))
-    by_class = [0.24 - 0.12 * corporate - 0.04 * smallness, 0.15, 0.04, 0.16 - 0.13 * retail]
+    of_firms = (0.24 - 0.12 * corporate - 0.04 * smallness) * np.where(is_financial, 1.25, 1)
+    by_class = [of_firms, 0.15, 0.04, 0.16 - 0.13 * retail]
     correlation = np.choose(kind, by_class)
     stressed = ndtr(
         (ndtri(chance) + np.sqrt(correlation) * ndtri(0.999)) / np.sqrt(1 - correlation)
@@ -62,6 +69,8 @@ class Claims:
     sales: np.ndarray
     margin: np.ndarray
     floor: np.ndarray
+    supervisory_lgd: np.ndarray
+    is_financial: np.ndarray
 
 
 def of_performing(
@@ -69,14 +78,17 @@ def of_performing(
 ) -> tuple[pd.DataFrame, list[Finding]]:
     table = by_loan(draws, book, chosen)[["downturn_lgd", "default_weighted_lgd"]]
     margin_c = estimation_margin(draws, book, claims.exposure, chosen, confidence)
+    is_own = np.isnan(claims.supervisory_lgd)
     unfloored = table.max(axis=1).to_numpy() + claims.margin + margin_c
-    lgd = np.maximum(unfloored, claims.floor)
+    lgd = np.where(is_own, np.maximum(unfloored, claims.floor), claims.supervisory_lgd)
     chance = np.maximum(claims.chance, PD_FLOORS[claims.kind])
-    weight = risk_weight(chance, lgd, claims.kind, claims.maturity, claims.sales)
+    weight = risk_weight(
+        chance, lgd, claims.kind, claims.maturity, claims.sales, claims.is_financial
+    )
     table = table.assign(
-        margin=claims.margin,
-        margin_c=margin_c,
-        floor=claims.floor,
+        margin=claims.margin * is_own,
+        margin_c=margin_c * is_own,
+        floor=claims.floor * is_own,
         lgd=lgd,
         asset_class=np.array(CLASSES)[claims.kind],
         default_probability=chance,
@@ -89,13 +101,22 @@ def of_performing(
     is_corporate = claims.kind == 0
     changed = {
         "the floor on PD": chance > claims.chance,
-        "the floor on LGD": lgd > unfloored,
+        "the floor on LGD": is_own & (lgd > unfloored),
         "maturity": is_corporate & (np.clip(claims.maturity, *MATURITIES) != claims.maturity),
         "sales": is_corporate & (claims.sales < SALES[0]),
     }
     counts = [f"{what} for {rows.sum():,}" for what, rows in changed.items() if rows.any()]
     text = f"Basel's limits changed these inputs, for so many loans: {'; '.join(counts)}."
-    return table, [remark("inputs_limited", text)] if counts else []
+    findings = [remark("inputs_limited", text)] if counts else []
+    barred = is_corporate & is_own & ((claims.sales > LARGE_SALES) | claims.is_financial)
+    if barred.any():
+        text = (
+            f"{barred.sum():,} loan(s) are to financial firms, or to firms with sales over "
+            f"{LARGE_SALES:.0f} million, for which Basel allows no LGD of a bank's own. They have "
+            "the fit's. Give supervisory_lgd (--supervisory-lgd)."
+        )
+        findings.append(caution("needs_supervisory_lgd", text))
+    return table, findings
 
 
 def of_defaulted(

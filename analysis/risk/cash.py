@@ -177,13 +177,17 @@ def vintages(draws: Draws, every: str, ages_every: str | None = None) -> pd.Data
         age = np.maximum((month - panel.began[loan] - 0.05) // unit, 0).astype(int)
         np.add.at(totals, (vintage[loan], age), share * panel.exposure[loan])
 
+    still = np.flatnonzero(panel.is_open)
+    late = panel.unseen * flows.step
     add(flows.owner, flows.month, flows.share)
     add(cured, panel.ended[cured], flows.cure_share[cured])
     for k, month in enumerate(ahead):
-        add(np.flatnonzero(panel.is_open), month, further[:, k // flows.step])
+        add(still, month - late[still], further[:, k // flows.step])
     count = np.flatnonzero(totals.any(0)).max(initial=0) + 1
     recovered = totals[:, :count].cumsum(1) / np.bincount(vintage, panel.exposure)[:, None]
-    youngest_open = pd.Series(panel.began).where(panel.is_open).groupby(vintage).max().to_numpy()
+    youngest_open = (
+        pd.Series(panel.began + late).where(panel.is_open).groupby(vintage).max().to_numpy()
+    )
     age = np.arange(1, count + 1)
     table = {
         "period": np.repeat([Periods(every, int(o), 1).label(0) for o in ordinals], count),

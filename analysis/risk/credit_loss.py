@@ -1,4 +1,4 @@
-"""Expected credit loss: each coming period's chance of default, times its LGD and its exposure."""
+"""Expected credit loss: each coming month's chance of default, times its LGD and its exposure."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +34,7 @@ class Contracts:
     rate: np.ndarray
     term: np.ndarray
     repayment: np.ndarray  # a position in `REPAYMENTS`
+    prepayment: np.ndarray  # the yearly chance of it
 
     @property
     def horizon(self) -> np.ndarray:
@@ -111,24 +112,29 @@ def _spread_out(book: Book, most: int) -> np.ndarray:
 
 
 def credit_losses(
-    lgds: Lgds, contracts: Contracts, curves: Curves, names: Sequence[str], length: float
+    lgds: Lgds,
+    contracts: Contracts,
+    curves: Curves,
+    names: Sequence[str],
+    period: np.ndarray,
+    step: int,
 ) -> np.ndarray:
-    """As (loan, scenario). A period is `length` years long."""
+    """As (loan, scenario), in steps of so many months. Each month has its `period`'s LGD."""
 
     def of_piece(rows: slice) -> np.ndarray:
         own = Contracts(**{name: values[rows] for name, values in vars(contracts).items()})
         lgd = lgds.of(rows)
         loss = lgd[:, :, 0] * (own.exposure * (own.stage == 3))[:, None]
         alive = np.ones(loss.shape)
-        for k in range(lgd.shape[2]):
-            time = np.clip(own.horizon - k * length, 0, length)
-            yearly = np.column_stack([curves.of(name, rows, k) for name in names])
+        horizon = own.horizon
+        for month in range(0, int(np.ceil(12 * horizon.max() - 1e-9)), step):
+            time = np.clip(horizon - month / 12, 0, step / 12)
+            span = slice(month, month + step)
+            yearly = np.column_stack([curves.of(name, rows, span) for name in names])
             defaults = alive * (1 - (1 - yearly) ** time[:, None])
-            worth = np.where(
-                time > 0, own.balance(k * length) * (1 + own.rate) ** -((k + 1) * length), 0
-            )
-            loss += defaults * lgd[:, :, k] * worth[:, None]
-            alive -= defaults
+            worth = own.balance(month / 12) * (1 + own.rate) ** -((month + step) / 12)
+            loss += defaults * lgd[:, :, period[month]] * np.where(time > 0, worth, 0)[:, None]
+            alive = (alive - defaults) * ((1 - own.prepayment) ** time)[:, None]
         return loss
 
     return np.concatenate(list(in_threads(of_piece, chunks(len(contracts.stage), 4000))))

@@ -44,7 +44,14 @@ def by_loan(
     if still.ids is not None:
         name = loans.account.options["id"]
         table.insert(0, f"{name} (input)" if name in table else name, still.ids)
-    return table.set_axis(pd.Index(still.rows, name="row"))
+    return table.set_axis(pd.Index(still.rows, name="row"))[is_held(draws)]
+
+
+def is_held(draws: Draws) -> np.ndarray:
+    """Which open loans are still in the records."""
+    if "cash" in draws.staged:
+        return draws.staged["cash"].exposure > 0
+    return np.ones(len(required(draws.as_read).open), dtype=bool)
 
 
 def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:

@@ -7,22 +7,6 @@ import recoverycycle as rc
 from recoverycycle.data.errors import InputError
 
 
-def read(file: Path, data: dict[str, Any], flows: dict[str, Any]) -> "rc.Loans":
-    data["na_values"] = data["na_values"] or ()
-    ledger = flows.pop("ledger")
-    balance = flows.pop("balance")
-    if not (ledger or flows["flow_columns"]):
-        return rc.read_loans(file, balance=balance, **data)
-    if not (data["id"] and data["exposure"]):
-        raise InputError("A ledger needs the loans' identifier (--id) and exposure (--exposure).")
-    options = ledger_options(flows | {"default_date": flows["default_date"] or data["period"]})
-    options |= {name: data.pop(name) for name in ("as_of", "sheet", "encoding", "decimal")}
-    options |= {
-        name: data[name] for name in ("id", "exposure", "na_values", "date_order", "day_numbers")
-    }
-    return rc.read_loans(rc.read_ledger(file, ledger, **options), balance=balance, **data)
-
-
 def _of_file(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
     own = {name: value for name, value in options.items() if name.startswith(f"{prefix}_")}
     return {name.removeprefix(f"{prefix}_"): v for name, v in own.items() if v is not None}
@@ -41,15 +25,6 @@ def context_options(given: dict[str, Any]) -> dict[str, Any]:
     if given["at_risk"]:
         found["at_risk"] = File(given["at_risk"], _of_file("at_risk", given))
     return found
-
-
-def ledger_options(given: dict[str, Any]) -> dict[str, Any]:
-    """Those arguments of `read_ledger` that no other command has."""
-    if given["default_date"] is None:
-        raise InputError("Name the loans' column with the date of default (--default-date).")
-    options = dict(given)
-    options["where"] = options.pop("ledger_where")
-    return options
 
 
 def model_options(model: dict[str, Any]) -> dict[str, Any]:

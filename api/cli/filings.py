@@ -13,13 +13,23 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _BY = "A column of the book to give totals by, as well."
+_AS_OF = "The book's date. By default, the start of the first period forecast."
 _ECL = {
     "exposure": (str, ..., "The column with the balance today."),
     "default_probability": (str, ..., "The yearly PD: a number, a column, or a file of curves."),
     "stage": (str, ..., "1, 2 or 3, or a column."),
     "rate": (str, ..., "The effective interest rate: 0.05, 5%, or a column."),
-    "term": (str, ..., "The years left: a number or a column."),
+    "term": (str, ..., "The years left, or the date of maturity: one, or a column."),
     "repayment": (str, "bullet", "bullet, linear or annuity, or a column."),
+    "prepayment": (str, "0", "The yearly chance of early repayment: a number or a column."),
+    "every": (str, "month", "The steps of the sum: month, or period for the fit's own."),
+    "as_of": _AS_OF,
+    "curves": (
+        str,
+        "conditional",
+        "What a file of PDs holds: conditional, marginal or cumulative.",
+    ),
+    "curves_every": (str, "year", "What each of its periods covers: a year, quarter or month."),
     "by": _BY,
 }
 _CAPITAL = {
@@ -27,11 +37,14 @@ _CAPITAL = {
     "default_probability": "The one-year PD: a number or a column.",
     "asset_class": "corporate, mortgage, revolving or retail, or a column.",
     "maturity": (str, "2.5", "A corporate's, in years: a number or a column."),
-    "sales": "A small firm's, in millions of euros.",
+    "sales": "A firm's, in millions of euros.",
     "periods": o.DOWNTURN["periods"],
     "margin": (str, "0", "Your margins of conservatism A and B, together."),
     "confidence": (float, 0.75, "The quantile that sets margin C."),
     "floor": "The least LGD. By default, Basel's for the class.",
+    "supervisory_lgd": "The LGD, with no margin or floor: a number, or a column with blanks.",
+    "financial": (str, "false", "Large financial firms: true, a column, or a condition."),
+    "as_of": _AS_OF,
     "by": _BY,
 }
 
@@ -42,7 +55,7 @@ def _deliver(
     from recoverycycle.data.table import fold
 
     write_csv(table.reset_index(allow_duplicates=True), out, overwrite)
-    sums = [name for name in table if name.startswith(tuple(sums)) and "(input)" not in name]
+    sums = [name for name in table.loc[:, "exposure":] if name in sums or name.startswith("ecl_")]
     for name in (name for key in keys for name in table if fold(name) == fold(key)):
         show(table.groupby(name, dropna=False)[sums].sum().reset_index())
     totals = ", ".join(f"{name} {total:,.0f}" for name, total in table[sums].sum().items())

@@ -12,12 +12,12 @@ from recoverycycle.api.cli import options as o
 from recoverycycle.api.cli.arguments import (
     context_options,
     model_options,
-    read,
     scenario_options,
 )
 from recoverycycle.api.cli.console import finish, say, show
 from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
-from recoverycycle.api.cli.ledger import say_provision, write_simulated
+from recoverycycle.api.cli.ledger import say_provision, write_simulated, write_snapshots
+from recoverycycle.api.cli.reading import given_options, read, show_reconciliation, tables_of
 from recoverycycle.api.saving.writing import check_writable, write_csv, write_figure, write_text
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import RecoveryWarning, remark, warn
@@ -118,16 +118,19 @@ def check(
     import pandas as pd
 
     with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
-        loans = read(file, data, flows)
+        loans, ledger = read(file, given_options(data, flows))
     for note in loans.account.file_notes:
         say(f"Note: {note}", error=True)
     found = loans.summary()
     by_period = _context_by_period(loans, context_options(context))
     if by_period is not None:
         found["context"] = by_period.to_dict("list")
+    if ledger is not None:
+        found["reconciliation"] = json.loads(ledger.reconciliation.to_json(orient="records"))
     if as_json:
         print(json.dumps(found, indent=2))
         return
+    show_reconciliation(ledger)
     more = f", and {found['open_workouts']:,} more as open workouts" if loans.workouts else ""
     say(f"Rows: {found['rows_used']:,} used of {found['rows_read']:,}{more}.")
     if len(loans):
@@ -187,7 +190,8 @@ def fit(
     from recoverycycle.api.results.scenarios import read_scenarios
     from recoverycycle.data.economy.context import Context
 
-    loans = read(file, data, flows)
+    loans, ledger = read(file, given_options(data, flows))
+    show_reconciliation(ledger)
     options = context_options(context)
     _context_by_period(loans, options, quiet=True)  # the fit's own warnings wait for its verdict
     options |= model_options(model)
@@ -197,9 +201,12 @@ def fit(
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
         read_scenarios(Context.read(loans, options["economy"], None), loans.periods, files, weights)
     names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
-    check_writable([out / name for name in names + CASH_FILES * bool(loans.payments)], overwrite)
+    names += CASH_FILES * bool(loans.payments) + tuple(tables_of(ledger))
+    check_writable([out / name for name in names], overwrite)
     options |= {"regimes": 1 if static else None, "log_prior": log_prior, "random_seed": seed}
     fitted = _fit_into(out, overwrite, loans, **options)
+    for name, table in tables_of(ledger).items():
+        write_csv(table, out / name, overwrite)
     if files:
         table = fitted.stress(None, files, weights=weights, exposure=data["exposure"])
         deliver_stress(fitted, table, out, overwrite)
@@ -262,7 +269,7 @@ def backtest(
     overwrite: o.Overwrite = False,
 ) -> None:
     """Forecast periods from those before them, beside other models."""
-    loans = read(file, data, flows)
+    loans, _ = read(file, given_options(data, flows))
     options = context_options(context)
     _context_by_period(loans, options)
     check_writable([out / name for name in BACKTEST_FILES], overwrite)
@@ -297,10 +304,15 @@ def simulate(
         bool,
         typer.Option("--ledger", help="Write defaults.csv and flows.csv, in the folder --out."),
     ] = False,
+    snapshots: Annotated[
+        bool, typer.Option("--snapshots", help="Write a row for each account and month.")
+    ] = False,
     seed: o.Seed = None,
     overwrite: o.Overwrite = False,
 ) -> None:
-    """Write a simulated portfolio like the paper's, or a simulated lender's ledger."""
+    """Write a simulated portfolio like the paper's, or a simulated lender's ledger or snapshots."""
+    if snapshots:
+        return write_snapshots(out, loans, periods or 10, seed, overwrite)
     if ledger:
         return write_simulated(out, loans, periods or 10, seed, overwrite)
     periods = 29 if periods is None else periods

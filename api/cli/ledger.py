@@ -7,8 +7,9 @@ import typer
 
 import recoverycycle as rc
 from recoverycycle.api.cli import options as o
-from recoverycycle.api.cli.arguments import ledger_options, one_scenario
-from recoverycycle.api.cli.console import deliver, say, show
+from recoverycycle.api.cli.arguments import one_scenario
+from recoverycycle.api.cli.console import deliver, say
+from recoverycycle.api.cli.reading import read_cash, show_reconciliation
 from recoverycycle.api.saving.writing import check_writable, write_csv
 from recoverycycle.data.errors import InputError
 
@@ -29,12 +30,19 @@ def discount(
     """Work out each loan's recovery rate from a ledger of cash flows."""
     if where and flows["ledger_where"]:
         raise InputError("Give --where or --ledger-where. Join two conditions with &.")
-    options = ledger_options(flows | {"ledger_where": where or flows["ledger_where"]})
-    found = rc.read_ledger(
-        loans, ledger, id=id, exposure=exposure, as_of=as_of, **options, **reading
-    )
+    named = {
+        "ledger": ledger,
+        "id": id,
+        "exposure": exposure,
+        "as_of": as_of,
+        "ledger_where": where,
+    }
+    given = o.changed(flows, o.LEDGER) | o.changed(reading, o.FILE)
+    found = read_cash(loans, given | {name: v for name, v in named.items() if v is not None})
+    if found is None:
+        raise InputError("Give a ledger, or name the loans' columns of cash (--flow-columns).")
     write_csv(found.table, out, overwrite)
-    show(found.reconciliation.assign(amount=found.reconciliation["amount"].map("{:,.2f}".format)))
+    show_reconciliation(found)
     say(
         f"Wrote {len(found.table):,} loans to {out}. Mean recovery: "
         f"{found.table['recovery'].mean():.1%}. Read them with --recovery recovery. If some are "
@@ -95,4 +103,16 @@ def write_simulated(out: Path, loans: int, years: int, seed: int | None, overwri
         "default_date --exposure ead --date booked_on --amount cash --resolved closed_on --cured "
         f"cured_on --cure-balance balance_at_cure --as-of {int(str(end)[:4]) - 1} --out-of-range "
         "keep --preset forecast --static --out results"
+    )
+
+
+def write_snapshots(out: Path, loans: int, years: int, seed: int | None, overwrite: bool) -> None:
+    from recoverycycle.data.ledger.simulate import simulate_snapshots
+
+    write_csv(simulate_snapshots(loans, years, seed), out, overwrite)
+    say(
+        f"Wrote the simulated month-ends of {loans:,} defaults, and of as many sound loans, to "
+        f"{out}. Fit them with:\nrecoverycycle fit {out} --snapshots --id account --date month "
+        "--balance balance --in-default 'days_past_due > 90' --paid paid --written-off "
+        "written_off --out-of-range keep --preset forecast --static --out results"
     )

@@ -112,14 +112,28 @@ LEDGER: Group = {
     "sold": "The loans that were sold as they closed, such as 'how == \"sale\"'.",
     "flow_columns": "In place of a ledger: the loans' columns of cash, as A,B,C.",
     "every": (str, "year", "What each of those covers: a year, quarter or month since default."),
+    "running_total": (bool, False, "The amounts are each loan's totals so far."),
     "ledger_id": "The ledger's name for --id, if it has another.",
     "ledger_where": "The ledger's rows to count, such as 'type == \"Payment\"'.",
     **prefixed("ledger"),
 }
-WITH_LEDGER: Group = {
-    "ledger": (Path | None, None, "A file of cash flows, to value open workouts from."),
-    "balance": "The loans' column with what each still owes.",
-} | LEDGER
+SNAPSHOTS: Group = {
+    "snapshots": (bool, False, "The file, or folder, has a row for each account and date."),
+    "in_default": "The rows that are in default, such as 'dpd > 90'.",
+    "paid": "The cash since the row before.",
+    "paid_to_date": "Or its running total.",
+    "written_off": "What was written off since the row before.",
+    "vanished": "If a default's rows stop early: written_off, repaid or unknown.",
+    "probation": (float, 3, "The months out of default after which a loan is cured."),
+}
+WITH_LEDGER: Group = (
+    {
+        "ledger": (Path | None, None, "A file of cash flows, to value open workouts from."),
+        "balance": "The column with what each loan still owes.",
+    }
+    | LEDGER
+    | SNAPSHOTS
+)
 MODEL: Group = {
     "preset": "forecast, for the model that predicts best. By default, the paper's model.",
     "without": "Stages of the preset to leave out, as tilt,interactions.",
@@ -145,6 +159,13 @@ _OF_THE_LEDGER = "date", "amount", "cost", "rate", "debit", "flow_id"  # these t
 Command = Callable[..., None]
 
 
+def changed(given: Given, group: Group) -> Given:
+    """Those of a group's options that the user gave."""
+    defaults = (None if isinstance(option, str) else option[1] for option in group.values())
+    usual = dict(map(_as_argument, group, defaults))
+    return {name: given[name] for name, value in usual.items() if given[name] not in (value, [])}
+
+
 def _parameter(name: str, option: Any, panel: str | None) -> inspect.Parameter:
     kind, default, text = (str | None, None, option) if isinstance(option, str) else option
     flags = [f"--{name}"] + [f"--ledger-{name}"] * (panel == "Flows" and name in _OF_THE_LEDGER)
@@ -158,9 +179,9 @@ def _parameter(name: str, option: Any, panel: str | None) -> inspect.Parameter:
 def _as_argument(name: str, value: Any) -> tuple[str, Any]:
     if name == "na" or name.endswith("_na"):
         return f"{name}_values", value
-    return name, listed(value) if name in _LISTS else number_or_text(
-        value
-    ) if name == "regime" else value
+    if name == "regime":
+        return name, number_or_text(value)
+    return name, listed(value) if name in _LISTS else value
 
 
 def with_options(**groups: Group) -> Callable[[Command], Command]:

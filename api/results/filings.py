@@ -1,5 +1,6 @@
 """The methods of `Fit` that give the figures that a bank files."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -34,6 +35,11 @@ class Filing(Fitted):
         rate: float | str,
         term: float | str,
         repayment: str = "bullet",
+        prepayment: float | str = 0.0,
+        every: str = "month",
+        as_of: str | int | datetime.date | None = None,
+        curves: str = "conditional",
+        curves_every: str = "year",
         keep: Sequence[str] = (),
         random_seed: Seed = 0,
         **read: Any,
@@ -53,16 +59,28 @@ class Filing(Fitted):
             The column with the balance today.
         default_probability : float, str, path or DataFrame
             The yearly chance of default (PD), given survival: a number, a column, or a table with
-            ``period`` and ``default_probability``. The table may have ``scenario``, and a column
-            that the book has too, such as a grade.
+            ``period`` and ``default_probability``, or with a column for each period. The table may
+            have ``scenario``, and a column that the book has too, such as a grade.
         stage : int or str
             1 counts defaults in the next year, and 2 those over the term. 3 has defaulted: its
             loss is its exposure less the further cash of the fit's open workout with its
             identifier, discounted at its rate. With no such workout, it is a new default.
         rate, term : float or str
-            The effective yearly interest rate, and the years left. Numbers or columns.
+            The effective yearly interest rate, and the years left or the date of maturity. Numbers
+            or columns.
         repayment : str
             "bullet", "linear" or "annuity", or a column of those.
+        prepayment : float or str
+            The yearly chance that a performing loan is repaid early: a number or a column.
+        every : {"month", "period"}
+            The steps of the sum: months, or the fit's own periods.
+        as_of : str, int or date, optional
+            The book's date, from which terms count and the sum starts. By default, the start of the
+            first period forecast.
+        curves : {"conditional", "marginal", "cumulative"}
+            What a table of PDs holds.
+        curves_every : {"year", "quarter", "month"}
+            The length of its numbered periods, to which its figures refer.
         keep : sequence of str
             Columns to copy to the result.
         random_seed : int or numpy.random.Generator, optional
@@ -84,6 +102,7 @@ class Filing(Fitted):
         >>> bool((table["ecl"] < 0.02 * table["exposure"]).all())
         True
         """
+        asked = filings.LossTerms.among(locals())
         draws = self._draws
         paths = {}
         if scenarios is not None:
@@ -93,15 +112,9 @@ class Filing(Fitted):
             raise InputError(
                 "Give a book of loans. The open workouts' provisions are in open_workouts."
             )
-        contracts = filings.read_contracts(new, exposure, stage, rate, term, repayment)
-        table = filings.credit_loss(
-            draws, new, contracts, paths, weights, default_probability, as_integer(random_seed)
-        )
-        sources = [
-            "predict",
-            *["stress"] * bool(paths),
-            *["open_workouts"] * (3 in contracts.stage),
-        ]
+        table = filings.credit_loss(draws, new, paths, asked, as_integer(random_seed))
+        sources = ["predict", *["stress"] * bool(paths)]
+        sources += ["open_workouts"] * (3 in table["stage"].values)
         own = [f for f in self._findings if set(sources) & set(f.affects)]
         own += about_the_scenarios(draws, paths) if paths else ()
         totals = table.filter(like="ecl_").sum().rename(lambda name: name.removeprefix("ecl_"))
@@ -126,6 +139,9 @@ class Filing(Fitted):
         margin: float | str = 0.0,
         confidence: float = 0.75,
         floor: float | str | None = None,
+        supervisory_lgd: float | str | None = None,
+        financial: bool | str = False,
+        as_of: str | int | datetime.date | None = None,
         keep: Sequence[str] = (),
         **read: Any,
     ) -> pd.DataFrame:
@@ -142,7 +158,7 @@ class Filing(Fitted):
         asset_class : str
             "corporate", "mortgage", "revolving" or "retail", or a column of those.
         maturity, sales : float or str
-            For corporates: the effective maturity in years, and a small firm's yearly sales in
+            For corporates: the effective maturity in years or as a date, and the yearly sales in
             millions of euros. Numbers or columns.
         periods : sequence of int or str, optional
             The downturn, as in `downturn`.
@@ -152,6 +168,13 @@ class Filing(Fitted):
             ``margin_c``, for estimation error, takes the book's downturn LGD to this quantile.
         floor : float or str, optional
             The least LGD. By default, Basel's for a mortgage or an unsecured loan of the class.
+        supervisory_lgd : float or str, optional
+            A number or a column. Where it is not blank it is the LGD, with no margin or floor.
+        financial : bool or str
+            The large or unregulated financial firms among the corporates, whose correlation is 1.25
+            times as high: all, a column of yes and no, or a condition.
+        as_of : str, int or date, optional
+            The date from which a maturity counts, as in `expected_credit_loss`.
         keep : sequence of str
             Columns to copy to the result.
         **read

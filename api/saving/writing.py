@@ -1,6 +1,7 @@
 """Writing files whole or not at all, over earlier ones only if asked, and with text as text."""
 
 import os
+import re
 import secrets
 import shutil
 import tempfile
@@ -77,6 +78,7 @@ def _as_text(cell: Any) -> Any:
     risky = (
         isinstance(cell, str)
         and len(cell) > 1
+        and not re.fullmatch(r"-\d+([.,]\d+)?", cell, re.ASCII)
         and (cell[0] in "\t\r" or cell.lstrip()[:1] in tuple("=+-@"))
     )
     return "'" + cell if risky else cell

@@ -1,39 +1,29 @@
 """Covariates from which the model can learn nothing, or too much."""
 
-import unicodedata
-
 import numpy as np
 import pandas as pd
 
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
+from recoverycycle.data.table import alike
 
 
 def covariates(loans: Loans) -> list[Finding]:
     """Warnings about the design matrix."""
     if not loans.covariates:
-        return [
-            caution(
-                "no_covariates",
-                "There are no covariates, so only the mix of components can change with the "
-                "regime.",
-            )
-        ]
+        text = "There are no covariates, so only the mix of components can change with the regime."
+        return [caution("no_covariates", text), *_alike_categories(loans)]
     return near_target(loans) + _collinear(loans) + _alike_categories(loans)
 
 
 def _alike_categories(loans: Loans) -> list[Finding]:
     found = []
     for name, values in loans.determinants.items():
-        spellings: dict[str, str] = {}
-        for level in filter(None, pd.unique(values)) if values.dtype == object else ():
-            bare = unicodedata.normalize("NFKC", str(level)).casefold().strip(" .,;:")
-            if (first := spellings.setdefault(bare, level)) != level:
-                text = (
-                    f"In {name!r}, {first!r} and {level!r} count as two categories. If they are "
-                    "one, write them alike."
-                )
-                found.append(caution("categories_alike", text))
+        if values.dtype == object and (pair := alike(list(filter(None, pd.unique(values))))):
+            text = (
+                f"In {name!r}, {pair} count as two categories. If they are one, write them alike."
+            )
+            found.append(caution("categories_alike", text))
     return found
 
 

@@ -4,6 +4,8 @@ Days count from 1970. Under the precision "index", for numbered periods, a day i
 """
 
 import datetime
+import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -129,3 +131,25 @@ def as_dates(days: np.ndarray) -> np.ndarray:
     """Days from 1970 as dates, with NaT for NaN."""
     dates = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[s]")
     return np.where(np.isnan(days), np.datetime64("NaT", "s"), dates)
+
+
+def dates_of_headings(table: Table, names: Sequence[str]) -> Days | None:
+    """The dates in headings such as "2016-01-31" or "paid_2016Q1", if each has one."""
+    shared = re.sub(r"[^\W_]*$|\d.*", "", os.path.commonprefix(list(names)))
+    for labels in (names, [name.removeprefix(shared) for name in names], _from_digit(names)):
+        headings = Table(table.source, pd.DataFrame({"headings": list(labels)}))
+        if not all(re.search(r"(19|20)\d\d|^[^\W\d]{3,}[- ]?\d\d$", label) for label in labels):
+            continue
+        try:
+            days = read_days(headings, "headings", table.date_order, None)
+        except InputError as error:
+            if "date_order" in str(error):
+                raise
+            continue
+        if days.precision != "index":
+            return days
+    return None
+
+
+def _from_digit(names: Sequence[str]) -> list[str]:
+    return [re.sub(r"^\D*", "", name) for name in names]

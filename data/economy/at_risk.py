@@ -10,7 +10,7 @@ import pandas as pd
 
 from recoverycycle.data.cautions.codes import placeholders
 from recoverycycle.data.cells.columns import as_numbers
-from recoverycycle.data.cells.days import PRECISIONS, last_day, read_days
+from recoverycycle.data.cells.days import PRECISIONS, last_day, ordinal_of, read_days
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.economy.series import label, refuse_blank_periods, refuse_repeats
 from recoverycycle.data.errors import InputError
@@ -48,7 +48,7 @@ def read_at_risk(
     `defaults`, replaces the given counts of the defaults that were read.
     `covered` is the share of each period that the loans' file covers.
     """
-    table = _open(source)
+    table = _open(averaged(source, periods))
     at_end = bool(table.matches("at_end") and not table.matches("at_risk"))
     heading = table.find("at_end" if at_end else "at_risk", "the performing loans")
     opening, left_out = _in_periods(table, periods, at_end)
@@ -79,6 +79,16 @@ def read_at_risk(
     outrun = counted / np.maximum(defaults, 1) * np.sum(defaults) / max(counted.sum(), 1)
     is_whole = outrun * np.sqrt(covered) > 1
     return AtRisk(loans, counted.astype(np.int64), np.where(is_whole, 1.0, covered))
+
+
+def averaged(source: Any, periods: Periods) -> Any:
+    """A Series by month, as snapshots give it, becomes its mean in each of the loans' periods."""
+    index = source.index if isinstance(source, pd.Series) else None
+    if not (isinstance(index, pd.PeriodIndex) and index.freqstr == "M" and periods.freq != "index"):
+        return source
+    place = ordinal_of(index.start_time.values.astype("M8[D]"), periods.freq) - periods.first
+    means = source.groupby(place).mean().reindex(range(periods.count)).dropna()
+    return means.rename(periods.label).rename_axis("period")
 
 
 def _open(source: Any) -> Table:

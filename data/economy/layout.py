@@ -10,6 +10,8 @@ import pandas as pd
 
 from recoverycycle.data.cells.columns import as_numbers, distinct, factorize, is_missing, kind_of
 from recoverycycle.data.cells.dates import readings
+from recoverycycle.data.cells.ordinals import PER_YEAR, read_periods
+from recoverycycle.data.economy.series import label, refuse_repeats
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import remark
 from recoverycycle.data.formulas.expressions import Condition
@@ -202,4 +204,29 @@ def _dated_rows(table: Table, period: str, names: Sequence[str]) -> Table:
             "were read."
         )
         table.notes.append(remark("lines_skipped", text))
+    elif len(present) > 1:
+        return _at_the_coarsest(table, period, names, np.where(filled, precision, ""))
     return table if keep.all() else table.take(np.flatnonzero(keep))
+
+
+def _at_the_coarsest(table: Table, period: str, names: Sequence[str], units: np.ndarray) -> Table:
+    """Series of several frequencies, each averaged over the whole periods of the coarsest.
+
+    `units[series, row]` is the row's frequency, where the series has a figure.
+    """
+    finest = [next((u for u in reversed(PER_YEAR) if u in own), "year") for own in units]
+    coarsest = min(finest, key=PER_YEAR.__getitem__)
+    columns = {}
+    for name, unit, own in zip(names, finest, units):
+        if not (own == unit).any():
+            raise table.error(name, "it has no values. Fill it in, or choose another driver.")
+        rows = table.take(np.flatnonzero(own == unit))
+        ordinals = read_periods(rows, period, unit, None, None)[0].strict(rows, period).astype(int)
+        refuse_repeats(rows, period, ordinals, unit, "Keep one row for each.")
+        each = PER_YEAR[unit] // PER_YEAR[coarsest]
+        figures = pd.Series(as_numbers(rows, rows.find(name, "")).strict(rows, name))
+        columns[name] = figures.groupby(ordinals // each).sum(min_count=each) / each
+    frame = pd.DataFrame(columns).rename(lambda ordinal: label(ordinal, coarsest))
+    text = f"The series have several frequencies, and were averaged to whole {coarsest}s."
+    table.notes.append(remark("series_averaged", text))
+    return replace(table, cells=frame.assign(**{period: frame.index}), whole=table)

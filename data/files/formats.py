@@ -36,6 +36,7 @@ class Request:
     sheet: str | int | None
     encoding: str | None
     na_values: tuple[str, ...]
+    only_wanted: bool = False  # whether other columns may wait, in a format that allows it
 
 
 def format_of(head: bytes) -> str:

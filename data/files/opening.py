@@ -23,6 +23,13 @@ _LAYERS = 3  # of compression, as in a gzipped file that was then zipped
 FILE_OPTIONS = "sheet", "encoding", "decimal", "na_values", "date_order", "day_numbers"
 
 
+def check_file_options(given: dict[str, Any]) -> None:
+    if unknown := given.keys() - set(FILE_OPTIONS):
+        raise TypeError(
+            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS)}."
+        )
+
+
 def open_table(
     source: Source,
     wanted: Sequence[str],
@@ -35,11 +42,13 @@ def open_table(
     day_numbers: str | None = None,
     keep_empty_rows: bool = False,
     each: str = "loan",
+    only_wanted: bool = False,
 ) -> Table:
     """Read every cell of a file, or of a table in memory.
 
     `wanted` names columns that are expected, by which the header, the sheet and the code page are
-    found. With `keep_empty_rows`, a table in memory keeps every row. `each` is what a row is.
+    found. With `keep_empty_rows`, a table in memory keeps every row. `each` is what a row is. With
+    `only_wanted`, a Parquet file's other columns wait for `Table.in_full`.
     """
     if isinstance(source, File):
         options = {name: value for name, value in source.options.items() if value is not None}
@@ -49,11 +58,11 @@ def open_table(
     if decimal not in (None, ".", ","):
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
     missing = as_texts(na_values)
-    limits.most_rows.set(limits.FLOWS if each == "flow" else limits.ROWS)
+    limits.most_rows.set(limits.FLOWS if each in ("flow", "snapshot") else limits.ROWS)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        table = _open_file(path, Request(path.name, wanted, sheet, encoding, missing))
-        trim(table, from_file=True, keep_rows=False)
+        table = _open_file(path, Request(path.name, wanted, sheet, encoding, missing, only_wanted))
+        trim(table, from_file=True, keep_rows=table.whole_rows is not None)
     else:
         table = from_memory(source)
         trim(table, from_file=False, keep_rows=keep_empty_rows)
@@ -77,6 +86,7 @@ def _open_file(path: Path, request: Request) -> Table:
         with stream, tempfile.TemporaryDirectory() as folder:
             if not stream.seekable():  # a pipe can be read only once
                 path = archives.copy(stream, request.name, Path(folder, "piped"))
+                request = replace(request, only_wanted=False)
             return _unpack_and_read(path, request, Path(folder))
     except InputError:
         raise
@@ -101,6 +111,7 @@ def _unpack_and_read(path: Path, request: Request, folder: Path) -> Table:
         else:
             return _read(path, kind, request)
         path = target
+        request = replace(request, only_wanted=False)  # the unpacked file does not last
     raise InputError(f"{request.name} is compressed many times over. Unpack it first.")
 
 

@@ -18,8 +18,9 @@ from recoverycycle.data.files.formats import Request, optional
 from recoverycycle.data.files.frames import from_arrow
 from recoverycycle.data.files.sheets import best_sheet, named_sheets
 from recoverycycle.data.findings import Finding, remark
-from recoverycycle.data.table import Table, tidy
+from recoverycycle.data.table import Table, fold, tidy
 
+_FEW_CELLS = 1_000_000
 _SPSS_DATES = "MOYR|QYR|WKYR"
 _SAS_SECONDS = "DT[A-Z]|DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[NTXZ]|NLDATM|EURDFDT"
 _SAS_DATES = (
@@ -42,14 +43,36 @@ def read_arrow(path: Path, kind: str, request: Request) -> Table:
     with path.open("rb") as stream:
         if kind == "parquet":
             file = pyarrow.parquet.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-            limits.check_size(request.name, file.metadata.num_rows, file.metadata.num_columns)
-            return _numbered(from_arrow(file.read()), request.name)
+            names = file.schema_arrow.names
+            wanted = [name for name in names if fold(name) in map(fold, request.wanted)]
+            is_large = file.metadata.num_rows * len(names) > _FEW_CELLS
+            names = wanted if request.only_wanted and is_large and len(wanted) > 3 else None
+            count = len(names) if names else file.metadata.num_columns
+            limits.check_size(request.name, file.metadata.num_rows, count)
+            found = _numbered(from_arrow(file.read(names)), request.name)
+            pyarrow.default_memory_pool().release_unused()
+            found.whole_rows = functools.partial(_parquet_rows, path) if names else None
+            return found
         if stream.peek(6).startswith(b"ARROW1"):  # the first version cannot be counted unread
             data = pyarrow.dataset.dataset(path, format="feather")
             limits.check_size(request.name, data.count_rows(), len(data.schema))
         table = pyarrow.feather.read_table(stream)
     limits.check_size(request.name, *table.shape)
     return _numbered(from_arrow(table), request.name)
+
+
+def _parquet_rows(path: Path, rows: np.ndarray) -> pd.DataFrame:
+    import pyarrow.parquet
+
+    file = pyarrow.parquet.ParquetFile(path, coerce_int96_timestamp_unit="us")
+    start = 0
+    batches = []
+    for batch in file.iter_batches(250_000):
+        low, high = np.searchsorted(rows, [start, start + len(batch)])
+        batches.append(batch.take(rows[low:high] - start))
+        start += len(batch)
+    frame = _numbered(from_arrow(pyarrow.Table.from_batches(batches)), path.name).cells
+    return frame.rename(columns=tidy).set_axis(rows + 1)
 
 
 def read_statistical(path: Path, kind: str, request: Request) -> Table:

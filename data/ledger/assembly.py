@@ -63,7 +63,9 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     every = assembly.kept_loans(sieve, found, account, when, periods, design, x, data, ids)
     doubts += assembly.cautions_about(every, found)
     account.findings += assembly.changes(every) + [f for f in doubts if f.code not in _OF_OUTCOMES]
-    account.options |= {"as_of": timeline.label, "ledger": {"rate": ledger.options.rate}}
+    about = {"rate": ledger.options.rate, "snapshots": ledger.snapshots is not None}
+    account.options |= {"as_of": timeline.label, "ledger": about}
+    account.reconciliation = ledger.reconciliation.fillna(0).values.tolist()
 
     kept = sieve.kept
     payments = _payments(ledger, rows[kept], every, timeline.as_of, balance)
@@ -93,7 +95,7 @@ def _options(ledger: Ledger, given: ReadOptions) -> ReadOptions:
             "(--resolved). If all have ended, read the table that discount gives."
         )
     if given.as_of and read_as_of(given.as_of, False, given.date_order, None) != ledger.as_of:
-        raise InputError("Give as_of to read_ledger, so that later flows are left out too.")
+        raise InputError("Give as_of as the ledger is read, so that later flows are left out too.")
     own = ledger.options
     return replace(
         given,
@@ -112,6 +114,7 @@ def _roles(ledger: Ledger, options: ReadOptions, balance: str | None) -> dict[st
     own = ledger.options
     named = [options.resolved, own.cured, own.cure_balance, balance, *as_texts(own.flow_columns)]
     named += Condition(own.sold, "sold").columns if own.sold else ()
+    named += ledger.snapshots.later if ledger.snapshots else ()
     names = [name for text in filter(None, named) for name in (text, *columns_in(text))]
     return {column: "" for name in (*names, "last_flow") for column in ledger.loans.matches(name)}
 
@@ -153,6 +156,10 @@ def _timeline(
     begun = table.find(str(options.period), "the period")
     dated = replace(options, as_of=str(np.datetime64(as_of, "D")))
     timeline, undated = read_timeline(sieve, dated, begun, ended, freq, findings)
+    for k in [k for k, finding in enumerate(findings) if finding.code == "records_begin_late"]:
+        text = findings[k].text.partition("Give that period")[0]
+        remedy = "Keep only the defaults from then on, with where (--where)."
+        findings[k : k + 1] = [] if ledger.snapshots else [replace(findings[k], text=text + remedy)]
     if ledger.sold is not None and (lacking := ledger.sold[rows] & undated & sieve.kept).any():
         problem = "this loan was sold, so it needs the date of the sale. Supply it."
         raise table.error(ended, problem, int(lacking.argmax()))
@@ -164,14 +171,15 @@ def _payments(
 ) -> Payments:
     assert every.exposure is not None
     flows = ledger.flows
-    is_yearly = ledger.precision == "year" or (
-        ledger.options.flow_columns and ledger.options.every == "year"
-    )
+    is_yearly = ledger.precision == "year" or (ledger.snapshots and ledger.snapshots.is_yearly)
+    is_yearly = is_yearly or (ledger.options.flow_columns and ledger.options.every == "year")
     month = months(flows.day, ledger.precision)
     cure = np.where(ledger.cured <= as_of, ledger.cure_balance, np.nan)
     whole = Payments(
         12 if is_yearly else 3, flows.owner, month, flows.net, ledger.rates, cure, cure, ledger.sold
     )
+    if ledger.snapshots and not np.isnan(ledger.snapshots.last_seen).all():
+        whole = replace(whole, last_seen=np.ceil(months(ledger.snapshots.last_seen)))
     own = whole.of_loans(rows)
     owed = np.maximum(every.exposure - np.bincount(own.owner, own.share, len(rows)), 0)
     if balance is not None:
@@ -183,7 +191,7 @@ def _payments(
         own,
         share=own.share / every.exposure[own.owner],
         cure_share=own.cure_share / every.exposure,
-        balance=owed,
+        balance=owed if own.last_seen is None else np.where(own.last_seen > 0, 0, owed),
     )
 
 

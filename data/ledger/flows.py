@@ -1,6 +1,5 @@
 """The rows of a ledger: whose each flow is, its date and its net amount."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,15 +8,16 @@ import pandas as pd
 
 from recoverycycle.data.cautions.codes import placeholders
 from recoverycycle.data.cells.columns import plain_numbers
-from recoverycycle.data.cells.days import Days, as_dates
+from recoverycycle.data.cells.days import Days, as_dates, dates_of_headings
 from recoverycycle.data.cells.ordinals import PER_YEAR
-from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.expressions import Condition, read_amount
-from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.reading.identifiers import keys, loosely
+from recoverycycle.data.ledger.options import LedgerOptions
+from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative
-from recoverycycle.data.table import Table
+from recoverycycle.data.table import Table, loosely
 
 _DEBIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:dr|db|d|s|soll|af)\.?\s*$"
 _CREDIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:cr|c|h|haben|bij)\.?\s*$"
@@ -175,8 +175,11 @@ def refuse_repeated_flows(sieve: Sieve, name: str) -> None:
         raise sieve.table.error(name, problem, again)
 
 
-def from_columns(loans: Table, names: Sequence[str], every: str, default: Days) -> Entries:
-    """A flow for each cell that is not blank, at the end of its period since default."""
+def from_columns(
+    loans: Table, options: LedgerOptions, default: Days, notes: list[Finding]
+) -> Entries:
+    """A flow for each cell that is not blank, at its heading's date or at its period's end."""
+    names = as_texts(options.flow_columns)
     found = [read_amount(loans, name, "cash (flow_columns)", blank_is_zero=True) for name in names]
     cash = np.array([one.column.strict(loans, one.name) for one in found])
     if np.isnan(cash).all():
@@ -185,9 +188,14 @@ def from_columns(loans: Table, names: Sequence[str], every: str, default: Days) 
         )
     start = pd.DatetimeIndex(as_dates(default.first))
     ends = [
-        start + pd.DateOffset(months=k * 12 // PER_YEAR[every]) for k in range(1, len(found) + 1)
+        start + pd.DateOffset(months=k * 12 // PER_YEAR[options.every])
+        for k in range(1, len(found) + 1)
     ]
     days = np.array([(end - pd.Timestamp(0)).days for end in ends], dtype=float)
+    if (dated := dates_of_headings(loans, [one.name for one in found])) is not None:
+        days = np.broadcast_to(dated.last[:, None], cash.shape)
+        text = f"{loans.source}: the headings of flow_columns are dates, so they date the cash."
+        notes.append(remark("dated_columns", text))
     owner, period = np.nonzero(~np.isnan(cash.T))
     rows = Table(loans.source, loans.cells.iloc[owner, :0])
     paid = replace(default, first=days[period, owner])

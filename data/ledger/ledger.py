@@ -20,9 +20,20 @@ class Flows:
     net: np.ndarray  # the amount less any cost
 
 
+@dataclass(frozen=True, eq=False)
+class Snapshots:
+    """What snapshots settle, and the user of a ledger would have to say."""
+
+    resolved: str  # this and the next are columns of the loans
+    balance: str
+    later: tuple[str, ...]  # columns that are no covariates by default
+    last_seen: np.ndarray  # the last day of a loan whose fate is unknown, and otherwise NaN
+    is_yearly: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Ledger:
-    """What `read_ledger` returns. Arrays have an entry for each row of the loans file."""
+    """From `read_ledger` or `read_snapshots`. Arrays have an entry for each row of `table`."""
 
     table: pd.DataFrame
     reconciliation: pd.DataFrame
@@ -37,6 +48,9 @@ class Ledger:
     flows: Flows
     precision: str  # that of the flows' dates
     as_of: int | None  # the last day that counts, if one was given
+    at_risk: pd.Series | None = None
+    performing: pd.DataFrame | None = None
+    snapshots: Snapshots | None = None
 
     def __repr__(self) -> str:
         return f"<Ledger: {len(self.table):,} loans, {len(self.flows.net):,} flows>"

@@ -41,13 +41,15 @@ from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative, read_exposure
-from recoverycycle.data.table import Table
+from recoverycycle.data.table import Table, listed
 from recoverycycle.data.workouts.unfinished import has_no_date
 
 DAYS_IN_YEAR = 365.25
 
 
-def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions) -> Ledger:
+def match(
+    loans_file: Source | Table, ledger_file: Source | Table | None, options: LedgerOptions
+) -> Ledger:
     options.check_source(ledger_file is not None)
     notes: list[Finding] = []
     wanted = [options.id, options.default_date, options.exposure]
@@ -100,7 +102,7 @@ def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions
     _add(table, "last_flow", as_dates(last), notes)
 
     cells = Table(loans.source, table if table.index.is_unique else table.reset_index(drop=True))
-    if isinstance(loans_file, str | os.PathLike) or any(table.index.names):
+    if isinstance(loans_file, str | os.PathLike | Table) or any(table.index.names):
         table = table.reset_index(drop=True)
     notes = loans.named_notes + sieve.table.named_notes + notes
     totals = _reconciliation(sieve, net)
@@ -121,7 +123,11 @@ def match(loans_file: Source, ledger_file: Source | None, options: LedgerOptions
     )
 
 
-def _open(source: Source, each: str, names: Sequence[str | None], how: dict[str, Any]) -> Table:
+def _open(
+    source: Source | Table, each: str, names: Sequence[str | None], how: dict[str, Any]
+) -> Table:
+    if isinstance(source, Table):
+        return source
     named = [str(name) for name in names if name is not None]
     table = open_table(
         source, named + [c for name in named for c in columns_in(name)], each=each, **how
@@ -136,7 +142,7 @@ def _last_day(options: LedgerOptions, default: Days, notes: list[Finding]) -> in
         return None
     as_of = read_as_of(text, False, options.date_order, options.day_numbers)
     if later := (default.first > as_of).sum():
-        text = f"{later:,} loan(s) default after as_of. Give read_loans the same as_of."
+        text = f"{later:,} loan(s) default after as_of. Fit them with the same as_of (--as-of)."
         notes.append(caution("after_as_of", text))
     return as_of
 
@@ -180,7 +186,7 @@ def _sold(loans: Table, options: LedgerOptions, notes: list[Finding]) -> np.ndar
 
 
 def _entries(
-    ledger_file: Source | None,
+    ledger_file: Source | Table | None,
     options: LedgerOptions,
     usable: Sieve,
     plain: pd.DataFrame,
@@ -190,7 +196,7 @@ def _entries(
     """The ledger's rows, less those that `where` or their own faults leave out."""
     loans = usable.table
     if ledger_file is None:
-        return from_columns(loans, as_texts(options.flow_columns), options.every, default)
+        return _totals(from_columns(loans, options, default, notes), options, notes)
     ledger_id = options.ledger_id or options.id
     wanted = [ledger_id, options.date, options.amount, options.cost]
     ledger = _open(ledger_file, "flow", wanted, options.of_file("ledger_"))
@@ -217,7 +223,27 @@ def _entries(
     dated = ledger.find(str(options.date), "the date of a flow")
     paid = _dates(ledger, dated, sieve.kept)
     _require(sieve, dated, np.isnan(paid.first), "has no date")
-    return Entries(sieve, owner, paid, net, is_reversible)
+    return _totals(Entries(sieve, owner, paid, net, is_reversible), options, notes)
+
+
+def _totals(entries: Entries, options: LedgerOptions, notes: list[Finding]) -> Entries:
+    """Running totals become their changes. Amounts that only look like totals draw a warning."""
+    rows = np.flatnonzero(entries.sieve.kept)
+    if not options.running_total:  # whole loans are enough to tell
+        rows = rows[entries.owner[rows] % (len(rows) // 200_000 + 1) == 0]
+    rows = rows[np.lexsort([entries.paid.first[rows], entries.owner[rows]])]
+    is_first = np.diff(entries.owner[rows], prepend=-1) != 0
+    total = entries.net[rows]
+    if options.running_total:
+        entries.net[rows] = np.where(is_first, total, np.diff(total, prepend=0)).round(8)
+    elif suspicions.never_falls(total, is_first):
+        text = (
+            "no loan's amount ever falls, as in a running total, and each counts as new cash. If "
+            "they are totals, give running_total=True (--running-total)."
+        )
+        name = options.amount or listed(as_texts(options.flow_columns))
+        notes.append(caution("running_total", str(entries.sieve.table.error(name, text))))
+    return entries
 
 
 def _reconciliation(sieve: Sieve, net: np.ndarray) -> pd.DataFrame:

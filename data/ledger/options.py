@@ -32,6 +32,7 @@ class LedgerOptions:
     sold: str | None = None
     flow_columns: Sequence[str] | None = None
     every: str = "year"
+    running_total: bool = False
     sheet: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
@@ -50,6 +51,8 @@ class LedgerOptions:
         if (self.cured is None) != (self.cure_balance is None):
             raise InputError("cured (--cured) and cure_balance (--cure-balance) go together.")
         check_every(self.every)
+        if self.running_total and (self.debit or self.flow_id):
+            raise InputError("A running total (--running-total) takes no debit or flow_id.")
 
     def check_source(self, has_file: bool) -> None:
         of_rows = self.date, self.amount, self.cost, self.where, self.debit, self.flow_id

@@ -21,6 +21,7 @@ class Payments:
     cure_share: np.ndarray  # its balance if it returned to health, which closed it; else NaN
     balance: np.ndarray  # what it still owes, in money
     sold: np.ndarray | None = None  # whether it was sold as it closed, if the ledger says
+    last_seen: np.ndarray | None = None  # where it left the records while open; else NaN
 
     def of_loans(self, rows: np.ndarray, until: float = np.inf) -> "Payments":
         """Those of these loans, before a month."""
@@ -29,9 +30,8 @@ class Payments:
         kept = (place[self.owner] >= 0) & (self.month < until)
         flows = place[self.owner[kept]], self.month[kept], self.share[kept]
         of_loans = self.rate[rows], self.cure_share[rows], self.balance[rows]
-        return Payments(
-            self.step, *flows, *of_loans, None if self.sold is None else self.sold[rows]
-        )
+        optional = (None if v is None else v[rows] for v in (self.sold, self.last_seen))
+        return Payments(self.step, *flows, *of_loans, *optional)
 
 
 def months(days: Any, precision: str = "day") -> np.ndarray:

@@ -43,6 +43,7 @@ def discount(
     sold: str | None = None,
     flow_columns: Sequence[str] | None = None,
     every: str = "year",
+    running_total: bool = False,
     **of_ledger: Any,
 ) -> pd.DataFrame:
     """Work out each loan's recovery rate from a ledger of cash flows.
@@ -94,9 +95,11 @@ def discount(
         The price counts in the recovery, but `fit` learns neither a payment nor a closing from it.
     flow_columns : list of str, optional
         The loans' columns with the cash of the first, second and later periods since default, in
-        place of a ledger. Each falls at its period's end.
+        place of a ledger. Each falls at its period's end. Headings that are dates give its date.
     every : {"year", "quarter", "month"}
         The length of those periods.
+    running_total : bool
+        The amounts and any costs are each loan's totals so far, so their changes are the flows.
     **of_ledger
         ``ledger_encoding``, ``ledger_decimal``, ``ledger_date_order``, ``ledger_day_numbers`` and
         ``ledger_na_values``, where the ledger differs from the loans.

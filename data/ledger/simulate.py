@@ -67,3 +67,36 @@ def simulate_ledger(loans: int, years: int, seed: int | None) -> tuple[pd.DataFr
     booked = dates(month, rng.integers(28, size=len(loan)))
     ledger = pd.DataFrame({"loan_id": ids[loan], "booked_on": booked, "cash": amount})
     return pd.DataFrame(defaults), ledger.sort_values("booked_on", kind="stable", ignore_index=True)
+
+
+def simulate_snapshots(loans: int, years: int, seed: int | None) -> pd.DataFrame:
+    """Those defaults by month-end, each from a year before, beside as many loans that perform."""
+    defaults, flows = simulate_ledger(loans, years, seed)
+    began, closed, booked = (
+        (dates.to_numpy().astype("M8[M]") - FIRST_MONTH).astype(int)
+        for dates in (defaults["default_date"], defaults["closed_on"], flows["booked_on"])
+    )
+    month = np.arange(-1, 12 * years)
+    paid = np.zeros((loans, len(month) + LONGEST))
+    np.add.at(paid, (flows["loan_id"].str[1:].astype(int), booked + 1), flows["cash"])
+    paid = paid[:, : len(month)]
+    is_cured = defaults[["cured_on"]].notna().to_numpy()
+    has_ended = month >= closed[:, None]
+    owed = np.maximum(defaults[["ead"]].to_numpy() - paid.cumsum(1), 1)
+    columns = {
+        "balance": np.where(has_ended & ~is_cured, 0, owed),
+        "days_past_due": 120 * ((month >= began[:, None]) & ~has_ended),
+        "paid": paid,
+        "written_off": owed * ((month == closed[:, None]) & ~is_cured & (owed > 1)),
+    }
+    has_row = (month <= closed[:, None]) | is_cured | (paid != 0)
+    loan, t = np.nonzero(has_row & (month >= began[:, None] - 12))
+    rows = defaults.loc[loan, ["loan_id", "cover", "borrower"]].rename(
+        columns={"loan_id": "account"}
+    )
+    following = (FIRST_MONTH + (month[t] + 1).astype("m8[M]")).astype("M8[D]")
+    rows.insert(1, "month", following - np.timedelta64(1, "D"))
+    rows = rows.assign(**{name: values[loan, t].round(2) for name, values in columns.items()})
+    sound = rows[month[t] < began[loan] + 48].assign(days_past_due=0, paid=0.0, written_off=0.0)
+    sound = sound.assign(account="S" + sound["account"], balance=defaults["ead"][sound.index])
+    return pd.concat([rows, sound]).sort_values("month", kind="stable", ignore_index=True)

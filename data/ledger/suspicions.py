@@ -255,3 +255,12 @@ def about_a_sale(payments: Payments, ended: np.ndarray) -> Iterator[Finding]:
             "they were sold, mark them with sold (--sold)."
         )
         yield caution("looks_like_a_sale", text, OF_THE_CASH)
+
+
+def never_falls(amounts: np.ndarray, is_first: np.ndarray) -> bool:
+    """Whether amounts in order of loan and date rise as totals do. Payments go down as often."""
+    change = np.diff(amounts)[~is_first[1:] & (amounts[:-1] > 0) & (amounts[1:] > 0)]
+    stops = (~is_first[1:] & (amounts[:-1] > 0) & (amounts[1:] <= 0)).sum()
+    rises = (change > 0).sum()
+    has_many = rises >= max(12, 0.6 * (np.roll(is_first, -1) & (amounts > 0)).sum())
+    return bool(has_many and (change < 0).sum() + stops <= 0.03 * rises)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,11 @@ from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, 
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
-from recoverycycle.data.files.opening import FILE_OPTIONS
+from recoverycycle.data.files.opening import FILE_OPTIONS, check_file_options
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
+from recoverycycle.data.formulas.groups import with_nested
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.outline import LEAST_KEPT, Outline
@@ -112,10 +114,7 @@ def read_new(
     `read` holds the options that describe this file. Its dates and missing codes default to the
     training file's.
     """
-    if unknown := read.keys() - set(FILE_OPTIONS):
-        raise TypeError(
-            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS)}."
-        )
+    check_file_options(read)
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
     design = training.design
@@ -124,6 +123,7 @@ def read_new(
     wanted = [*kinds, *filter(None, [checked.period]), *extra]
     of_file = {name: getattr(checked, name) for name in FILE_OPTIONS if name != "day_numbers"}
     table = open_table(source, wanted, keep_empty_rows=True, **of_file)
+    table = reduce(with_nested, design.groups, table)
     data = {}
     problems = dict[int, str]()
     for name, kind in kinds.items():
@@ -162,8 +162,9 @@ def _new_levels(data: Determinants, training: Loans | Outline) -> list[Finding]:
     design = training.design
     level = design.level_of(data)
     found = []
-    for name, is_new in zip(design.groups, () if level is None else level.T < 0):
-        if not is_new.any():
+    for name, codes in zip(design.groups, () if level is None else level.T):
+        found += _matched_loosely(name, data[name], codes, design.levels)
+        if not (is_new := codes < 0).any():
             continue
         examples = listed(map(repr, pd.unique(data[name][is_new])[:3]))
         text = (
@@ -181,6 +182,19 @@ def _new_levels(data: Determinants, training: Loans | Outline) -> list[Finding]:
             (caution if is_odd or isinstance(training, Outline) else remark)("new_levels", text)
         )
     return found
+
+
+def _matched_loosely(
+    name: str, labels: np.ndarray, codes: np.ndarray, levels: list[list[Any]]
+) -> list[Finding]:
+    pairs = pd.DataFrame({"label": labels, "code": codes})[codes >= 0].dropna().drop_duplicates()
+    changed = [
+        f"{label!r} as {levels[code][1]!r}"
+        for label, code in pairs.itertuples(index=False)
+        if label.casefold().removesuffix(".0") != levels[code][1].casefold().removesuffix(".0")
+    ]
+    text = f"In {name!r}, labels were taken as the fit's that they resemble: {listed(changed, 5)}."
+    return [caution("levels_matched", text)] if changed else []
 
 
 def _seen(past: np.ndarray) -> set[str]:

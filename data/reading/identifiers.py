@@ -5,7 +5,7 @@ import pandas as pd
 
 from recoverycycle.data.cells.columns import factorize
 from recoverycycle.data.findings import Finding, caution, remark
-from recoverycycle.data.table import Table, tidy
+from recoverycycle.data.table import Table, loosely, tidy
 
 
 def keys(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
@@ -18,11 +18,6 @@ def keys(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     text = text.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
     merged, distinct = pd.factorize(text.mask(text == ""))
     return np.r_[merged, -1][codes], distinct
-
-
-def loosely(identifiers: pd.Index) -> pd.Index:
-    """Without what a spreadsheet or a typist may change: case, and leading zeros."""
-    return identifiers.str.lower().str.replace(r"^0+|\.0+$", "", regex=True)
 
 
 def match_workouts(

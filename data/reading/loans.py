@@ -58,7 +58,8 @@ def read_loans(
     source : path, DataFrame, list of dict or Ledger
         A CSV, Excel, HTML, Parquet, Feather, Stata, SAS, SPSS or R file, which may be compressed,
         or a pandas or Polars frame. The result of `read_ledger` gives the recovery, the period, the
-        exposure, the identifier and `as_of` itself, and needs `resolved`.
+        exposure, the identifier and `as_of` itself, and needs `resolved`. That of
+        `read_snapshots` gives `resolved` and `balance` too.
     period : str, optional
         The column with the date or period of default. Without it there is no cycle to find, and
         `fit` uses the static model.
@@ -164,6 +165,9 @@ def read_loans(
         "as_of": as_text(as_of),
         "resolved_since": as_text(resolved_since),
     }
+    if isinstance(source, Ledger) and source.snapshots:
+        arguments["resolved"] = resolved or source.snapshots.resolved
+        balance = balance or source.snapshots.balance
     options = ReadOptions.among(arguments)
     if isinstance(source, Ledger):
         loans = assemble_with_ledger(source, options, balance)

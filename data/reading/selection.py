@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import remark
 from recoverycycle.data.formulas.design import Determinants
-from recoverycycle.data.formulas.groups import split_formula
+from recoverycycle.data.formulas.groups import split_formula, with_nested
 from recoverycycle.data.formulas.terms import Factor, parse_terms, quoted
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.target import Outcomes
@@ -90,6 +91,7 @@ def read_groups(table: Table, options: ReadOptions, target: str) -> Determinants
     """The columns in `groups` and in the formula's terms like `(1|state)`, as labels."""
     named = [*options.groups, *split_formula(options.formula or "")[1]]
     groups = {}
+    table = reduce(with_nested, named, table)
     for name in dict.fromkeys(table.find(name, "a group") for name in named):
         groups[name] = as_categories(table, name).values
         if name == target or name in table.matches(options.period or ""):

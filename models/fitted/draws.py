@@ -126,6 +126,8 @@ class Draws:
     parts: tuple[Part, ...] = ()
     staged: Mapping[str, Any] = field(default_factory=dict)  # by stage before sampling
     read: Loans | None = None  # the loans before those stages
+    later: "Draws | None" = None  # if rolled forward: these with the open workouts of that date
+    periods_on: int = 0  # and the periods that have passed since the sample's last
 
     @classmethod
     def of(
@@ -165,6 +167,16 @@ class Draws:
     def as_read(self) -> Loans:
         """The same with their open workouts apart, even where those were completed for the fit."""
         return self.loans if self.read is None else self.read
+
+    @property
+    def now(self) -> "Draws":
+        """For the figures of open workouts."""
+        return self if self.later is None else self.later
+
+    @property
+    def next_period(self) -> int:
+        """The position of the first period to forecast."""
+        return self.structure.periods + self.periods_on
 
     def parts_in(self, role: type) -> list[Any]:
         return [part for part in self.parts if isinstance(part, role)]

@@ -27,6 +27,7 @@ _HOMES = {
     "read_economy": "data.economy.reading",
     "read_ledger": "data.ledger.reading",
     "read_loans": "data.reading.loans",
+    "read_snapshots": "data.snapshots.reading",
     "recovery_likelihood": "api.own_models",
     "simulate": "data.simulate",
     "starts": "custom_steps.public",
@@ -57,6 +58,7 @@ if TYPE_CHECKING:
     from recoverycycle.data.loans import Loans as Loans
     from recoverycycle.data.reading.loans import read_loans as read_loans
     from recoverycycle.data.simulate import simulate as simulate
+    from recoverycycle.data.snapshots.reading import read_snapshots as read_snapshots
     from recoverycycle.models.declaration import Priors as Priors
     from recoverycycle.models.likelihood import coords as coords
 

@@ -79,7 +79,7 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
         closed = f", against {1 - loans.realised.mean():.1%} for the resolved" if len(loans) else ""
         yield remark(
             "open_workouts",
-            f"{len(cash.ages):,} of {len(draws.outline):,} workouts were open as of "
+            f"{(cash.exposure > 0).sum():,} of {len(draws.outline):,} workouts were open as of "
             f"{loans.workouts.as_of}, and are valued from the ledger. With their forecasts the "
             f"book's LGD is {1 - draws.completed.realised.mean():.1%}{closed}. "
             f"{unseen:.0%} of their further cash falls beyond {cash.far_end[1]:.1f} years in "

@@ -69,6 +69,19 @@ class Panel:
         return np.isnan(self.ended)
 
     @cached_property
+    def is_lost(self) -> np.ndarray:
+        """Whether a loan left the records while open. It is completed, but is in no provision."""
+        seen = self.payments.last_seen
+        return np.zeros(len(self.began), dtype=bool) if seen is None else seen < self.now - 0.01
+
+    @cached_property
+    def unseen(self) -> np.ndarray:
+        """The whole steps since each loan was last seen."""
+        seen = self.payments.last_seen
+        late = 0 if seen is None else np.nan_to_num(self.now - seen) // self.payments.step
+        return (self.is_lost * late).astype(int)
+
+    @cached_property
     def steps(self) -> int:
         return int((self.now - self.began.min()) // self.payments.step) + 1
 
@@ -118,8 +131,10 @@ class Panel:
 
     @cached_property
     def is_followed(self) -> np.ndarray:
-        """Whether a step is after a loan's default, and before that of any sale or of its price."""
+        """Whether a step is after a loan's default, and before it was sold or left the records."""
         followed = self.age > 0
+        if self.payments.last_seen is not None:
+            followed &= ~(self.ends > self.payments.last_seen[:, None] + 0.01)
         if self.payments.sold is not None:
             step = np.arange(self.steps)
             last_paid = np.where(self.net > 0, step, -1).max(1)
@@ -154,8 +169,12 @@ class Panel:
         if wanted is not None:
             row[wanted] = np.arange(count)
         terms = np.empty((count, 2, len(history.TERMS)))
-        first_age = (self.ends[0] - self.began) / 12
-        return history.replay(self.net, first_age, self.step, curve_end, row, terms), terms
+        first_age = (self.ends[0] - self.began) / 12 - self.unseen * self.step
+        net = self.net.copy() if self.is_lost.any() else self.net
+        for i in np.flatnonzero(self.unseen):  # so that its last step is the last that was seen
+            net[i] = np.roll(net[i], self.unseen[i])
+            row[i] = np.roll(row[i], self.unseen[i])
+        return history.replay(net, first_age, self.step, curve_end, row, terms), terms
 
     def triangle(self, steps: int) -> np.ndarray:
         """A plain run-off of the open loans, as (open loan, future step).

@@ -55,7 +55,8 @@ class OpenCash:
 
     @cached_property
     def ages(self) -> np.ndarray:
-        return (self.panel.now - self.panel.began[self.panel.is_open]) / 12
+        panel = self.panel
+        return ((panel.now - panel.began) / 12 - panel.unseen * panel.step)[panel.is_open]
 
     @property
     def rates(self) -> np.ndarray:
@@ -63,7 +64,8 @@ class OpenCash:
 
     @property
     def exposure(self) -> np.ndarray:
-        return self.panel.exposure[self.panel.is_open]
+        """It is 0 for a loan that has left the records, whose cash is no longer the book's."""
+        return (self.panel.exposure * ~self.panel.is_lost)[self.panel.is_open]
 
     @property
     def end(self) -> float:

@@ -1,0 +1,1 @@
+"""From a row for each account and reporting date to a `Ledger`."""
