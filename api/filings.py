@@ -10,16 +10,17 @@ import pandas as pd
 
 from recoverycycle.analysis.forecast.outlook import beyond_stay
 from recoverycycle.analysis.risk import capital, defaulted, downturn, open_workouts
-from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, Lgds, credit_losses
+from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, credit_losses, lgds_ahead
 from recoverycycle.analysis.risk.stress import check_weights
 from recoverycycle.api import scoring
+from recoverycycle.api.pools import Pools, load_pools
 from recoverycycle.data.cells.days import as_text, read_as_of
-from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.ledger.options import ledger_rate
 from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
@@ -94,11 +95,10 @@ def _contracts(new: NewLoans, asked: LossTerms, start: float) -> Contracts:
 
 
 def _about_the_rate(draws: Draws, contracts: Contracts) -> list[Finding]:
-    written = parse(str(draws.outline.account.options.get("ledger", {}).get("rate")))
+    fitted = ledger_rate(draws.outline.account.options)
     weights = contracts.exposure * (contracts.stage < 3)
-    if not (written and weights.any()):
+    if not (isinstance(fitted, float) and weights.any()):
         return []
-    fitted = min(written.values.values(), key=abs)
     own = np.average(np.nan_to_num(contracts.rate), weights=weights)
     text = (
         f"Stages 1 and 2 take an LGD that was discounted at the ledger's rate of {fitted:.1%}, and "
@@ -130,7 +130,7 @@ def credit_loss(
     paths = [scenarios[name].path if scenarios else None for name in names]
     length = 12 // per_year(periods.freq)
     period = (round(start) + np.arange(max(months.max(), 1))) // length - periods.first
-    lgds = Lgds(draws, Book.of(new), paths, np.unique(period), seed)
+    lgds = lgds_ahead(draws, Book.of(new), paths, np.unique(period), seed)
     new.findings += beyond_stay(draws, period[-1]) + _about_the_rate(draws, contracts)
     step = 1 if asked.every == "month" else length
     losses = credit_losses(lgds, contracts, curves, names, period - period[0], step)
@@ -167,7 +167,7 @@ def _open_workout_of(draws: Draws, new: NewLoans, is_defaulted: np.ndarray) -> n
     elif is_wanted and draws.as_read.workouts:
         known = draws.as_read.workouts.open.ids
     if known is not None:
-        known = np.where(open_workouts.is_held(draws), known, None)
+        known = np.where(open_workouts.is_held(draws), known, np.array(None))
         if draws.outline.account.options.get("ledger", {}).get(
             "snapshots"
         ):  # the book has accounts
@@ -192,6 +192,7 @@ class CapitalRequest(Options):
     floor: float | str | None
     supervisory_lgd: float | str | None
     financial: bool | str
+    pools: Any
     as_of: Any
 
     def __post_init__(self) -> None:
@@ -232,15 +233,23 @@ def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.Da
     )
     if ids := new.ids():
         match_workouts(new.table, ids[0], None, kind < 0, new.findings)  # for its repeats
-    chosen = downturn.chosen(draws, asked.periods)
-    table, findings = capital.of_performing(draws, book, claims, chosen, asked.confidence)
+    if asked.pools is None:
+        chosen = downturn.chosen(draws, asked.periods)
+        lgds = capital.own_lgds(draws, book, exposure, chosen, asked.confidence)
+        new.findings += downturn.about_separate(draws, book, chosen)
+    elif asked.periods is not None:
+        raise InputError("Pools have their own downturn. Leave out periods, or make them again.")
+    else:
+        pools = asked.pools if isinstance(asked.pools, Pools) else load_pools(asked.pools)
+        lgds = pools._for_capital(new)
+    table, findings = capital.of_performing(lgds, claims)
     new.findings += findings
     return table
 
 
 def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
-    if asked.supervisory_lgd is not None or str(asked.financial).lower() != "false":
-        raise InputError("supervisory_lgd and financial are for a book of performing loans.")
+    if {asked.supervisory_lgd, asked.pools} != {None} or str(asked.financial).lower() != "false":
+        raise InputError("supervisory_lgd, financial and pools are for a book of performing loans.")
     draws = draws.now
     loans, open_cash = required(draws)
     open_workouts.refuse_if_dropped(loans)

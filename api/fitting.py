@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from recoverycycle.analysis.tables import comparison
-from recoverycycle.analysis.threads import usable_cores
 from recoverycycle.api.results import Fit, Record
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.versions import installed
@@ -22,6 +21,7 @@ from recoverycycle.models.parameters import CANNOT_DECLARE
 from recoverycycle.models.parts import Staged
 from recoverycycle.models.recipe import Recipe
 from recoverycycle.models.seeds import Seed, as_integer
+from recoverycycle.models.threads import usable_cores
 
 if TYPE_CHECKING:
     import pymc as pm

@@ -65,19 +65,21 @@ def by_loan(
 ) -> pd.DataFrame:
     periods = draws.outline.periods
     timed = regime is None and (draws.has_cycle or bool(draws.past.shares))
-    position = new.positions() if timed else None
+    position = new.positions(draws.next_period) if timed else None
     _note_open_loans(new)
     if position is not None and (early := (position < 0).sum()):
         text = f"{early:,} loan(s) are dated before the fit's first period. Check the dates."
         new.findings.append(caution("before_the_sample", text))
     if regime in (None, "next"):
-        new.findings += beyond_stay(draws, periods.count if position is None else position.max())
+        new.findings += beyond_stay(
+            draws, draws.next_period if position is None else position.max()
+        )
     table = predict(Outlook(draws, regime, position), Book.of(new), quantiles)
     if position is not None:
         table["period"] = [periods.label(t) for t in position]
     else:
         is_next = draws.outline.has_periods and (timed or regime == "next")
-        table["period"] = periods.label(periods.count) if is_next else None
+        table["period"] = periods.label(draws.next_period) if is_next else None
     return by_row(new, table, keep)
 
 
@@ -86,7 +88,7 @@ def update(draws: Draws, new: NewLoans) -> pd.DataFrame:
     column = new.options["period"]
     if not new.table.matches(column) or (position := new.positions()) is None:
         raise InputError(f"{new.table.source} needs the column {column!r}, for each loan's period.")
-    recovery, status = read_recoveries(new)
+    recovery, status = read_recoveries(new.table, new.options, new.findings)
     resolved = status == TESTED
     new.problems = {i: problem for i, problem in new.problems.items() if resolved[i]}
     new.require_all("Leaving them out could bias the update.")
@@ -165,13 +167,13 @@ def portfolio_loss(draws: Draws, new: NewLoans | None, asked: LossRequest) -> pd
     if new is None:
         if draws.as_read.workouts:
             _check_own_exposure(draws.loans, asked.exposure)
-        return open_workouts.total_loss(draws, asked)
+        return open_workouts.total_loss(draws.now, asked)
     given = _by_regime(draws, asked)
     book, exposure = whole_book(draws, new, asked.exposure)
     assert exposure is not None
     _note_open_loans(new)
     if asked.regime in (None, "next"):
-        new.findings += beyond_stay(draws, draws.structure.periods)
+        new.findings += beyond_stay(draws, draws.next_period)
     chances = np.empty((2, len(book)))
     for row, value in zip(chances, given):
         if not isinstance(value, str) and not 0 <= value <= 1:

@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 EVERYTHING = ("all",)
 RISK_FIGURES = ("downturn", "portfolio_loss", "stress")
@@ -81,3 +81,10 @@ def warn(findings: Iterable[Finding]) -> None:
         warning = RecoveryWarning(finding.text)
         warning.finding = finding
         warnings.warn(warning, stacklevel=level)
+
+
+def with_findings(table: Any, findings: list[Finding]) -> Any:
+    """Warn of each, and give the table a column of the codes of those that qualify it."""
+    warn(findings)
+    codes = dict.fromkeys(finding.code for finding in findings if finding.severity != "info")
+    return table.assign(findings=" ".join(codes)) if codes else table

@@ -56,3 +56,8 @@ def with_rows(loans: Loans | Outline) -> Loans:
             "a book of loans where the method takes one, or use the whole fit."
         )
     return loans
+
+
+def date_of(loans: Loans | Outline) -> str:
+    """That at which the loans are seen, or else their last period."""
+    return str(loans.account.options.get("as_of") or loans.periods.label(loans.periods.count - 1))

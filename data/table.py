@@ -48,11 +48,10 @@ def loosely(labels: Iterable[str]) -> pd.Index:
 
 def alike(labels: Iterable[str]) -> str:
     """Two of these distinct labels that differ only as `loosely` allows, if there are any."""
-    labels = pd.Index(labels)
     loose = loosely(labels)
     if not (again := loose.duplicated()).any():
         return ""
-    return " and ".join(map(repr, labels[loose == loose[again.argmax()]][:2]))
+    return " and ".join(map(repr, pd.Index(labels)[loose == loose[again.argmax()]][:2]))
 
 
 def words(name: str) -> list[str]:

@@ -249,7 +249,8 @@ def recipe_of(model: pm.Model, loans: Loans, beside: Mapping[str, Prior]) -> Rec
             )
     outside = replace(recipe, loans=loans, priors={})
     for part in recipe.parts:
-        if isinstance(part, Prepares) and isinstance(part, StageBefore | DeclaresIndependent):
+        is_outside = isinstance(part, StageBefore | DeclaresIndependent)
+        if is_outside and isinstance(part, Prepares):
             part.prepare(outside)
     if inside := sorted(beside.keys() - outside.priors.keys()):
         raise InputError(

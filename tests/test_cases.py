@@ -29,6 +29,10 @@ def read(name, **options):
     return rc.read_loans(CASES / name if isinstance(name, str) else name, **USUAL | options)
 
 
+def recoveries_of(new):
+    return read_recoveries(new.table, new.options, [])
+
+
 def said(loans):
     """The warnings, but for the routine list of columns left out."""
     return " ".join(w for w in loans.account.warnings if not w.startswith("Not used as"))
@@ -275,15 +279,15 @@ def test_where_picks_the_outcomes_of_a_new_file_but_not_its_forecasts():
     loans = read("performing_mixed.csv", period="status_date", where='status == "Charged Off"')
     book = pd.read_csv(CASES / "performing_mixed.csv")
     new = read_new(book, loans, {})
-    assert len(new.x) == 120 and (read_recoveries(new)[1] == "tested").sum() == 40
-    assert (read_recoveries(read_new(book.drop(columns="status"), loans, {}))[1] == "tested").all()
+    assert len(new.x) == 120 and (recoveries_of(new)[1] == "tested").sum() == 40
+    assert (recoveries_of(read_new(book.drop(columns="status"), loans, {}))[1] == "tested").all()
 
 
 def test_negative_losses_are_reversed_in_a_new_file_however_short():
     loans = read("negative_losses.csv", lost="loss")
     book = pd.read_csv(CASES / "negative_losses.csv")[:2]
     for source in (book, book.assign(loss=-book["loss"])):
-        np.testing.assert_allclose(read_recoveries(read_new(source, loans, {}))[0], CLEAN["rr"][:2])
+        np.testing.assert_allclose(recoveries_of(read_new(source, loans, {}))[0], CLEAN["rr"][:2])
 
 
 def test_options_saved_without_the_newer_keys_still_read_new_loans(training):
@@ -293,7 +297,7 @@ def test_options_saved_without_the_newer_keys_still_read_new_loans(training):
     older = replace(training, account=replace(training.account, options=options))
     new = read_new(CASES / "predict_train.csv", older, {})
     assert new.ids() is None and (new.positions() == training.period).all()
-    np.testing.assert_allclose(read_recoveries(new)[0], training.recovery)
+    np.testing.assert_allclose(recoveries_of(new)[0], training.recovery)
 
 
 PUBLIC = {

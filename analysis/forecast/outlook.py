@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy.constants import golden_ratio
 
-from recoverycycle.analysis.threads import in_threads
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.models.chain import advance, long_run_bad
@@ -16,6 +15,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future, usual
 from recoverycycle.models.fitted.mixture import Mixture
 from recoverycycle.models.pieces import chunks
+from recoverycycle.models.threads import in_threads
 
 DRAWS = 500
 Regime = str | float | Mapping[str, float] | None
@@ -138,7 +138,7 @@ class Outlook:
         self.dated = regime in (None, "next") or position is not None
         self.over_the_sample = regime == "long-run" and draws.structure.period_shock_nu > 0
         # The distinct periods, and each loan's place among them.
-        dates = [draws.structure.periods] if position is None else position
+        dates = [draws.next_period] if position is None else position
         self.periods, self.place = np.unique(dates, return_inverse=True)
 
         self.fixed: np.ndarray | None = None  # P(bad), where it does not depend on the period

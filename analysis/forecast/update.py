@@ -50,7 +50,7 @@ def updated_cycle(
     named["large_effect"] = named.get("group_effect")
     if structure.stay_rows:
         structure = replace(structure, stay_rows=len(every))
-        named["stay"] = np.stack([some.stay_into(t) for t in every], axis=1)
+        named["stay"] = np.stack([some.stay_into(int(t)) for t in every], axis=1)
     if structure.evidence:  # of which the new periods have none
         padding = (0, 0), (-first, last + 1 - loans.periods.count), (0, 0)
         named["period_loglik"] = np.pad(named["period_loglik"], padding)

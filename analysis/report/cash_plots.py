@@ -8,6 +8,7 @@ from matplotlib.ticker import PercentFormatter, StrMethodFormatter
 from recoverycycle.analysis.report import plots
 from recoverycycle.analysis.report.plots import Plot
 from recoverycycle.analysis.risk import cash
+from recoverycycle.data.errors import InputError
 from recoverycycle.models.fitted.draws import Draws
 
 MOST_YEARS = 12  # shown; the tables have all
@@ -39,6 +40,27 @@ def vintages(draws: Draws) -> Plot:
 def collections(draws: Draws) -> Plot:
     table = cash.collections(draws, "year", None)[:MOST_YEARS]
     return _bars(table["period"], table)
+
+
+def waterfall(movement: pd.DataFrame | None) -> Plot:
+    """The whole book's lines. The axis is cut, so that small moves show beside large totals."""
+    if movement is None or "line" not in movement:
+        raise InputError('Give the result of movement, as in fit.plot("movement", table).')
+    amounts = movement.drop_duplicates("line").set_index("line")["provision"]
+    running = amounts[:-1].cumsum().to_numpy()
+    figure, (ax,) = plots.panels(1, 3.8)
+    colours = [plots.COLOURS["bad" if amount > 0 else "good"] for amount in amounts[1:-1]]
+    bars = ax.bar(
+        amounts.index.str.replace("_", "\n").str.capitalize(),
+        amounts,
+        bottom=np.r_[0, running[:-1], 0],
+        color=[plots.GREY, *colours, plots.GREY],
+    )
+    ax.bar_label(bars, [f"{round(amount):,}" for amount in amounts], padding=2, fontsize=9)
+    room = 0.3 * np.ptp(running) + 0.002 * running.max() + 1
+    ax.set(ylabel="Provision", ylim=(max(running.min() - room, 0), running.max() + room))
+    ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    return figure
 
 
 def backtest(book: pd.DataFrame) -> Plot:

@@ -10,16 +10,13 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.findings.diagnostics import FoundMode
-from recoverycycle.analysis.report import parts, plots
+from recoverycycle.analysis.report import cash_plots, parts, plots
 from recoverycycle.analysis.risk import downturn
 from recoverycycle.analysis.tables import pointwise, posterior
 from recoverycycle.analysis.tables.effects import effects
 from recoverycycle.data.findings import Finding
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
-from recoverycycle.models.pieces import in_proportion, spaced
-
-MOST_LOANS = 20_000  # for the risk figures
 
 
 def _number(value: Any, spec: str = ".3g") -> str:
@@ -66,25 +63,13 @@ def tone_of(findings: list[Finding]) -> str:
 
 
 def _risk(draws: Draws) -> list[dict[str, Any]]:
-    """The rows of the downturn table for the training loans, with the next period's LGD.
-
-    A large book is sampled, for each weighting in proportion to its weights.
-    """
+    """The rows of the downturn table for the training loans, with the next period's LGD."""
     loans = draws.completed
     if not loans.has_periods:
         return []
-    worst = downturn.worst_seen(draws)
-
-    def figures(rows: np.ndarray, weights: np.ndarray | None) -> list[Any]:
-        book = Book.of(loans)[rows]
-        table = downturn.by_segment(draws, book, worst, exposure=weights)
-        return table.assign(**downturn.next_period(draws, book, weights)).to_dict("records")
-
-    most = MOST_LOANS // min(draws.effort, 4)
-    if len(loans) <= most or loans.exposure is None:
-        return figures(spaced(len(loans), most), loans.exposure)
-    by_count = figures(spaced(len(loans), most // 2), None)[0]
-    return [by_count, figures(*in_proportion(loans.exposure, most // 2))[1]]
+    book = Book.of(loans)
+    table = downturn.by_segment(draws, book, downturn.worst_seen(draws), exposure=loans.exposure)
+    return table.assign(**downturn.next_period(draws, book, loans.exposure)).to_dict("records")
 
 
 def brief(draws: Draws, findings: list[Finding]) -> str:
@@ -123,7 +108,8 @@ def page(
         "described": loans.describe().reset_index(),
         "findings": findings,
         "tone": tone_of(findings),
-        "on_risk": [finding for finding in findings if "downturn" in finding.affects],
+        "notes": [f.text for f in draws.now.as_read.findings if f not in findings],
+        "next_period": loans.periods.label(draws.next_period),
         "risk": _risk(draws),
         "summary": summary,
         "data": summary["data"],
@@ -159,6 +145,8 @@ def page(
             "checks": plots.checks(loans, checks),
         },
     }
+    if annex["since"]:
+        values["figures"]["movement"] = cash_plots.waterfall(annex["movement"])
     if draws.has_cycle:
         gaps = posterior.differences(draws)
         values["differences"] = {

@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 
 from recoverycycle.analysis.report import cash_plots, plots
 from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot
-from recoverycycle.analysis.risk import cash
+from recoverycycle.analysis.report.provision import provision
 from recoverycycle.analysis.risk.stress import WEIGHTED
 from recoverycycle.analysis.tables.groups import groups
 from recoverycycle.data.errors import InputError
@@ -104,24 +104,20 @@ def stress(table: pd.DataFrame | None) -> Plot:
     return figure
 
 
-def _provision(draws: Draws) -> dict[str, Any]:
-    loans, open_cash = cash.required(draws)
-    table = cash.provisions(draws)
-    provision = table["provision"].sum()
-    further = open_cash.paths.further @ open_cash.exposure
-    rate = str(loans.account.options["ledger"]["rate"])
-    by_year = cash.collections(draws, "year", None)
-    sums = ["expected_cash", "triangle_cash"]
-    return {
-        "balance": table["balance"].sum(),
-        "provision": provision,
-        "outcomes": provision + further.mean() - np.quantile(further, [0.975, 0.025]),
-        "in_downturn": (table["lgd_in_default"] * table["balance"]).sum(),
-        "rate": f"{100 * float(rate):g}%" if rate.replace(".", "", 1).isdigit() else rate,
-        "cured": open_cash.exposure @ open_cash.paths.cured.sum(1),
-        "collections": by_year[:6],
-        "sums": {"Later": by_year[6:][sums].sum(), "In all": by_year[sums].sum()},
-    }
+def pools(table: pd.DataFrame) -> Plot:
+    figure, (ax,) = plots.panels(1, 3.8)
+    at = table["pool"]
+    for name, title, colour in (("long_run", "Long run", "good"), ("downturn", "Downturn", "bad")):
+        ax.plot(
+            at, table[f"{name}_lgd"], "o-", color=COLOURS[colour], label=f"{title}, with 95% HDI"
+        )
+        ax.vlines(at, table[f"{name}_lgd_low"], table[f"{name}_lgd_high"], color=COLOURS[colour])
+    ax.plot(at, table["observed_lgd"], "x", color="black", label="Observed, in closed loans")
+    ax.set_xticks(at, [f"{pool}\n({loans:,})" for pool, loans in zip(at, table["loans"])], size=8)
+    ax.set(xlabel="Pool (loans)", ylabel="LGD")
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.legend(frameon=False)
+    return figure
 
 
 def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -139,12 +135,10 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
         ].sum()
     if loans.workouts is not None:
         figures["workouts"] = durations(draws)
-    if "cash" in draws.staged and len(draws.staged["cash"].ages):
-        figures |= {
-            "vintages": cash_plots.vintages(draws),
-            "collections": cash_plots.collections(draws),
-        }
-        values["ledger"] = _provision(draws)
+    if "cash" in draws.staged and len(draws.now.staged["cash"].ages):
+        figures["vintages"] = cash_plots.vintages(draws.now)
+        figures["collections"] = cash_plots.collections(draws.now)
+        values["ledger"] = provision(draws.now)
     if draws.context.drivers:
         values["drivers"] = driver_effects(draws)
     if draws.context.at_risk:

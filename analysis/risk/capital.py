@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from recoverycycle.analysis.forecast.outlook import expected_lgd, in_periods
+from recoverycycle.analysis.forecast.large_books import book_lgd
+from recoverycycle.analysis.forecast.outlook import in_periods
 from recoverycycle.analysis.risk.cash import shared_sd
-from recoverycycle.analysis.risk.downturn import Downturn, by_loan
+from recoverycycle.analysis.risk.downturn import Downturn, Figures
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash.paths import OpenCash
-from recoverycycle.models.pieces import in_proportion
 
 CLASSES = "corporate", "mortgage", "revolving", "retail"
 LGD_FLOORS = np.array(
@@ -24,6 +24,7 @@ MATURITIES = 1.0, 5.0  # years
 SALES = 5.0, 50.0  # millions of euros
 LARGE_SALES = 500.0  # above which a bank may not use its own LGD
 LEAST_MARGIN = 1e-4
+LGDS = ["downturn_lgd", "default_weighted_lgd"]
 
 
 def risk_weight(
@@ -48,14 +49,21 @@ def risk_weight(
     return 12.5 * lgd * (stressed - chance) * np.where(kind == 0, for_maturity, 1)
 
 
-def estimation_margin(
+def estimation_margin(lgd: np.ndarray, confidence: float) -> np.ndarray:
+    """What takes a downturn LGD, given by draw, from its mean to its `confidence` quantile."""
+    return np.maximum(np.quantile(lgd, confidence, axis=0) - lgd.mean(0), LEAST_MARGIN)
+
+
+def own_lgds(
     draws: Draws, book: Book, exposure: np.ndarray, chosen: Downturn, confidence: float
-) -> float:
-    """What takes the book's downturn LGD, weighted by exposure, to its `confidence` quantile."""
+) -> pd.DataFrame:
+    """Each loan's LGDs, and the margin of the whole book, weighted by exposure."""
+    table = Figures(draws, chosen, min(len(book), 5000)).by_loan(book, LGDS)
     some = (draws.by_regime if draws.has_cycle else draws).thinned(1000)
-    rows, weights = in_proportion(exposure if exposure.any() else np.ones(len(book)), 500)
-    lgd = np.average(expected_lgd(some, book[rows], in_periods(some, chosen.weights)), 1, weights)
-    return max(float(np.quantile(lgd, confidence) - lgd.mean()), LEAST_MARGIN)
+    lgd = book_lgd(
+        some, book, in_periods(some, chosen.weights), exposure if exposure.any() else None
+    )
+    return table.assign(margin_c=estimation_margin(lgd, confidence), downturn_periods=chosen.labels)
 
 
 @dataclass(frozen=True)
@@ -73,19 +81,17 @@ class Claims:
     is_financial: np.ndarray
 
 
-def of_performing(
-    draws: Draws, book: Book, claims: Claims, chosen: Downturn, confidence: float
-) -> tuple[pd.DataFrame, list[Finding]]:
-    table = by_loan(draws, book, chosen)[["downturn_lgd", "default_weighted_lgd"]]
-    margin_c = estimation_margin(draws, book, claims.exposure, chosen, confidence)
+def of_performing(lgds: pd.DataFrame, claims: Claims) -> tuple[pd.DataFrame, list[Finding]]:
+    """`lgds` has the columns of `own_lgds`, and any others to keep."""
+    margin_c = lgds["margin_c"].to_numpy()
     is_own = np.isnan(claims.supervisory_lgd)
-    unfloored = table.max(axis=1).to_numpy() + claims.margin + margin_c
+    unfloored = lgds[LGDS].max(axis=1).to_numpy() + claims.margin + margin_c
     lgd = np.where(is_own, np.maximum(unfloored, claims.floor), claims.supervisory_lgd)
     chance = np.maximum(claims.chance, PD_FLOORS[claims.kind])
     weight = risk_weight(
         chance, lgd, claims.kind, claims.maturity, claims.sales, claims.is_financial
     )
-    table = table.assign(
+    table = lgds.drop(columns=["margin_c", "downturn_periods"]).assign(
         margin=claims.margin * is_own,
         margin_c=margin_c * is_own,
         floor=claims.floor * is_own,
@@ -96,7 +102,7 @@ def of_performing(
         risk_weight=weight,
         rwa=weight * claims.exposure,
         expected_loss=chance * lgd * claims.exposure,
-        downturn_periods=chosen.labels,
+        downturn_periods=lgds["downturn_periods"],
     )
     is_corporate = claims.kind == 0
     changed = {

@@ -15,6 +15,7 @@ from recoverycycle.data import limits
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.ledger.options import check_every
+from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import MARGIN
 from recoverycycle.models.fitted.draws import Draws
@@ -23,7 +24,7 @@ from recoverycycle.models.parts.cash import final_recoveries, history, required
 from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
 from recoverycycle.models.parts.cash.paths import LUCKS, OpenCash, Paths
 
-_BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
+BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
 
 
 def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
@@ -36,7 +37,7 @@ def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
     further = mean - loans.workouts.open.recovered
     # A single loan's paths are too few to tell its luck from the doubt about its mean.
     shared = shared_sd(cash, np.ones(len(mean))) / max(abs(cash.paths.further.mean(0).sum()), 1e-12)
-    doubt = ndtri(_BOUNDS[1]) * shared * np.abs(further)
+    doubt = ndtri(BOUNDS[1]) * shared * np.abs(further)
     columns = {
         "expected_recovery": mean,
         "expected_lgd": 1 - mean,
@@ -83,12 +84,12 @@ def _downturn(draws: Draws, periods: Sequence[int | str] | None) -> np.ndarray:
     By default they are the two well-filled years in which loans paid least.
     """
     loans, cash = required(draws)
-    panel = cash.panel
+    panel = cash.fitted
     calendar = cash.draws["calendar"].values.astype(float)
     year = panel.ordinals("year")
     if periods is not None:
         position = panel.ordinals(loans.periods.freq) - loans.periods.first
-        weights = named(loans, periods).weights
+        weights = named(draws.outline, periods).weights
         length = max(panel.payments.step * PER_YEAR[loans.periods.freq] // 12, 1)
         near = np.abs(position[:, None] - np.arange(len(weights))) <= length // 2
         chosen = near @ weights
@@ -125,7 +126,7 @@ def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
     money = money @ shares
     plain = (cash.panel.triangle(cash.steps) * cash.exposure[:, None]) @ shares
     count = np.flatnonzero(money.any((0, 1))).max(initial=0) + 1
-    low, high = np.quantile(money, _BOUNDS, axis=0)
+    low, high = np.quantile(money, BOUNDS, axis=0)
     parts = [
         pd.DataFrame(
             {
@@ -143,15 +144,25 @@ def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
     return table.drop(columns="segment") if by is None else table
 
 
-def _segments(draws: Draws, by: str | None) -> tuple[list[str], np.ndarray]:
-    """Their names, and each open loan's number among them."""
-    is_open = required(draws)[1].panel.is_open
-    labels = observed.segments(draws.loans, by)
+def labels_by(loans: Loans, by: str | None) -> np.ndarray | None:
+    """The segment of every default, in the file's order."""
+    assert loans.workouts is not None
+    labels = (
+        observed.segments(loans.with_open(np.zeros(len(loans.workouts.open))), by) if by else None
+    )
     if by is not None and (labels is None or len(set(labels)) > limits.LEVELS):
         raise InputError(
             f"by must be a determinant with at most {limits.LEVELS} values. This fit has "
-            f"{list(draws.loans.determinants)}."
+            f"{list(loans.determinants)}."
         )
+    return labels
+
+
+def _segments(draws: Draws, by: str | None) -> tuple[list[str], np.ndarray]:
+    """Their names, and each open loan's number among them."""
+    loans, cash = required(draws)
+    is_open = cash.panel.is_open
+    labels = labels_by(loans, by)
     if labels is None or not is_open.any():
         return [observed.ALL], np.zeros(is_open.sum(), dtype=int)
     names, group = np.unique(labels[is_open].astype(str), return_inverse=True)

@@ -4,24 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import qr
 
-from recoverycycle.analysis.forecast.outlook import expected_lgd
+from recoverycycle.analysis.forecast.large_books import EXACT_LOANS, LoanLgds
 from recoverycycle.analysis.risk.stress import LEAST_DRAWS, MOST_DRAWS
-from recoverycycle.analysis.threads import in_threads
 from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.reading.curves import Curves
-from recoverycycle.data.table import some_rows
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
-from recoverycycle.models.pieces import chunks, spaced
+from recoverycycle.models.pieces import chunks
+from recoverycycle.models.threads import in_threads
 
 REPAYMENTS = "bullet", "linear", "annuity"
-EXACT_LOANS = 400  # a larger book's LGDs are interpolated from those of a sample this large
-ANCHORS = 8
-MOST_COVARIATES = 24
-ANCHOR_DRAWS = 50
 _MOST_CELLS = 150_000_000  # draws × loans × periods
 
 
@@ -56,63 +50,19 @@ class Contracts:
         return self.exposure * np.choose(self.repayment, [1.0, linear, annuity])
 
 
-class Lgds:
-    """Each loan's expected LGD in each scenario and period, as `stress` would give it.
-
-    A loan's LGDs move smoothly with the conditions. So in a large book they follow from its LGDs in
-    a few telling periods, by a regression on a sample for which all are worked out.
-    """
-
-    def __init__(
-        self,
-        draws: Draws,
-        book: Book,
-        paths: Sequence[DriverPath | None],
-        periods: np.ndarray,
-        seed: int,
-    ) -> None:
-        self.book = book
-        rows = _spread_out(book, EXACT_LOANS)
-        cells = len(rows) * len(paths) * len(periods) * draws.effort
-        some = draws.informed.thinned(int(np.clip(_MOST_CELLS // cells, LEAST_DRAWS, MOST_DRAWS)))
-        futures = [future(some, periods, seed, path) for path in paths]
-        every = [path.at([k]) for path in futures for k in range(len(periods))]
-        self.exact = np.column_stack(
-            [expected_lgd(some, book[rows], [one]).mean(0) for one in every]
-        )
-        self.shape = len(paths), len(periods)
-        if len(rows) < len(book):
-            few = spaced(len(some), ANCHOR_DRAWS)
-            self.draws = some.take(few)
-            telling = qr(self.exact, mode="r", pivoting=True)[1][:ANCHORS]
-            self.anchors = [every[k].mapped(lambda v: v[few % len(v)]) for k in telling]
-            self.slopes = np.linalg.lstsq(self._at_anchors(book[rows]), self.exact, rcond=1e-7)[0]
-
-    def _at_anchors(self, book: Book) -> np.ndarray:
-        lgds = np.column_stack(
-            [expected_lgd(self.draws, book, [one]).mean(0) for one in self.anchors]
-        )
-        # The covariates make up for the few draws' error in the slopes.
-        curves = lgds[:, :1] ** np.arange(4)
-        return np.hstack([curves, lgds[:, 1:], book.x[:, :MOST_COVARIATES]])
-
-    def of(self, rows: slice) -> np.ndarray:
-        """As (loan, scenario, period)."""
-        is_exact = len(self.exact) == len(self.book)
-        found = self.exact[rows] if is_exact else self._at_anchors(self.book[rows]) @ self.slopes
-        return found.reshape(-1, *self.shape)
-
-
-def _spread_out(book: Book, most: int) -> np.ndarray:
-    """A sample of rows with the book's oddest loans in it, so that no loan is extrapolated to."""
-    if len(book) <= most:
-        return np.arange(len(book))
-    oddest = np.argsort(np.einsum("ij,ij->i", book.x, book.x))[-most // 5 :]
-    return np.union1d(oddest, some_rows(np.arange(len(book)), most - len(oddest)))
+def lgds_ahead(
+    draws: Draws, book: Book, paths: Sequence[DriverPath | None], periods: np.ndarray, seed: int
+) -> LoanLgds:
+    """Each loan's expected LGD in each scenario and then period, as `stress` would give it."""
+    most = _MOST_CELLS if len(book) <= EXACT_LOANS else _MOST_CELLS // 10
+    cells = min(len(book), EXACT_LOANS) * len(paths) * len(periods) * draws.effort
+    some = draws.informed.thinned(int(np.clip(most // cells, LEAST_DRAWS, MOST_DRAWS)))
+    futures = [future(some, periods, seed, path) for path in paths]
+    return LoanLgds(some, book, [[path.at([k])] for path in futures for k in range(len(periods))])
 
 
 def credit_losses(
-    lgds: Lgds,
+    lgds: LoanLgds,
     contracts: Contracts,
     curves: Curves,
     names: Sequence[str],
@@ -123,7 +73,7 @@ def credit_losses(
 
     def of_piece(rows: slice) -> np.ndarray:
         own = Contracts(**{name: values[rows] for name, values in vars(contracts).items()})
-        lgd = lgds.of(rows)
+        lgd = lgds.of(rows).reshape(len(own.stage), len(names), -1)
         loss = lgd[:, :, 0] * (own.exposure * (own.stage == 3))[:, None]
         alive = np.ones(loss.shape)
         horizon = own.horizon

@@ -1,24 +1,27 @@
 """Downturn LGD: what a book would be expected to lose under the conditions of named periods."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.findings import history
 from recoverycycle.analysis.forecast import outlook
+from recoverycycle.analysis.forecast.large_books import LoanLgds, book_lgd
 from recoverycycle.analysis.forecast.outlook import DRAWS, Outlook
 from recoverycycle.analysis.risk import observed
 from recoverycycle.analysis.risk.observed import ALL
-from recoverycycle.analysis.threads import in_threads
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import hdi
 from recoverycycle.models.pieces import chunks, spaced
+from recoverycycle.models.threads import in_threads
 
 FALLBACK_ADD_ON = 0.15
 FALLBACK_CAP = 1.05
@@ -79,12 +82,16 @@ def named(loans: Loans | Outline, periods: Sequence[int | str] | int | str) -> D
     return Downturn(_alike(groups), ", ".join(wanted), "named")
 
 
-class _Figures:
-    """Each modelled LGD of some loans, as (draw, loan)."""
+def _draws_for(draws: Draws, loans: int = 1) -> Draws:
+    count = int(np.clip(_MOST_CELLS // (loans * draws.effort**2), 100, DRAWS))
+    return (draws.by_regime if draws.has_cycle else draws).thinned(count)
 
-    def __init__(self, draws: Draws, downturn: Downturn, book: Book) -> None:
-        count = int(np.clip(_MOST_CELLS // (len(book) * draws.effort**2), 100, DRAWS))
-        self.draws = some = (draws.by_regime if draws.has_cycle else draws).thinned(count)
+
+class Figures:
+    """The conditions of each modelled LGD, for a sum over so many `loans`."""
+
+    def __init__(self, draws: Draws, downturn: Downturn, loans: int) -> None:
+        self.draws = some = _draws_for(draws, loans)
         self.conditions = {
             "long_run_lgd": outlook.long_run(some),
             "default_weighted_lgd": outlook.by_defaults(some),
@@ -92,22 +99,25 @@ class _Figures:
         }
         self.bad = outlook.in_regimes(some, np.ones((1, 1)))
 
-    def __call__(self, book: Book) -> dict[str, np.ndarray]:
+    def by_draw(self, lgd: Callable[..., np.ndarray], book: Book) -> dict[str, np.ndarray]:
+        """`lgd` is `expected_lgd`, or `book_lgd`."""
         draws = self.draws
         found = {
-            name: outlook.expected_lgd(draws, book, under, floored=name == "default_weighted_lgd")
+            name: lgd(draws, book, under, floored=name == "default_weighted_lgd")
             for name, under in self.conditions.items()
         }
-        found["add_on"] = found["downturn_lgd"] - found["long_run_lgd"]
-        found["bad_regime_lgd"] = (
-            outlook.expected_lgd(draws, book, self.bad)
-            if draws.has_cycle
-            else np.full_like(found["add_on"], np.nan)
-        )
-        return found
+        add_on = found["downturn_lgd"] - found["long_run_lgd"]
+        bad = lgd(draws, book, self.bad) if draws.has_cycle else np.nan * add_on
+        return found | {"add_on": add_on, "bad_regime_lgd": bad}
+
+    def by_loan(self, book: Book, names: Sequence[str]) -> pd.DataFrame:
+        """The means of these figures."""
+        floored = [k for k, name in enumerate(names) if name == "default_weighted_lgd"]
+        lgds = LoanLgds(self.draws, book, [self.conditions[name] for name in names], floored)
+        return pd.DataFrame(lgds.of_all(), columns=list(names))
 
 
-def _with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
+def with_intervals(figures: dict[str, np.ndarray]) -> pd.DataFrame:
     columns: dict[str, np.ndarray] = {}
     for name, values in figures.items():
         low, high = hdi(values)
@@ -125,8 +135,8 @@ def _with_basis(table: pd.DataFrame, downturn: Downturn) -> pd.DataFrame:
 
 
 def by_loan(draws: Draws, book: Book, downturn: Downturn) -> pd.DataFrame:
-    figures = _Figures(draws, downturn, book)
-    parts = list(in_threads(lambda rows: _with_intervals(figures(book[rows])), chunks(len(book))))
+    figures = partial(Figures(draws, downturn, len(book)).by_draw, outlook.expected_lgd)
+    parts = list(in_threads(lambda rows: with_intervals(figures(book[rows])), chunks(len(book))))
     table = _with_basis(pd.concat(parts, ignore_index=True), downturn)
     lost = observed.by_segment(draws, None, [])[ALL]["count"]
     return table.assign(**{name: v for name, v in lost.items() if name.startswith("reference")})
@@ -141,38 +151,23 @@ def by_segment(
     by: str | None = None,
 ) -> pd.DataFrame:
     """If `by` names a determinant, each segment has the figures of its own training loans."""
-    figures = _Figures(draws, downturn, book)
+    figures = Figures(draws, downturn, min(len(book), 5000))
     names = [] if segment is None else sorted(set(segment))
-    codes = (
-        np.zeros(len(book), int) if segment is None else pd.Index(names).get_indexer(segment) + 1
-    )
-    weightings = {"count": np.ones(len(book))} | (
-        {} if exposure is None else {"exposure": exposure}
-    )
-    groups = np.arange(len(names) + 1)  # the whole book, then each segment
-
-    def sums(rows: slice) -> dict[str, np.ndarray]:
-        member = (codes[rows, None] == groups) | (groups == 0)
-        weights = np.hstack([member * w[rows, None] for w in weightings.values()])
-        found = {name: values @ weights for name, values in figures(book[rows]).items()}
-        return found | {"sizes": weights.sum(0)}
-
-    totals: dict[str, np.ndarray] = {}
-    for found in in_threads(sums, chunks(len(book), 200 // draws.effort)):
-        totals = {name: totals.get(name, 0) + values for name, values in found.items()}
-    sizes = totals.pop("sizes")
-    sizes[sizes == 0] = np.nan
-    modelled = _with_intervals({name: total / sizes for name, total in totals.items()})
-
-    keys = []
-    seen = []
+    weightings = {"count": np.ones(len(book)), "exposure": exposure}
     lost = observed.by_segment(draws, by, names)
-    for weighting in weightings:
-        for group, name in enumerate([ALL, *names]):
-            count = int((codes == group).sum()) if group else len(book)
-            keys.append({"segment": name, "weighting": weighting, "loans": count})
-            seen.append(lost[name][weighting])
-    table = pd.concat([pd.DataFrame(keys), modelled, pd.DataFrame(seen)], axis=1)
+    parts = []
+    for weighting, weights in ((name, w) for name, w in weightings.items() if w is not None):
+        members = [np.flatnonzero(segment == name) for name in names] or [np.arange(len(book))]
+        found = [figures.by_draw(partial(book_lgd, weights=weights[m]), book[m]) for m in members]
+        shares = np.array([weights[rows].sum() for rows in members]) / (weights.sum() or np.nan)
+        by_draw = {name: np.column_stack([one[name] for one in found]) for name in found[0]}
+        whole = {name: v[:, shares != 0] @ shares[shares != 0] for name, v in by_draw.items()}
+        modelled = {n: np.column_stack([whole[n], v[:, : len(names)]]) for n, v in by_draw.items()}
+        counts = [len(book), *map(len, members[: len(names)])]
+        keys = pd.DataFrame({"segment": [ALL, *names], "weighting": weighting, "loans": counts})
+        seen = pd.DataFrame([lost[name][weighting] for name in keys["segment"]])
+        parts.append(pd.concat([keys, with_intervals(modelled), seen], axis=1))
+    table = pd.concat(parts, ignore_index=True)
     # The bad regime's columns follow those that came before it, which keep their places.
     later = [name for name in table if name.startswith(("bad_regime", "reference"))]
     table = _with_basis(table[[*table.columns.drop(later), *later]], downturn)
@@ -183,9 +178,9 @@ def by_segment(
 def next_period(draws: Draws, book: Book, exposure: np.ndarray | None) -> pd.DataFrame:
     """The book's expected LGD in the period after the sample, by count and by any exposure."""
     ahead = Outlook(draws, "next", None)
-    lgd = outlook.expected_lgd(ahead.draws, book, ahead.conditions())
     weightings = [None] if exposure is None else [None, exposure]
-    return _with_intervals({"next_lgd": np.array([np.average(lgd, 1, w) for w in weightings]).T})
+    lgds = [book_lgd(ahead.draws, book, ahead.conditions(), weights) for weights in weightings]
+    return with_intervals({"next_lgd": np.column_stack(lgds)})
 
 
 def chosen(draws: Draws, periods: Sequence[int | str] | None) -> Downturn:
@@ -195,3 +190,26 @@ def chosen(draws: Draws, periods: Sequence[int | str] | None) -> Downturn:
             "(--period), and fit again."
         )
     return worst_seen(draws) if periods is None else named(draws.outline, periods)
+
+
+def about_separate(draws: Draws, book: Book | None, downturn: Downturn) -> list[Finding]:
+    """Named periods that are not consecutive are several downturns, of which the worst counts."""
+    with_loans = np.flatnonzero(draws.outline.defaults)
+    is_named = downturn.weights[with_loans] > 0
+    spell = np.cumsum(~is_named)[is_named]
+    if downturn.basis == WORST_SEEN or len(set(spell)) < 2:
+        return []
+    book = book or Book.of(draws.completed)
+    some = _draws_for(draws)
+    lgds = {}
+    for own in (with_loans[is_named][spell == k] for k in np.unique(spell)):
+        weights = downturn.weights * np.isin(np.arange(len(downturn.weights)), own)
+        ends = dict.fromkeys(str(draws.outline.periods.label(t)) for t in own[[0, -1]])
+        lgds[" to ".join(ends)] = book_lgd(some, book, outlook.in_periods(some, weights)).mean()
+    worst = max(lgds, key=lgds.__getitem__)
+    text = (
+        f"The periods named are {len(lgds)} separate downturns, and the figures are their average. "
+        f"The worst is {worst}, with an LGD of {lgds[worst]:.1%} by count. The EBA asks for the "
+        "worst, so name that alone (--periods)."
+    )
+    return [caution("separate_downturns", text)]

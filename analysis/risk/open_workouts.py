@@ -12,6 +12,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.durations import OpenLoans
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.fitted.future import future
 from recoverycycle.models.parts.workouts.checks import beyond_longest
 from recoverycycle.models.parts.workouts.durations import open_book, required
 from recoverycycle.models.pieces import chunks
@@ -62,11 +63,12 @@ def total_loss(draws: Draws, asked: losses.LossRequest) -> pd.DataFrame:
     if "cash" in draws.staged:
         return losses.tabulate(*cash.losses(draws, asked.scenarios, rng), None, asked.levels, rng)
     some = draws.informed.thinned(losses.DRAWS)
-    book = open_book(draws.loans)
+    book = open_book(draws.as_read)
+    conditions = future(some, np.arange(still.period.min(), still.period.max() + 1), asked.seed)
     expected = 0.0
     totals = np.zeros((len(some), -(-asked.scenarios // len(some))))
     for rows in chunks(len(book), 10):
-        law = some.law(book[rows], some.past.at(still.period[rows]))
+        law = some.law(book[rows], conditions.at(still.period[rows] - still.period.min()))
         expected += (1 - law.expected_recovery().mean(0)) @ still.exposure[rows]
         for total in totals.T:
             total += (1 - law.sample_recovery(rng)) @ still.exposure[rows]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from recoverycycle.analysis.forecast.outlook import expected_lgd
+from recoverycycle.analysis.forecast.large_books import book_lgd
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
@@ -17,7 +17,6 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.fitted.intervals import hdi
 from recoverycycle.models.parts import drivers
-from recoverycycle.models.pieces import chunks
 
 WEIGHTED = "weighted"
 ByDraw = dict[str, np.ndarray]  # each figure, with a value for each draw's path
@@ -49,15 +48,13 @@ def _by_draw(
     draws: Draws, book: Book, conditions: Conditions, exposure: np.ndarray | None, performing: bool
 ) -> ByDraw:
     """The book's figures under one period's conditions."""
-    weights = np.ones(len(book)) if exposure is None else exposure
-    loss = np.zeros(len(draws))
-    for rows in chunks(len(book)):
-        loss += expected_lgd(draws, book[rows], [conditions]) @ weights[rows]
-    found = {"expected_lgd": loss / weights.sum()}
+    found = {"expected_lgd": book_lgd(draws, book, [conditions], exposure)}
     if performing:
         found["default_rate"] = expit(conditions.shares["default_odds"][:, 0])
     if exposure is not None:
-        found["expected_loss"] = loss * found.get("default_rate", 1.0)
+        found["expected_loss"] = (
+            found["expected_lgd"] * exposure.sum() * found.get("default_rate", 1)
+        )
     return found
 
 
@@ -130,7 +127,7 @@ def about_the_scenarios(
                 ("stress",),
             )
         yield from path.about_parts(repr(name), periods, scenario.periods)
-    if (start := min(scenario.periods.start for scenario in scenarios.values())) > count:
+    if (start := min(s.periods.start for s in scenarios.values())) > draws.next_period:
         yield caution(
             "periods_bridged",
             f"The last loan is from {periods.label(count - 1)}. The {start - count} "

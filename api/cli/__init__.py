@@ -2,7 +2,7 @@
 
 import typer
 
-from recoverycycle.api.cli import filings, fitting, forecasts, ledger, validation
+from recoverycycle.api.cli import closing, filings, fitting, forecasts, ledger, pools, validation
 
 app = typer.Typer(
     help="Recovery rates on defaulted loans, in good times and bad.",
@@ -31,6 +31,10 @@ for command in (
     forecasts.stress,
     filings.ecl,
     filings.capital,
+    closing.roll,
+    closing.movement,
+    pools.pools,
+    pools.assign,
     fitting.backtest,
     validation.validate,
     fitting.save,

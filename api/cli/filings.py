@@ -44,6 +44,7 @@ _CAPITAL = {
     "floor": "The least LGD. By default, Basel's for the class.",
     "supervisory_lgd": "The LGD, with no margin or floor: a number, or a column with blanks.",
     "financial": (str, "false", "Large financial firms: true, a column, or a condition."),
+    "pools": "A pools.json, whose LGDs and margins to take.",
     "as_of": _AS_OF,
     "by": _BY,
 }

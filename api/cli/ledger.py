@@ -77,7 +77,7 @@ def say_provision(fitted: "rc.Fit", table: Any) -> None:
     if "open_workouts_dropped" in fitted.summary["findings"]:
         return say("There is no total provision, since some open workouts were dropped.")
     balance, provision = table[["balance", "provision"]].sum()
-    rate = fitted.loans.account.options["ledger"]["rate"]
+    rate = fitted._draws.now.as_read.account.options["ledger"]["rate"]
     say(
         f"The {len(table):,} open workouts still owe {balance:,.0f}. The provision is "
         f"{provision:,.0f}, with cash discounted at --rate {rate}."

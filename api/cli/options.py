@@ -154,7 +154,8 @@ DOWNTURN: Group = {
     "exposure": "A column to weight by.",
 }
 
-_LISTS = "covariates", "groups", "flow_columns", "without", "periods", "keep"
+_LISTS: tuple[str, ...] = "covariates", "groups", "flow_columns", "without", "periods", "keep"
+_LISTS += "increasing", "decreasing"
 _OF_THE_LEDGER = "date", "amount", "cost", "rate", "debit", "flow_id"  # these take its prefix too
 Command = Callable[..., None]
 

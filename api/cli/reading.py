@@ -23,6 +23,19 @@ def given_options(data: o.Given, flows: o.Given) -> o.Given:
     return o.changed(data, o.DATA) | o.changed(flows, o.WITH_LEDGER)
 
 
+def as_fitted(loans: "rc.Loans") -> o.Given:
+    """The options with which to read later loans as these were read."""
+    options = loans.account.options
+    known = {name: options.get(name) for name in (*o.DATA, "na_values") if name != "as_of"}
+    known["scale"] = known["scale"] or options.get("scale_found")
+    if not known["formula"]:
+        known["covariates"] = [n for n in loans.design.at_default if n not in loans.design.groups]
+    if of_cash := dict(options.get("ledger", {})):
+        known |= dict.fromkeys(("recovery", "scale", "period", "exposure"))
+        known |= {"ledger_where": of_cash.pop("where", None)} | of_cash
+    return {name: value for name, value in known.items() if value is not None}
+
+
 def read(file: Path, given: o.Given) -> tuple["rc.Loans", "Ledger | None"]:
     """From the options that were given."""
     ledger = read_cash(file, given)

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from recoverycycle.analysis.risk import movement as moves
+from recoverycycle.analysis.risk.open_workouts import refuse_if_dropped
 from recoverycycle.analysis.tables import pointwise as by_loan
 from recoverycycle.analysis.tables import posterior
 from recoverycycle.analysis.tables.sensitivity import sensitivity
+from recoverycycle.api import rolling
 from recoverycycle.api.results.filings import Filing
 from recoverycycle.api.results.forecasts import Forecasting
 from recoverycycle.api.results.scenarios import Stressing
@@ -24,8 +27,12 @@ from recoverycycle.api.saving.record import Record
 from recoverycycle.api.saving.sharing import without_loans
 from recoverycycle.api.saving.writing import write_text
 from recoverycycle.api.versions import inference_data
+from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import warn
+from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.draws import Draws
+from recoverycycle.models.parts.cash import required
 
 # Up to this many draws × loans, ArviZ gets its pointwise groups unasked.
 POINTWISE_CELLS = 25_000_000
@@ -51,6 +58,45 @@ def load(path: str | os.PathLike[str]) -> "Fit":
     True
     """
     return Fit(records.read(path))
+
+
+def movement(opening: "Fit", closing: "Fit", by: str | None = None) -> pd.DataFrame:
+    """Explain the move from one fit's provision to a later one's.
+
+    Parameters
+    ----------
+    opening, closing : Fit
+        Fits with a ledger. The second may be the first rolled forward, or a new one.
+    by : str, optional
+        A determinant to segment by, beside the whole book.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each ``line``, with its ``loans`` and ``provision``. The lines from ``opening`` on
+        add up to ``closing``. ``closing.plot("movement", table)`` draws them.
+
+    Examples
+    --------
+    >>> rc.movement(with_ledger, with_ledger)["provision"].round().tolist()[1:-1] == [0] * 7
+    True
+    """
+    if not (isinstance(opening, Fit) and isinstance(closing, Fit)):
+        raise InputError("movement takes two fits. Open a saved one with rc.load.")
+    first, last = opening._draws.now, closing._draws.now
+    (_, then), (loans, now) = required(first), required(last)
+    if now.panel.now < then.panel.now:
+        raise InputError("The closing fit is of an earlier date than the opening one. Swap them.")
+    for one in (first, last):
+        refuse_if_dropped(one.as_read)
+    rolled = last
+    if not then.draws["by_history"].equals(now.draws["by_history"]):
+        ours, theirs = first.context.economy, last.context.economy
+        economy = theirs if ours and theirs and ours.names == theirs.names else None
+        rolled = rolling.rolled(opening._record, opening._draws, [], loans, economy)[1].now
+    table = moves.by_line(moves.by_loan(first, rolled, last, by), by)
+    own = [finding for finding in closing._findings if "open_workouts" in finding.affects]
+    return closing._result(table, "movement", own=own + moves.about_absent(first, last))
 
 
 class Fit(Describing, Forecasting, Stressing, Filing, Validating):
@@ -186,6 +232,31 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         table = sensitivity(self._draws, groups["posterior"], densities, list(self._record.priors))
         return self._result(table, "sensitivity")
 
+    def roll_forward(self, loans: Loans | None = None, economy: Economy | None = None) -> "Fit":
+        """The same model at a later date. No parameter is estimated again.
+
+        Parameters
+        ----------
+        loans : Loans, optional
+            Read as this fit's were, with a later ``as_of``. Their open workouts, cash and balances
+            replace its own.
+        economy : Economy, optional
+            The fit's drivers, with a longer history.
+
+        Returns
+        -------
+        Fit
+            Its ``summary`` has ``as_of`` and ``fitted_as_of``. Forecasts start after the first.
+
+        Examples
+        --------
+        >>> with_ledger.roll_forward(with_ledger.loans).summary["findings"][-1]
+        'rolled_forward'
+        """
+        record, draws = rolling.rolled(self._record, self._draws, self.findings, loans, economy)
+        warn(f for f in record.findings if f.severity != "info" and f not in self._findings)
+        return Fit(record, self._model, draws)
+
     def save(
         self, path: str | os.PathLike[str], *, loans: bool = True, overwrite: bool = False
     ) -> None:
@@ -215,13 +286,17 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
             derived["log_likelihood"]["y"].encoding = {"dtype": "float32"}
         records.write(self._record, Path(path).expanduser(), derived, overwrite)
 
-    def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the verdict, the risk figures, the tables and the plots as one HTML page.
+    def report(
+        self, path: str | os.PathLike[str], *, since: "Fit | None" = None, overwrite: bool = False
+    ) -> None:
+        """Write the provision, the risk figures, the verdict and an annex as one HTML page.
 
         Parameters
         ----------
         path : path
             The file to write.
+        since : Fit, optional
+            An earlier fit, from whose provision to show the `movement`.
         overwrite : bool
             Replace it if it exists.
 
@@ -232,9 +307,13 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         from recoverycycle.analysis.report.page import page
 
         record = self._record
-        annex = {"shrinkage": posterior.shrinkage(self._draws, record.groups["posterior"])}
+        annex: dict[str, Any] = {
+            "shrinkage": posterior.shrinkage(self._draws, record.groups["posterior"])
+        }
         annex["sensitivity"] = self.sensitivity() if "log_prior" in record.groups else None
-        text = page(
-            self._draws, self.findings, self.summary, record.diagnostics, record.modes, annex
-        )
+        annex["since"] = since and since.summary["as_of"]
+        annex["movement"] = since and movement(since, self)
+        findings = self.findings
+        findings += moves.about_absent(since._draws.now, self._draws.now) if since else ()
+        text = page(self._draws, findings, self.summary, record.diagnostics, record.modes, annex)
         write_text(text, Path(path).expanduser(), overwrite)

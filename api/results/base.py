@@ -10,9 +10,16 @@ import pandas as pd
 from recoverycycle.analysis.findings.verdict import findings_of
 from recoverycycle.api.saving.record import Record
 from recoverycycle.data.files.frames import Source
-from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, remark, warn
+from recoverycycle.data.findings import (
+    NOT_CONVERGED,
+    UNCONVERGED,
+    Finding,
+    remark,
+    warn,
+    with_findings,
+)
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.outline import Outline
+from recoverycycle.data.outline import Outline, date_of
 from recoverycycle.data.reading.book import NewLoans, read_new
 from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws
 
@@ -42,7 +49,7 @@ class Fitted:
     @cached_property
     def _findings(self) -> tuple[Finding, ...]:
         record = self._record
-        if not self._has_loans:
+        if not self._has_loans or "periods_rolled" in record.summary:
             return tuple(record.findings)
         return (*findings_of(self._draws, record.summary, record.modes), *record.findings)
 
@@ -60,6 +67,8 @@ class Fitted:
     def summary(self) -> dict[str, Any]:
         """What ``summary.json`` holds. Its ``findings`` are the codes of `findings`."""
         more = {
+            "as_of": self._record.summary.get("as_of", date_of(self.loans)),
+            "fitted_as_of": date_of(self.loans),
             "verdict": self.verdict,
             "findings": [finding.code for finding in self._findings],
             "priors": self._record.priors,
@@ -94,9 +103,7 @@ class Fitted:
         """
         of_fit = [finding for finding in self._findings if method in finding.affects]
         affected = list(dict.fromkeys([*of_fit, *own, *(new.findings if new else ())]))
-        if codes := [finding.code for finding in affected if finding.severity != "info"]:
-            table = table.assign(findings=" ".join(dict.fromkeys(codes)))
-        warn(affected)
+        table = with_findings(table, affected)
         if not self.converged:
             table = table.assign(warning=NOT_CONVERGED)
             warn([UNCONVERGED])

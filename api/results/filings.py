@@ -1,18 +1,22 @@
 """The methods of `Fit` that give the figures that a bank files."""
 
 import datetime
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from recoverycycle.analysis.risk import downturn
 from recoverycycle.analysis.risk.stress import about_the_scenarios, out_of_order
 from recoverycycle.api import filings, scoring
+from recoverycycle.api.pools import Pools, make_pools
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.api.results.scenarios import read_scenarios
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.frames import Source
-from recoverycycle.data.findings import caution
+from recoverycycle.data.findings import UNCONVERGED, caution, warn
+from recoverycycle.data.options import as_texts
 from recoverycycle.models.seeds import Seed, as_integer
 
 _PAPERS_MODEL = caution(
@@ -141,6 +145,7 @@ class Filing(Fitted):
         floor: float | str | None = None,
         supervisory_lgd: float | str | None = None,
         financial: bool | str = False,
+        pools: Pools | str | os.PathLike[str] | None = None,
         as_of: str | int | datetime.date | None = None,
         keep: Sequence[str] = (),
         **read: Any,
@@ -173,6 +178,8 @@ class Filing(Fitted):
         financial : bool or str
             The large or unregulated financial firms among the corporates, whose correlation is 1.25
             times as high: all, a column of yes and no, or a condition.
+        pools : Pools or path, optional
+            From `pools`. Each loan then has the LGDs and the ``margin_c`` of its ``pool``.
         as_of : str, int or date, optional
             The date from which a maturity counts, as in `expected_credit_loss`.
         keep : sequence of str
@@ -205,3 +212,50 @@ class Filing(Fitted):
         table = scoring.by_row(new, filings.capital_of_book(draws, new, asked), keep)
         own += [] if draws.structure.period_effects else [_PAPERS_MODEL]
         return self._result(table.drop(columns="reason"), "capital", new, own)
+
+    def pools(
+        self,
+        count: int = 10,
+        book: Source | None = None,
+        *,
+        increasing: Sequence[str] = (),
+        decreasing: Sequence[str] = (),
+        periods: Sequence[int | str] | None = None,
+        confidence: float = 0.75,
+        **read: Any,
+    ) -> Pools:
+        """Pools of loans alike in LGD, as bands of a scorecard that a database can run.
+
+        Parameters
+        ----------
+        count : int
+            The most pools. Bands that the posterior cannot tell apart are merged.
+        book : path or DataFrame, optional
+            The loans to make them from. By default, the training loans.
+        increasing, decreasing : sequence of str
+            Columns with which the LGD may only rise, or only fall.
+        periods, confidence : optional
+            The downturn, and the quantile that sets ``margin_c``, as in `capital`.
+        **read
+            Options for reading the book, as in `predict`.
+
+        Returns
+        -------
+        Pools
+
+        Examples
+        --------
+        >>> len(fit.pools(4).table)
+        4
+        """
+        if not (isinstance(count, int) and 1 <= count <= 100 and 0.5 < confidence < 1):
+            raise InputError("count must be from 1 to 100, and confidence between 0.5 and 1.")
+        chosen = downturn.chosen(self._draws, periods)
+        new = self._read(book, read)
+        directions = as_texts(increasing), as_texts(decreasing)
+        own = [finding for finding in self._findings if "downturn" in finding.affects]
+        own += [] if self._draws.structure.period_effects else [_PAPERS_MODEL]
+        own += [] if self.converged else [UNCONVERGED]
+        pools = make_pools(self._draws, new, count, directions, chosen, confidence, own)
+        warn(pools.findings)
+        return pools

@@ -17,6 +17,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
 from recoverycycle.data.files.frames import File
 from recoverycycle.data.findings import Finding
+from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash import under
 from recoverycycle.models.seeds import Seed, as_integer
@@ -146,7 +147,7 @@ class Forecasting(Fitted):
 
     def _under(self, scenario: Source | None) -> tuple[Draws, list[Finding]]:
         """The draws with the open workouts under a scenario, and what there is to say of it."""
-        draws = self._draws
+        draws = self._draws.now
         if scenario is None:
             return draws, []
         is_named = isinstance(scenario, Mapping) and all(map(_is_table, scenario.values()))
@@ -180,7 +181,7 @@ class Forecasting(Fitted):
         >>> with_ledger.vintages().query("period == 2013")["forecast"].tolist()[:3]
         [False, False, True]
         """
-        return self._result(cash.vintages(self._draws, every), "vintages")
+        return self._result(cash.vintages(self._draws.now, every), "vintages")
 
     def update(
         self, book: Source | None = None, *, loans: Source | None = None, **read: Any
@@ -259,13 +260,14 @@ class Forecasting(Fitted):
         """
         chosen = downturn.chosen(self._draws, periods)
         new = self._read(_either(book, loans), read, [by, exposure])
+        own = downturn.about_separate(self._draws, Book.of(new) if new else None, chosen)
         if per_loan:
             table = scoring.downturn_by_loan(
                 self._draws, new, chosen, [n for n in (by, exposure) if n]
             )
         else:
             table = scoring.downturn_of_book(self._draws, new, chosen, by, exposure)
-        return self._result(table, "downturn", new, observed.about_forecasts(table))
+        return self._result(table, "downturn", new, own + observed.about_forecasts(table))
 
     def portfolio_loss(
         self,

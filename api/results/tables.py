@@ -228,9 +228,9 @@ class Describing(Fitted):
         ----------
         kind : {"cycle", "coefficients", "histograms", "periods", "checks"}
             Which one. A fit with those parts also has "workouts", "vintages", "collections",
-            "groups", "defaults" and "stress".
+            "groups", "defaults", "stress" and "movement".
         table : pandas.DataFrame, optional
-            For "stress", the result of `stress`.
+            For the last two, the result of `stress` or of `movement`.
 
         Returns
         -------
@@ -254,8 +254,9 @@ class Describing(Fitted):
             "checks": lambda: plots.checks(draws.as_read, pointwise.checks(draws, seed)),
             "groups": lambda: parts.levels(groups(draws)),
             "workouts": lambda: parts.durations(draws),
-            "vintages": lambda: cash_plots.vintages(draws),
-            "collections": lambda: cash_plots.collections(draws),
+            "vintages": lambda: cash_plots.vintages(draws.now),
+            "collections": lambda: cash_plots.collections(draws.now),
+            "movement": lambda: cash_plots.waterfall(table),
             "defaults": lambda: parts.default_rates(draws, posterior.cycle(draws)),
             "stress": lambda: parts.stress(table),
         }

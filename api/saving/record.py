@@ -6,7 +6,7 @@ import json
 import os
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,8 @@ from recoverycycle.models.parameters import Structure
 from recoverycycle.models.parts import StageBefore
 
 FORMAT = 4
+ROLLED = "rolled"  # the group with the results at a later date
+_LATER = "later_"  # before the groups of that date's loans
 _OURS = "recoverycycle"
 _DERIVED = "log_likelihood", "observed_data"  # for ArviZ, and worked out afresh after loading
 
@@ -42,6 +44,7 @@ class Record:
     diagnostics: pd.DataFrame
     findings: list[Finding]  # those made while sampling, or all if the loans are withheld
     context: Context = NO_CONTEXT
+    later: Loans | None = None  # those to which it was rolled forward
 
     def as_draws(self) -> Draws:
         parts = parts_named(self.summary["parts"])
@@ -56,7 +59,17 @@ class Record:
                 loans = stage.loans
                 staged[part.name] = stage.result
         draws = Draws.of(self.structure, loans, self.groups["posterior"], parts, self.context)
-        return replace(draws, staged=staged, read=read)
+        return self.rolled(replace(draws, staged=staged, read=read))
+
+    def rolled(self, draws: Draws) -> Draws:
+        """The fit's `draws`, at the date to which it was rolled forward, if it was."""
+        draws = replace(draws, periods_on=self.summary.get("periods_rolled", 0), later=None)
+        if self.later is None:
+            return draws
+        saved = self.groups.get(ROLLED, xr.Dataset())
+        stages = draws.parts_in(StageBefore)
+        staged = {part.name: part.roll_forward(draws, self.later, saved) for part in stages}
+        return replace(draws, later=replace(draws, read=self.later, staged=staged))
 
 
 def _checksum(groups: dict[str, xr.Dataset]) -> str:
@@ -84,6 +97,9 @@ def write(record: Record, path: Path, derived: dict[str, xr.Dataset], overwrite:
         "findings": [asdict(finding) for finding in record.findings],
         "diagnostics": record.diagnostics.reset_index().to_dict("list"),
     }
+    if record.later is not None:
+        about["later"], more = saved_loans.to_saved(record.later)
+        of_loans |= {_LATER + name: group for name, group in more.items()}
     text = np.frombuffer(json.dumps(about, default=_plain).encode(), dtype=np.uint8)
     groups = record.groups | of_loans | {_OURS: xr.Dataset({"json": ("byte", text)})}
     groups[_OURS].attrs = {"format_version": FORMAT, "sha256": _checksum(groups)}
@@ -149,7 +165,9 @@ def read(path: str | os.PathLike[str]) -> Record:
 
 
 def _record(about: dict[str, Any], groups: dict[str, xr.Dataset]) -> Record:
+    later = {n.removeprefix(_LATER): groups.pop(n) for n in list(groups) if n.startswith(_LATER)}
     return Record(
+        later=cast(Loans, saved_loans.from_saved(about["later"], later)) if later else None,
         structure=Structure(**about["structure"]),
         loans=saved_loans.from_saved(about, groups),
         groups={name: group for name, group in groups.items() if name not in saved_loans.GROUPS},

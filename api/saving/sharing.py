@@ -56,6 +56,7 @@ def without_loans(
         },
         diagnostics=record.diagnostics[~is_dropped],
         findings=findings,
+        later=None,
     )
 
 

@@ -3,6 +3,7 @@
 The design is learnt from every loan, since the open ones will be completed and modelled too.
 """
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -63,8 +64,13 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     every = assembly.kept_loans(sieve, found, account, when, periods, design, x, data, ids)
     doubts += assembly.cautions_about(every, found)
     account.findings += assembly.changes(every) + [f for f in doubts if f.code not in _OF_OUTCOMES]
-    about = {"rate": ledger.options.rate, "snapshots": ledger.snapshots is not None}
-    account.options |= {"as_of": timeline.label, "ledger": about}
+    asked = ledger.snapshots.asked if ledger.snapshots else vars(ledger.options)
+    about = {name: value for name, value in asked.items() if value is not None and name != "as_of"}
+    about |= {"snapshots": True} if ledger.snapshots else {"balance": balance}
+    account.options |= {
+        "as_of": timeline.label,
+        "ledger": json.loads(json.dumps(about, default=list)),
+    }
     account.reconciliation = ledger.reconciliation.fillna(0).values.tolist()
 
     kept = sieve.kept
@@ -171,8 +177,8 @@ def _payments(
 ) -> Payments:
     assert every.exposure is not None
     flows = ledger.flows
-    is_yearly = ledger.precision == "year" or (ledger.snapshots and ledger.snapshots.is_yearly)
-    is_yearly = is_yearly or (ledger.options.flow_columns and ledger.options.every == "year")
+    is_yearly = ledger.precision == "year" or bool(ledger.snapshots and ledger.snapshots.is_yearly)
+    is_yearly |= bool(ledger.options.flow_columns) and ledger.options.every == "year"
     month = months(flows.day, ledger.precision)
     cure = np.where(ledger.cured <= as_of, ledger.cure_balance, np.nan)
     whole = Payments(

@@ -1,6 +1,7 @@
 """Loans with the cash flows that count for them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class Snapshots:
     later: tuple[str, ...]  # columns that are no covariates by default
     last_seen: np.ndarray  # the last day of a loan whose fate is unknown, and otherwise NaN
     is_yearly: bool
+    asked: dict[str, Any]  # the options of `read_snapshots`
 
 
 @dataclass(frozen=True, eq=False, repr=False)

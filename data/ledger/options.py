@@ -1,9 +1,10 @@
 """The options of `discount`, which describes them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.opening import FILE_OPTIONS
@@ -68,3 +69,9 @@ class LedgerOptions:
         own = {name: getattr(self, prefix + name) for name in FILE_OPTIONS}
         shared = {name: getattr(self, name) for name in FILE_OPTIONS if name != "sheet"}
         return shared | {name: value for name, value in own.items() if value is not None}
+
+
+def ledger_rate(read_options: Mapping[str, Any]) -> float | str | None:
+    """That at which loans read with these options were discounted: a number, or its column."""
+    rate = read_options.get("ledger", {}).get("rate")
+    return min(written.values.values(), key=abs) if (written := parse(str(rate))) else rate

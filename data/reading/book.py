@@ -45,10 +45,11 @@ class NewLoans:
     def level(self) -> np.ndarray | None:
         return self.training.design.level_of(self.determinants)
 
-    def positions(self) -> np.ndarray | None:
+    def positions(self, undated: int | None = None) -> np.ndarray | None:
         """Each row's period, counted from the first training period.
 
         None if the fit has no periods, or, with a warning, if the input lacks their column.
+        The warning names the period `undated`, by default the one after the sample.
         """
         options = ReadOptions.among(self.options)
         periods = self.training.periods
@@ -57,7 +58,7 @@ class NewLoans:
         if not self.table.matches(options.period):
             message = (
                 f"{self.table.source} has no column {options.period!r}, so every loan is taken to "
-                f"default in {periods.label(periods.count)}, the period after the fit's last. For "
+                f"default in {periods.label(undated or periods.count)}, the next period. For "
                 "other periods, give the column of dates that name."
             )
             self.findings.append(remark("book_undated", message))

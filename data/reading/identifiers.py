@@ -20,6 +20,12 @@ def keys(table: Table, name: str) -> tuple[np.ndarray, pd.Index]:
     return np.r_[merged, -1][codes], distinct
 
 
+def as_keys(identifiers: np.ndarray | None) -> pd.Index:
+    """Identifiers as `keys` gives them, in their order."""
+    codes, names = keys(Table("", pd.DataFrame({"id": identifiers})), "id")
+    return names[codes]
+
+
 def match_workouts(
     book: Table, name: str, known: np.ndarray | None, wanted: np.ndarray, findings: list[Finding]
 ) -> np.ndarray:

@@ -58,12 +58,11 @@ class NewOutcomes:
 
 
 def read_recoveries(
-    new: NewLoans, is_open: np.ndarray | None = None
+    table: Table, read: dict[str, Any], findings: list[Finding], is_open: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's recovery, as the fit reads them, and its status, which says whether it has one."""
-    options = ReadOptions.among(new.options)
+    options = ReadOptions.among(read)
     exposure = options.exposure if options.in_amounts else None
-    table = new.table
     account = Account()
     options = replace(options, scale=_scale(table, options, account.findings), exposure=exposure)
     sieve = Sieve(table, refuse_missing=False)
@@ -88,7 +87,7 @@ def read_recoveries(
         recovery[rows[closed.kept]] = rates if keep else clipped
     for why, count in sieve.counts().items():
         account.findings.append(caution("rows_left_out", f"Left out {count:,} rows: {why}."))
-    new.findings += account.findings
+    findings += account.findings
     cases = [is_excluded, is_blank | (sieve.reasons == UNFINISHED), sieve.reasons != ""]
     return recovery, np.select(cases, [EXCLUDED, OPEN, UNSCORABLE], TESTED).astype(object)
 
@@ -150,7 +149,7 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
             "and run the back-test of collections for the others."
         )
         new.findings.append(caution("closed_loans_only", text))
-    recovery, status = read_recoveries(new, is_open)
+    recovery, status = read_recoveries(new.table, new.options, new.findings, is_open)
     rows = _rows(new, status)
     used = np.flatnonzero(rows["status"] == TESTED)
     if not len(used):

@@ -1,6 +1,7 @@
 """From snapshots in order to the two tables of a ledger, with an account of all that was read."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ _OF_VANISHED = {
 }
 
 
-def to_ledger(rows: Rows, options: SnapshotOptions) -> Ledger:
+def to_ledger(rows: Rows, options: SnapshotOptions, read: dict[str, Any]) -> Ledger:
     balance, in_default = _standing(rows, options)
     written_off = rows.flows(options.written_off, "written_off")
     cash = cash_received(rows, options, balance, written_off)
@@ -82,6 +83,7 @@ def to_ledger(rows: Rows, options: SnapshotOptions) -> Ledger:
         later=(*options.of_the_workout, names["outcome"]),
         last_seen=np.where(is_lost, rows.day[defaults["end"]], np.nan),
         is_yearly=rows.spacing > 100,
+        asked=vars(options) | read,
     )
     return replace(
         ledger,

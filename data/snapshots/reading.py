@@ -88,7 +88,7 @@ def read_snapshots(
     check_file_options(read)
     try:
         table = open_extracts(file, options.columns, read)
-        ledger = to_ledger(in_order(table, options, table.named_notes), options)
+        ledger = to_ledger(in_order(table, options, table.named_notes), options, read)
     except MemoryError:
         raise limits.out_of_memory("The file of snapshots") from None
     warn(ledger.findings)

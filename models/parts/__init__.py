@@ -14,7 +14,7 @@ import xarray as xr
 
 from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
-from recoverycycle.models.fitted.draws import Part
+from recoverycycle.models.fitted.draws import Draws, Part
 from recoverycycle.models.recipe import Recipe
 
 if TYPE_CHECKING:
@@ -60,6 +60,10 @@ class StageBefore(Part):
     @abstractmethod
     def restore(self, loans: Loans, context: Context, saved: xr.Dataset, seed: int) -> Staged:
         """The same outcome, from what was saved."""
+
+    @abstractmethod
+    def roll_forward(self, draws: Draws, later: Loans, saved: xr.Dataset) -> Any:
+        """The stage's result for `later` loans, with nothing estimated again."""
 
 
 def period_flags(loans: Loans, rows: np.ndarray, most: int = 60) -> np.ndarray:

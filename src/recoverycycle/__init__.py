@@ -24,6 +24,8 @@ _HOMES = {
     "discount": "data.ledger.reading",
     "fit": "api.fitting",
     "load": "api.results",
+    "load_pools": "api.pools",
+    "movement": "api.results",
     "read_economy": "data.economy.reading",
     "read_ledger": "data.ledger.reading",
     "read_loans": "data.reading.loans",
@@ -44,8 +46,10 @@ if TYPE_CHECKING:
     from recoverycycle.api.own_models import add_posterior_predictive as add_posterior_predictive
     from recoverycycle.api.own_models import declare as declare
     from recoverycycle.api.own_models import recovery_likelihood as recovery_likelihood
+    from recoverycycle.api.pools import load_pools as load_pools
     from recoverycycle.api.results import Fit as Fit
     from recoverycycle.api.results import load as load
+    from recoverycycle.api.results import movement as movement
     from recoverycycle.custom_steps.gibbs import GibbsStep as GibbsStep
     from recoverycycle.custom_steps.public import starts as starts
     from recoverycycle.custom_steps.public import steps as steps

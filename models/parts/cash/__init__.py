@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from recoverycycle.data.cells.ordinals import PER_YEAR
@@ -20,13 +21,14 @@ from recoverycycle.data.ledger.suspicions import OF_THE_CASH
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
+from recoverycycle.data.reading.identifiers import as_keys
 from recoverycycle.models.fitted.conditions import Horizon
 from recoverycycle.models.fitted.draws import Completes, Draws, Reports
 from recoverycycle.models.parts import Prepares, Sample, StageBefore, Staged, drivers
 from recoverycycle.models.parts.cash.completion import balanced
 from recoverycycle.models.parts.cash.model import default_priors, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
-from recoverycycle.models.parts.cash.paths import OpenCash
+from recoverycycle.models.parts.cash.paths import OpenCash, Origin
 from recoverycycle.models.parts.workouts.checks import about_dropped
 from recoverycycle.models.recipe import Recipe
 
@@ -63,6 +65,17 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
     def restore(self, loans: Loans, context: Context, saved: xr.Dataset, seed: int) -> Staged:
         completed = loans.with_open(saved["completion"].values)
         return Staged(completed, saved, open_cash(loans, saved, seed, context))
+
+    def roll_forward(self, draws: Draws, later: Loans, saved: xr.Dataset) -> OpenCash:
+        loans, cash = required(draws)
+        assert loans.workouts is not None and later.workouts is not None
+        then, now = (as_keys(one.open.ids) for one in (loans.workouts, later.workouts))
+        origin = Origin(cash.panel, then.get_indexer(now), pd.util.hash_array(now.to_numpy(object)))
+        panel = Panel.of(later, cash.panel.names, cash.panel)
+        own = cash.draws.drop_vars("further", errors="ignore").assign(saved)
+        return _driven(
+            replace(cash, panel=panel, draws=own, origin=origin), draws.loans, draws.context
+        )
 
     def completed(self, draws: Draws) -> Loans:
         loans, cash = required(draws)
@@ -134,20 +147,21 @@ def required(draws: Draws) -> tuple[Loans, OpenCash]:
 
 
 def open_cash(
-    loans: Loans,
-    saved: xr.Dataset,
-    seed: int,
-    context: Context = NO_CONTEXT,
-    scenario: DriverPath | None = None,
+    loans: Loans, saved: xr.Dataset, seed: int, context: Context = NO_CONTEXT
 ) -> OpenCash:
     panel = Panel.of(loans, saved["covariate"].values.tolist())
-    cash = OpenCash(panel, saved, seed, longest_years(loans))
-    if not saved.sizes.get("driver"):
+    return _driven(OpenCash(panel, saved, seed, longest_years(loans)), loans, context)
+
+
+def _driven(
+    cash: OpenCash, loans: Loans, context: Context, scenario: DriverPath | None = None
+) -> OpenCash:
+    """With the drivers of the steps to come. `loans` are those of the fit."""
+    if not cash.draws.sizes.get("driver"):
         return cash
     coming = cash.panel.ordinals(loans.periods.freq, ahead=cash.steps)
-    return replace(
-        cash, drivers=_drivers(loans, context, coming, saved.sizes["draw"], seed, scenario)
-    )
+    paths = _drivers(loans, context, coming, cash.draws.sizes["draw"], cash.seed, scenario)
+    return replace(cash, drivers=paths)
 
 
 def longest_years(loans: Loans) -> float:
@@ -160,8 +174,8 @@ def under(draws: Draws, scenario: DriverPath | None) -> Draws:
     cash = draws.staged.get("cash")
     if scenario is None or cash is None or cash.drivers is None:
         return draws
-    saved = cash.draws.drop_vars("further")
-    moved = open_cash(draws.as_read, saved, cash.seed, draws.context, scenario)
+    unsaved = replace(cash, draws=cash.draws.drop_vars("further"))
+    moved = _driven(unsaved, draws.loans, draws.context, scenario)
     return replace(draws, staged={**draws.staged, "cash": moved})
 
 
@@ -176,8 +190,7 @@ def _drivers(
     """Those of these calendar periods, as (path, driver, period), by every forecast's law."""
     if context.drivers is None:
         return None
-    assert loans.workouts is not None
-    every = loans.with_open(np.zeros(len(loans.workouts.open)))
+    every = loans.with_open(np.zeros(len(loans.workouts.open))) if loans.workouts else loans
     horizon = Horizon(ordinals - loans.periods.first, loans.periods.count - 1, seed, scenario, True)
     return drivers.run_on(every, context, count, horizon)
 

@@ -32,6 +32,8 @@ PAYS, FULL, SIZE, CURES, COSTS, LATE, CLOSES = range(7)
 # Pools of past values, from which amounts are drawn. Before them come four of `SIZE`'s residuals.
 EXTRA, COST_SIZE, CURE_SIZE = range(4, 7)
 FADED = 12.0  # years beyond the oldest age seen, by which no cash is left
+USES = 8  # random numbers for each step
+STRIDE = 0x9E3779B97F4A7C15  # what each adds to a key
 _EXACT: dict[str, Any] = {"fastmath": False, "error_model": "numpy"}
 
 
@@ -108,7 +110,7 @@ def replay(
 @njit(inline="always", **_EXACT)
 def _uniform(key: np.uint64, use: int) -> float:
     """SplitMix64. A number depends only on what it is for, so two climates share their luck."""
-    z = key + np.uint64(use) * np.uint64(0x9E3779B97F4A7C15)
+    z = key + np.uint64(use) * np.uint64(STRIDE)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) / 2.0**53
@@ -193,7 +195,7 @@ def run_on(
             fade = decay[i, 0] * (beyond - fades_from) + decay[i, 1] * math.log(beyond / fades_from)
             fade = max(fade, 0.0)
             now = climate[t]
-            use = 8 * t
+            use = USES * t
             _describe(state, min(age, oldest), step, terms)
             if not is_closed and _happens(_score(own, CURES, terms, now) - fade, key, use):
                 cured[i, t] = owed * _from_pool(pools, CURE_SIZE, key, use + 1)

@@ -28,15 +28,17 @@ class Panel:
     names: list[str]
 
     @classmethod
-    def of(cls, loans: Loans, names: list[str] | None = None) -> "Panel":
-        """`names` are the covariates that a fitted model has."""
+    def of(
+        cls, loans: Loans, names: list[str] | None = None, like: "Panel | None" = None
+    ) -> "Panel":
+        """`names` are the covariates that a fitted model has. `like` is the panel of its fit."""
         assert loans.workouts is not None and loans.payments is not None
         dates = loans.workouts.timeline
         every = loans.with_open(np.zeros(len(loans.workouts.open)))
         assert every.exposure is not None
-        size = np.log(every.exposure)
+        size = np.log(every.exposure if like is None else like.exposure)
         columns = dict(zip(every.covariates, every.x.T))
-        columns["(log exposure)"] = (size - size.mean()) / max(size.std(), 1e-6)
+        columns["(log exposure)"] = (np.log(every.exposure) - size.mean()) / max(size.std(), 1e-6)
         names = names or list(columns)
         x = np.column_stack([columns[name] for name in names]).clip(-4, 4)
         began = months(dates.default, dates.default_precision)

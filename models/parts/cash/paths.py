@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from recoverycycle.models.fitted.conditions import STREAMS, Horizon
 from recoverycycle.models.parts.cash import history as h
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.period_paths import paired_normals
+from recoverycycle.models.pieces import chunks
+from recoverycycle.models.threads import in_threads
 
 LUCKS = 2  # futures of each loan under each draw
 LEAST_DRAWS = 40
@@ -35,6 +37,15 @@ class Paths:
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """The fit from which a later panel is rolled forward."""
+
+    panel: Panel
+    place: np.ndarray  # each later open loan's among those open then, or -1
+    keys: np.ndarray  # a random number that follows from its identifier
+
+
+@dataclass(frozen=True, eq=False)
 class OpenCash:
     """A panel with the draws of its model, as `model.as_saved` gives them."""
 
@@ -43,6 +54,17 @@ class OpenCash:
     seed: int
     longest: float = np.inf  # in years: no cash is forecast at a higher age
     drivers: np.ndarray | None = None  # in the steps to come, as (draw, driver, step)
+    origin: Origin | None = None
+
+    @property
+    def fitted(self) -> Panel:
+        """The panel that the model was fitted to."""
+        return self.panel if self.origin is None else self.origin.panel
+
+    @property
+    def passed(self) -> int:
+        """The steps since the fit."""
+        return round((self.panel.now - self.fitted.now) / self.panel.payments.step)
 
     def _setting(self, name: str, in_format_3: Any) -> Any:
         """One that the draws were fitted under. Format 3's have the simulator that it had."""
@@ -51,7 +73,7 @@ class OpenCash:
     @property
     def far_end(self) -> np.ndarray:
         """The ages at which the curve ends and the decay begins."""
-        return self._setting("far_end", [self.panel.oldest] * 2)
+        return self._setting("far_end", [self.fitted.oldest] * 2)
 
     @cached_property
     def ages(self) -> np.ndarray:
@@ -69,7 +91,7 @@ class OpenCash:
 
     @property
     def end(self) -> float:
-        return min(self.longest, self.panel.oldest + h.FADED)
+        return min(self.longest, self.fitted.oldest + h.FADED)
 
     @property
     def steps(self) -> int:
@@ -87,15 +109,15 @@ class OpenCash:
         shares_shock = np.sqrt(TOGETHER) * (np.arange(len(sd)) <= h.CURES)
         slopes = self._setting("by_driver", np.zeros((1, 1, 0)))
         last = known[..., -1] - slopes @ self._setting("last_drivers", [])
-        path = np.repeat(last[:, None], self.steps + 1, axis=1).astype(float)
-        horizon = Horizon(np.arange(self.steps + 1), 0, self.seed, None, joint=True)
+        path = np.repeat(last[:, None], self.passed + self.steps + 1, axis=1).astype(float)
+        horizon = Horizon(np.arange(path.shape[1]), 0, self.seed, None, joint=True)
         for k, before, rng in horizon.outwards("cash"):
             common, *own = (paired_normals(len(known), rng)[:, 0] for _ in range(len(sd) + 1))
             shock = shares_shock * common[:, None] + np.sqrt(1 - shares_shock**2) * np.array(own).T
             shock *= np.sqrt((NU - 2) / rng.chisquare(NU, (len(known), 1)))
             path[:, k] = memory * path[:, before] + sd * np.sqrt(1 - memory**2) * shock
         driven = 0 if self.drivers is None else (slopes @ self.drivers).transpose(0, 2, 1)
-        return np.ascontiguousarray(path[:, 1:] + driven)
+        return np.ascontiguousarray(path[:, self.passed + 1 :] + driven)
 
     @cached_property
     def paths(self) -> Paths:
@@ -111,53 +133,84 @@ class OpenCash:
         """What 1 in each coming step is worth today, as (loan, step)."""
         return (1 + rates[:, None]) ** -((np.arange(self.steps) + 0.5) * self.panel.step)
 
+    def _keys(self, loans: int, draws: int) -> np.ndarray:
+        """The luck of each loan, as (draw, luck, loan). One that was open at the fit keeps its."""
+        origin = self.origin
+        then = loans if origin is None else int(origin.panel.is_open.sum())
+        draws = min(draws, max(_MOST_CELLS // max(then, loans // 2, 1), LEAST_DRAWS))
+        rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
+        keys = rng.integers(2**63, size=(draws, LUCKS, then), dtype=np.uint64)
+        if origin is None:
+            return keys
+        found = origin.keys ^ rng.integers(2**63, size=(draws, LUCKS, 1), dtype=np.uint64)
+        found[..., origin.place >= 0] = keys[..., origin.place[origin.place >= 0]]
+        return found + np.uint64(h.USES * self.passed * h.STRIDE % 2**64)
+
     def _runs(
-        self, rows: Any, states: np.ndarray, ages: np.ndarray, climate: np.ndarray, end: float
+        self,
+        rows: np.ndarray,
+        states: np.ndarray,
+        ages: np.ndarray,
+        keys: np.ndarray,
+        climate: np.ndarray,
+        end: float,
     ) -> Iterator[np.ndarray]:
         """For each path in turn, these loans' cash and balances at cure, as (2, loan, step)."""
-        panel = self.panel
-        x = panel.x[rows]
-        p = {str(name): values.values.astype(float) for name, values in self.draws.items()}
-        times = panel.step, *map(float, self.far_end), end
-        size = panel.exposure[rows, None] / np.median(panel.exposure)
+        x = self.panel.x[rows]
+        p = self._parameters
+        times = self.panel.step, *map(float, self.far_end), end
+        size = self.panel.exposure[rows, None] / np.median(self.fitted.exposure)
         scales = size ** -self._setting("powers", [0.0, 0.0])
-        rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
-        for d in range(min(len(climate), max(_MOST_CELLS // max(len(x), 1), LEAST_DRAWS))):
+        for d, lucks in enumerate(keys):
             slopes = _own_slopes(p, d, x)
             laws = slopes, climate[d], p["pools"], p["split"]
             decay = _decay(p, d, slopes[:, h.PAYS], self.far_end[0])
-            for _ in range(LUCKS):
-                keys = rng.integers(2**63, size=len(x), dtype=np.uint64)
+            for luck in lucks:
                 found = np.zeros((2, len(x), climate.shape[1]))
-                h.run_on(states, ages, *laws, times, scales, decay, keys, *found)
+                h.run_on(states, ages, *laws, times, scales, decay, luck.copy(), *found)
                 yield found
+
+    @cached_property
+    def _parameters(self) -> dict[str, np.ndarray]:
+        return {str(name): values.values.astype(float) for name, values in self.draws.items()}
 
     def simulate(self, climate: np.ndarray, group: np.ndarray | None = None) -> Paths:
         """`group` numbers the open loans' segments, for which `money` is added up."""
-        panel = self.panel
-        loans = len(self.ages)
-        group = np.zeros(loans, dtype=int) if group is None else group
-        weights = sparse.csr_array(
-            (self.exposure, (group, np.arange(loans))), (group.max(initial=0) + 1, loans)
-        )
-        states = panel.replayed(self.far_end[0])[0][panel.is_open]
+        rows = np.flatnonzero(self.panel.is_open)
+        group = np.zeros(len(rows), dtype=int) if group is None else group
+        shape = group.max(initial=0) + 1, len(rows)
+        weights = sparse.csc_array((self.exposure, (group, np.arange(len(rows)))), shape)
+        states = self.panel.replayed(self.far_end[0])[0][rows]
+        keys = self._keys(len(rows), len(climate))
         worth = self.discounts(self.rates)
-        further = []
-        money = []
-        totals = np.zeros((2, loans, self.steps))
-        for found in self._runs(panel.is_open, states, self.ages, climate, self.end):
-            further.append(np.einsum("ij,ij->i", found[0] + found[1], worth).astype(np.float32))
-            money.append(weights @ found[0])
-            totals += found
+        further = np.empty((len(keys) * LUCKS, len(rows)), np.float32)
+        totals = np.zeros((2, len(rows), self.steps))
+
+        def money_of(own: slice) -> np.ndarray:
+            loans = rows[own], states[own], self.ages[own], keys[..., own]
+            weight = weights[:, own]
+            money = []
+            for k, found in enumerate(self._runs(*loans, climate, self.end)):
+                further[k, own] = np.einsum("ij,ij->i", found[0] + found[1], worth[own])
+                totals[:, own] += found
+                money.append(weight @ found[0])
+            return np.array(money)
+
+        money = reduce(np.add, in_threads(money_of, chunks(max(len(rows), 1), 1000)))
         cash, cured = totals / len(further)
-        return Paths(np.array(further), cash, cured, np.array(money))
+        return Paths(further, cash, cured, money)
 
     def replicates(self, draws: int) -> Iterator[np.ndarray]:
         """Other pasts of every loan from its default on, under the calendar effects as fitted."""
         panel = self.panel
+        rows = np.arange(len(panel.began))
         climate = self.draws["calendar"].values[:draws].transpose(0, 2, 1).astype(float, order="C")
-        states = np.zeros((len(panel.began), h.STATE))
-        return self._runs(slice(None), states, panel.age[:, 0] - panel.step, climate, np.inf)
+        loans = rows, np.zeros((len(rows), h.STATE)), panel.age[:, 0] - panel.step
+        return self._runs(*loans, self._keys(len(rows), len(climate)), climate, np.inf)
+
+    def within(self, months: float) -> np.ndarray:
+        """The share of each coming step that falls within so many months."""
+        return np.clip(months / self.panel.payments.step - np.arange(self.steps), 0, 1)
 
     def final(self, so_far: np.ndarray, keeps_excess: bool) -> np.ndarray:
         """Each open loan's recovery in the end, valued at its default, as (path, loan)."""

@@ -13,6 +13,7 @@ from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import (
     Draws,
 )
+from recoverycycle.models.fitted.future import future
 from recoverycycle.models.parts.workouts.durations import (
     MOST_LOANS,
     classes_of,
@@ -90,7 +91,8 @@ def beyond_longest(draws: Draws, book: Book, period: np.ndarray) -> np.ndarray:
     some = draws.thinned(100)
     classes = classes_of(draws)
     last = replace(classes, edges=classes.edges[-1:])
-    return last.chances(some, book, some.past.shares["pace"][:, period])[-1].mean(0)
+    pace = future(some, np.r_[0, period]).shares["pace"][:, 1:]
+    return last.chances(some, book, pace)[-1].mean(0)
 
 
 def _lift_from_cash(draws: Draws) -> float:

@@ -1,0 +1,1 @@
+"""LGD pools: a scorecard, its bands, and both in SQL."""
