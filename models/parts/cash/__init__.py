@@ -72,7 +72,7 @@ class CashFlows(StageBefore, Prepares, Completes, Reports):
         then, now = (as_keys(one.open.ids) for one in (loans.workouts, later.workouts))
         origin = Origin(cash.panel, then.get_indexer(now), pd.util.hash_array(now.to_numpy(object)))
         panel = Panel.of(later, cash.panel.names, cash.panel)
-        own = cash.draws.drop_vars("further", errors="ignore").assign(saved)
+        own = cash.draws.drop_dims("open_loan").assign(saved)
         return _driven(
             replace(cash, panel=panel, draws=own, origin=origin), draws.loans, draws.context
         )
