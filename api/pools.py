@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.pools import bands
-from recoverycycle.analysis.pools.scorecard import Column, fit_scorecard, scores
+from recoverycycle.analysis.pools.scorecard import Characteristic, fit_scorecard, scores
 from recoverycycle.analysis.pools.validation import validated
 from recoverycycle.analysis.risk.downturn import Downturn, Figures, about_separate
 from recoverycycle.api import scoring
@@ -54,7 +54,7 @@ class Pools:
     table: pd.DataFrame
     findings: list[Finding]
     _base: float
-    _columns: list[Column]
+    _columns: list[Characteristic]
     _options: dict[str, Any]  # with which the fit's loans were read
     _periods: Periods
 
@@ -218,7 +218,7 @@ def load_pools(path: str | os.PathLike[str]) -> Pools:
         table.astype({name: float for name in table if table[name].isna().any()}),
         [Finding(**finding) for finding in saved["findings"]],
         saved["base"],
-        [Column(**column) for column in saved["columns"]],
+        [Characteristic(**column) for column in saved["columns"]],
         saved["options"],
         Periods(**saved["periods"]),
     )

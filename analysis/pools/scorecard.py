@@ -1,6 +1,6 @@
 """An additive score on a book's own columns, fitted to the model's LGDs.
 
-`sql.py` writes each rule of `Column.points_of` again, so a change here is a change there.
+`sql.py` writes each rule of `Characteristic.points_of` again, so a change here is a change there.
 """
 
 from collections.abc import Mapping
@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import lsq_linear
 
-from recoverycycle.data.cells.columns import Column as Cells
-from recoverycycle.data.cells.columns import as_numbers, factorize
+from recoverycycle.data.cells.columns import Column, as_numbers, factorize
 from recoverycycle.data.cells.numbers import MISSING
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import Determinants
@@ -26,7 +25,7 @@ _FLAGS = {"0": ["false", "f", "no", "n"], "1": ["true", "t", "yes", "y"]}
 
 
 @dataclass(frozen=True)
-class Column:
+class Characteristic:
     """A number has `points` at its knots, and is flat beyond them. A label has its own."""
 
     name: str
@@ -63,7 +62,7 @@ class Column:
         if self.kind == "number":
             cells = table.cells[names[0]]
             is_typed = pd.api.types.is_float_dtype(cells) and not table.na_values
-            read = Cells(cells.to_numpy(float)) if is_typed else as_numbers(table, names[0])
+            read = Column(cells.to_numpy(float)) if is_typed else as_numbers(table, names[0])
             values = read.strict(table, names[0])
             is_blank = ~np.isfinite(values)
             blank = np.nan if self.blank is None else self.blank
@@ -89,7 +88,9 @@ def _texts(table: Table, name: str) -> pd.Series:
     return pd.Series(np.array(texts, dtype=object)[codes])
 
 
-def _terms(name: str, kind: str, values: np.ndarray, rows: np.ndarray) -> tuple[Column, np.ndarray]:
+def _terms(
+    name: str, kind: str, values: np.ndarray, rows: np.ndarray
+) -> tuple[Characteristic, np.ndarray]:
     """A column without its points, and its terms in these rows. The last is for blanks."""
     is_blank = pd.isna(values)
     own = values[rows, None]
@@ -103,7 +104,7 @@ def _terms(name: str, kind: str, values: np.ndarray, rows: np.ndarray) -> tuple[
         knots = np.unique([float(f"{knot:.9g}") for knot in knots] or [0.0])
         terms = np.nan_to_num(np.clip((own - knots[:-1]) / np.diff(knots), 0, 1))
         found = knots.tolist() if kind == "number" else list(_FLAGS)
-    column = Column(name, kind, found, [], 0.0 if is_blank.any() else None)
+    column = Characteristic(name, kind, found, [], 0.0 if is_blank.any() else None)
     return column, np.column_stack([terms, is_blank[rows]])
 
 
@@ -113,7 +114,7 @@ def fit_scorecard(
     rows: np.ndarray,
     lgd: np.ndarray,
     signs: Mapping[str, int],
-) -> tuple[float, list[Column], list[Finding]]:
+) -> tuple[float, list[Characteristic], list[Finding]]:
     """The base and the columns, by least squares on the `lgd` of these `rows` of the `data`.
 
     A number's steps from knot to knot have its sign, if it has one.
@@ -152,7 +153,9 @@ def fit_scorecard(
     return round(float(slopes[0]), 6), columns, findings
 
 
-def scores(base: float, columns: list[Column], table: Table) -> tuple[np.ndarray, np.ndarray]:
+def scores(
+    base: float, columns: list[Characteristic], table: Table
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row's score, or NaN and the first reason why it has none."""
     score = np.full(len(table), base)
     reason = np.full(len(table), "", dtype=object)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sqlglot import Dialect, exp
 
-from recoverycycle.analysis.pools.scorecard import TO_ASCII, Column
+from recoverycycle.analysis.pools.scorecard import TO_ASCII, Characteristic
 from recoverycycle.data.errors import InputError
 
 _BOOK = "book"
@@ -32,7 +32,7 @@ def _text(name: str) -> Any:
     return exp.Trim(this=exp.func("COALESCE", exp.cast(_of_book(name), "TEXT"), exp.convert("")))
 
 
-def _cleaned(column: Column) -> Any:
+def _cleaned(column: Characteristic) -> Any:
     """A number, which is null if blank or not finite; or a label, which is '' if blank."""
     if column.kind == "number":
         value = exp.cast(_of_book(column.name), "DOUBLE")
@@ -55,7 +55,7 @@ def _is_among(value: Any, forms: list[str]) -> Any:
     return exp.or_(*(tested.isin(*own) for tested, own in lists if own))
 
 
-def _points(column: Column, value: Any) -> tuple[Any, Any]:
+def _points(column: Characteristic, value: Any) -> tuple[Any, Any]:
     """A column's points, and whether it is blank."""
     if column.kind != "number":
         forms = pd.Series(column.spellings())
@@ -72,7 +72,7 @@ def _points(column: Column, value: Any) -> tuple[Any, Any]:
 
 def select(
     base: float,
-    columns: list[Column],
+    columns: list[Characteristic],
     pools: pd.DataFrame,
     limits: list[float],
     table: str,
