@@ -8,6 +8,7 @@ import pytest
 import support
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from snapshots import as_snapshots
 
 import recoverycycle as rc
 from recoverycycle.data import limits
@@ -40,19 +41,6 @@ def book(*stories):
     length = max(map(len, stories))
     parts = [account(f"A{k}", story) for k, story in enumerate(stories)]
     return pd.concat([*parts, account("sound", "." * length)], ignore_index=True)
-
-
-def as_snapshots(defaults, flows):
-    cash = flows.groupby(["loan_id", flows["booked_on"].dt.to_period("M")])["cash"].sum()
-    rows = []
-    for loan in defaults.itertuples():
-        began, closed = (pd.Period(day, "M") for day in (loan.default_date, loan.closed_on))
-        paid = cash.get(loan.loan_id, pd.Series(dtype=float))
-        for month in pd.period_range(began - 3, max([closed, *paid.index])):
-            owed = loan.ead * (month < closed)
-            amount = paid.get(month, 0) if month > began else 50
-            rows.append((loan.loan_id, str(month), owed, 120 * (month >= began), amount))
-    return pd.DataFrame(rows, columns=["account", "month", "balance", "dpd", "paid"])
 
 
 @pytest.mark.parametrize("as_total", [False, True])
