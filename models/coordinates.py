@@ -125,9 +125,8 @@ def _order_cutpoints(model: pm.Model, rv: Tensor, structure: Structure) -> None:
         # Unless loans at 0 pin the intercept, the cut-points slide with it along a line, which logs
         # would turn into a curve. Point masses come with a shift, which leaves them looser still.
         linear = InteriorGaps(size, slice(0, size), (0.0, np.inf))
-        set_transform(
-            model, rv, SharesOfTop(size) if structure.low and not structure.masses else linear
-        )
+        is_pinned = structure.low and not structure.masses
+        set_transform(model, rv, SharesOfTop(size) if is_pinned else linear)
     elif (ends := _shared_map(model, rv, links, size)).size:
         shares = SharesOfTop(size, in_logs=True)
         set_transform(model, rv, Within(links[0], shares, np.sign(ends[1] - ends[0])))

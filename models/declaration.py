@@ -15,8 +15,8 @@ from recoverycycle.models import forecast, paper
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.likelihood import add_likelihood, coords
 from recoverycycle.models.parts import Declares, DeclaresIndependent, Prepares, StageBefore
-from recoverycycle.models.priors import Prior, describe
-from recoverycycle.models.recipe import Recipe
+from recoverycycle.models.priors import describe
+from recoverycycle.models.recipe import Prior, Recipe
 from recoverycycle.models.roles import likelihood_of
 
 
@@ -212,9 +212,8 @@ def declare(chosen: Recipe) -> pm.Model:
 def prior_blocks(model: pm.Model) -> dict[str, frozenset[str]]:
     """The names of the random variables in each block's prior, with its hyperpriors."""
     likelihood = likelihood_of(model)
-    named = {
-        name: model[name] for name in likelihood.facts.recipe.priors if name in model.named_vars
-    }
+    priors = likelihood.facts.recipe.priors
+    named = {name: model[name] for name in priors if name in model.named_vars}
     blocks = {n: g for n, g in (named | likelihood.parameters).items() if hasattr(Priors, n)}
     free = set(model.free_RVs)
     behind = {n: frozenset(v.name for v in free & {*ancestors([g])}) for n, g in blocks.items()}

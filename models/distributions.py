@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import normal_lcdf
 from recoverycycle.models.parameters import Structure
+from recoverycycle.models.recipe import Dims
 
 _FAR = 1e6
 
@@ -42,9 +43,8 @@ def log_interval(lower: Tensor, upper: Tensor) -> Tensor:
 def _log_cdf(z: Tensor) -> Tensor:
     # Each branch sees only arguments that it can take, or the unused one would put NaN in the
     # gradient.
-    return pt.where(
-        z < 0, normal_lcdf(0, 1, pt.minimum(z, 0.0)), pt.log1p(-0.5 * pt.erfc(z / np.sqrt(2)))
-    )
+    lower_tail = normal_lcdf(0, 1, pt.minimum(z, 0.0))
+    return pt.where(z < 0, lower_tail, pt.log1p(-0.5 * pt.erfc(z / np.sqrt(2))))
 
 
 def markov_chain(name: str, stay: Tensor, dims: str) -> Tensor:
@@ -130,9 +130,7 @@ def labelled_normal(
     interior = structure.interior
     gaussian = structure.gaussian
 
-    def pick(
-        label: Tensor, shift: Tensor, mu: Tensor, sigma2: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def pick(label: Tensor, shift: Tensor, mu: Tensor, sigma2: Tensor) -> tuple[Tensor, ...]:
         inside = (label >= interior.start) & (label < interior.stop)
         component = pt.clip(label, gaussian.start, gaussian.stop - 1) - gaussian.start
         edge = pt.where(pt.eq(label, 0), -Y_FULL, Y_FULL)
@@ -149,11 +147,8 @@ def labelled_normal(
         mean, sd, inside, edge = pick(label, shift, mu, sigma2)
         density = pm.logp(pm.Normal.dist(mean, sd), y)
         if structure.masses:
-            density = pt.where(
-                inside,
-                pt.where(pt.eq(pt.abs(y), Y_FULL), -np.inf, density),
-                pt.where(pt.eq(y, edge), 0, -np.inf),
-            )
+            partial = pt.where(pt.eq(pt.abs(y), Y_FULL), -np.inf, density)
+            density = pt.where(inside, partial, pt.where(pt.eq(y, edge), 0, -np.inf))
         return pt.where(pt.all(mu[1:] >= mu[:-1]), density, -np.inf)
 
     return pm.CustomDist(
@@ -171,14 +166,11 @@ def labelled_normal(
     )
 
 
-def increasing(
-    name: str, base: Callable[..., Tensor], spread: np.ndarray, dims: str | tuple[str, ...]
-) -> Tensor:
+def increasing(name: str, base: Callable[..., Tensor], spread: np.ndarray, dims: Dims) -> Tensor:
     """The order statistics of independent draws from `base`.
 
     `spread` is an increasing point of their support.
     """
-
     count = len(spread)
 
     def draw(spread: Tensor, holds: Tensor, size: Tensor) -> Tensor:
@@ -222,7 +214,7 @@ def hold_draws(rv: Tensor, holds: tuple[float, float], structure: Structure) -> 
 
 
 def cutpoints_from_shares(
-    name: str, score: Tensor, concentration: np.ndarray, dims: str | tuple[str, ...]
+    name: str, score: Tensor, concentration: np.ndarray, dims: Dims
 ) -> Tensor:
     """The cut-points after 0, under which the labels after the first have Dirichlet shares."""
     log_beta = sum(map(math.lgamma, concentration)) - math.lgamma(concentration.sum())

@@ -28,10 +28,8 @@ def _information(loans: Loans) -> tuple[np.ndarray, np.ndarray]:
     is_partial = np.abs(loans.y) < Y_FULL
     information = np.zeros((len(levels), 2))
     for codes in () if loans.level is None else loans.level.T:
-        by_loan = np.column_stack(
-            [np.full(len(loans), 0.4), 1.5 * is_partial / loans.y[is_partial].var()]
-        )
-        np.add.at(information, codes, by_loan)
+        np.add.at(information[:, 0], codes, 0.4)
+        np.add.at(information[:, 1], codes, 1.5 * is_partial / loans.y[is_partial].var())
     return np.array([loans.design.groups.index(level[0]) for level in levels]), information
 
 

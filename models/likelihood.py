@@ -107,13 +107,11 @@ def _group_scale(model: pm.Model, recipe: Recipe, given: Any) -> Any:
     _claim_names(model, group_coordinates(loans) | {"equation": ["score", "shift"]})
     if "group_effect" in model.named_vars:
         move_aside(model, "group_effect")
-    if given is not None:
-        return (
-            pt.broadcast_to(_as_floats(given), (len(loans.design.groups), 2))
-            if np.ndim(given) == 0
-            else given
-        )
-    return drawn(recipe.priors, "group_scale", ("group", "equation"))
+    if given is None:
+        return drawn(recipe.priors, "group_scale", ("group", "equation"))
+    if np.ndim(given) == 0:
+        return pt.broadcast_to(_as_floats(given), (len(loans.design.groups), 2))
+    return given
 
 
 def _as_floats(value: Any) -> Tensor:

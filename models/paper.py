@@ -8,8 +8,9 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.models import priors
 from recoverycycle.models.distributions import Labels, labelled_normal, markov_chain, ordered_probit
+from recoverycycle.models.recipe import Prior
 
-PRIORS: dict[str, priors.Prior] = {
+PRIORS: dict[str, Prior] = {
     "intercept": priors.Normal(0.0, 5.0),
     "beta": priors.Lasso(),  # Laplace(0, 1/λ) with λ² ~ Gamma(3, 1), for each regime
     "cutpoints": priors.OrderedHalfNormal(5.0),  # those after the first, which is 0
@@ -19,7 +20,7 @@ PRIORS: dict[str, priors.Prior] = {
 }
 
 
-def parameters(prior: Mapping[str, priors.Prior]) -> dict[str, Tensor]:
+def parameters(prior: Mapping[str, Prior]) -> dict[str, Tensor]:
     """Declare each block of parameters in the current model."""
     coords = pm.modelcontext(None).coords
     p = {"intercept": prior["intercept"]("intercept", ("regime",))}

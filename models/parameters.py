@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -111,9 +112,8 @@ class Structure:
     @cached_property
     def offsets(self) -> np.ndarray:
         """Where each of `NAMES` starts in the flat vector, and then its length."""
-        return np.cumsum(
-            [0] + [int(np.prod(self.shapes.get(name, (0,)))) for name in NAMES], dtype=np.int64
-        )
+        sizes = [prod(self.shapes.get(name, (0,))) for name in NAMES]
+        return np.cumsum([0, *sizes], dtype=np.int64)
 
     def unpack(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         """Views of each parameter. Leading axes of `flat` are kept."""
@@ -128,10 +128,7 @@ class Structure:
 
     def pack(self, named: dict[str, np.ndarray]) -> np.ndarray:
         lead = np.shape(named["intercept"])[:-1]
-        blocks = [
-            np.reshape(named[name], (*lead, int(np.prod(shape))))
-            for name, shape in self.shapes.items()
-        ]
+        blocks = [np.reshape(named[n], (*lead, prod(shape))) for n, shape in self.shapes.items()]
         return np.concatenate(blocks, axis=-1, dtype=float)
 
     def swapped(self, flat: np.ndarray) -> np.ndarray:
@@ -155,15 +152,9 @@ def linear(
 
 
 def plan(
-    loans: Loans,
-    regimes: int = 2,
-    components: int | None = None,
-    masses: bool = False,
+    loans: Loans, regimes: int = 2, components: int | None = None, masses: bool = False
 ) -> Structure:
-    """The structure of a model for these loans.
-
-    A boundary that they never reach gets no component.
-    """
+    """The structure of a model for these loans. A boundary that none reaches gets no component."""
     if regimes not in (1, 2):
         raise InputError(
             f"regimes must be 1 (static) or 2 (dynamic), not {regimes!r}. {CANNOT_DECLARE}"

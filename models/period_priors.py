@@ -13,7 +13,8 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.data.periods import PER_YEAR
 from recoverycycle.models.dependencies.pymc import Transform
 from recoverycycle.models.period_paths import Basis, Frame, Law, Layout
-from recoverycycle.models.priors import Dims, Ready, length
+from recoverycycle.models.priors import Ready, length
+from recoverycycle.models.recipe import Dims
 
 RUN_IN = 10  # years
 DRIFTING = 0.3  # a covariate drifts if a straight line in time explains this much of its variance

@@ -3,7 +3,6 @@
 import ast
 import inspect
 import textwrap
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from functools import partial
@@ -15,10 +14,8 @@ from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.distributions import increasing
-from recoverycycle.models.transforms import SLOPE_NOISE, slope_precision, stretch
-
-Dims = str | tuple[str, ...]
-Prior = Callable[[str, Dims], Tensor]
+from recoverycycle.models.recipe import Dims, Prior
+from recoverycycle.models.transforms import SLOPE_NOISE, stretch
 
 
 def length(dim: Dims) -> int:
@@ -47,7 +44,7 @@ def _scaled_normal(
     name: str, mean: Tensor | float, sd: Tensor, dims: Dims, noise: float = SLOPE_NOISE
 ) -> Tensor:
     """N(mean, sd²) for a random sd, in the coordinates of `transforms.PartlyCentred`."""
-    ratio = stretch(sd, slope_precision(length("loan"), noise))
+    ratio = stretch(sd, length("loan"), noise)
     scaled = _as_declared(pm.Normal(f"{name}_scaled", 0, ratio, dims=dims))
     return pm.Deterministic(name, mean + scaled * sd / ratio, dims=dims)
 
@@ -56,13 +53,11 @@ def _scaled_normal(
 class Ready:
     def __post_init__(self) -> None:
         for f in fields(self):
-            value = np.asarray(getattr(self, f.name), dtype=float)
+            given = getattr(self, f.name)
+            value = np.asarray(given, dtype=float)
             if not np.isfinite(value).all() or (f.name != "mu" and (value <= 0).any()):
                 wanted = "finite" if f.name == "mu" else "positive"
-                raise InputError(
-                    f"{type(self).__name__}: {f.name} must be {wanted}, not "
-                    f"{getattr(self, f.name)}."
-                )
+                raise InputError(f"{type(self).__name__}: {f.name} must be {wanted}, not {given}.")
 
 
 @dataclass(frozen=True)
@@ -140,11 +135,7 @@ class LassoHierarchy(Lasso):
     Parameters
     ----------
     shape, rate : float
-        Those of the Gamma prior on λ².
-
-    References
-    ----------
-    Park and Casella (2008), *The Bayesian Lasso*.
+        As in `Lasso`, which gives the reference.
 
     Examples
     --------
@@ -184,9 +175,8 @@ class Horseshoe(Ready):
     def __call__(self, name: str, dims: Dims) -> Tensor:
         overall = pm.HalfNormal(_own(name, "global_scale"), self.scale, dims=dims[0])
         local = pm.HalfCauchy(_own(name, "local_scale"), 1, dims=dims)
-        return _scaled_normal(
-            name, 0, ((overall[:, None] * local) ** -2 + self.slab**-2) ** -0.5, dims
-        )
+        sd = ((overall[:, None] * local) ** -2 + self.slab**-2) ** -0.5
+        return _scaled_normal(name, 0, sd, dims)
 
 
 @dataclass(frozen=True)
@@ -245,9 +235,8 @@ class OrderedHalfNormal(Ready):
     sigma: float = 5.0
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
-        return increasing(
-            name, partial(pm.HalfNormal.dist, self.sigma), 1.0 + np.arange(length(dims)), dims
-        )
+        spread = 1.0 + np.arange(length(dims))
+        return increasing(name, partial(pm.HalfNormal.dist, self.sigma), spread, dims)
 
 
 @dataclass(frozen=True)
@@ -343,9 +332,8 @@ class Persistent(Ready):
 
     def __call__(self, name: str, dims: Dims) -> Tensor:
         # Under Beta(a, b) the mean of 1 / (1 - stay) is 1 + a / (b - 1).
-        return pm.Beta(
-            name, self.spells * (np.array([self.bad, self.good]) - 1), self.spells + 1, dims=dims
-        )
+        lasting = self.spells * (np.array([self.bad, self.good]) - 1)
+        return pm.Beta(name, lasting, self.spells + 1, dims=dims)
 
 
 @dataclass(frozen=True)

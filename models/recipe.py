@@ -1,8 +1,8 @@
 """A model's inputs, priors and parts: while it is declared, and afterwards."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -13,9 +13,11 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.fitted.draws import Part
 
 if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
+    from pytensor.tensor import TensorVariable
 
-    from recoverycycle.models.priors import Dims, Prior
+Tensor: TypeAlias = "TensorVariable"  # for the parts, which must be imported without PyTensor
+Dims = str | tuple[str, ...]
+Prior = Callable[[str, Dims], Tensor]
 
 
 @dataclass
@@ -24,7 +26,7 @@ class Recipe:
 
     loans: Loans
     regimes: int
-    priors: dict[str, "Prior"]
+    priors: dict[str, Prior]
     context: Context = NO_CONTEXT
     components: int | None = None  # as `fit` takes it
     own: frozenset[str] = frozenset()  # the blocks whose priors the user has given
@@ -44,7 +46,7 @@ class Recipe:
         return round(float(np.clip(partial.std(), 0.1, 3)), 2)
 
 
-def drawn(priors: Mapping[str, "Prior"], name: str, dims: "Dims") -> "Tensor":
+def drawn(priors: Mapping[str, Prior], name: str, dims: Dims) -> Tensor:
     """A block from its prior, kept in the draws under `name` even if it is an expression."""
     import pymc as pm
     import pytensor.tensor as pt

@@ -16,7 +16,7 @@ from recoverycycle.data.findings import caution, warn
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.dependencies.pymc import rename
-from recoverycycle.models.dependencies.pytensor import Marker, ancestors, drop_when_compiling
+from recoverycycle.models.dependencies.pytensor import Marker, ancestors
 from recoverycycle.models.graphs import interpret
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.parameters import Structure
@@ -43,9 +43,6 @@ class Role(Marker):
 
     def __str__(self) -> str:
         return f"Role({self.role})"
-
-
-drop_when_compiling(Role)
 
 
 @dataclass
@@ -91,11 +88,8 @@ def likelihood_of(model: pm.Model | None) -> Likelihood:
         raise InputError("y is no longer observed in this model, so there is nothing to fit.")
 
     x = roles["x"].owner.inputs[0]
-    evidence = [
-        term
-        for term in model.potentials
-        if "period_loglik" in roles and roles["period_loglik"] in ancestors([term])
-    ]
+    loglik = roles.get("period_loglik")
+    evidence = (term for term in model.potentials if loglik in ancestors([term]))
     return Likelihood(
         loans=_present_loans(facts, x, model.rvs_to_values[y]),
         structure=structure,
@@ -105,7 +99,7 @@ def likelihood_of(model: pm.Model | None) -> Likelihood:
         state=model["state"] if structure.regimes == 2 else None,
         label=model["label"],
         y=y,
-        evidence=evidence[0] if evidence else None,
+        evidence=next(evidence, None),
         small=model.named_vars.get(SMALL),
     )
 

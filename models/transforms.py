@@ -145,14 +145,10 @@ class Within(Transform):
         return self.order.log_jac_det(value) + outer.sum(-1)
 
 
-def stretch(sd: Tensor, precision: Tensor) -> Tensor:
-    """A prior's `sd` over the posterior's, where the data alone would give 1 / `precision`."""
+def stretch(sd: Tensor, loans: int, noise: float = SLOPE_NOISE) -> Tensor:
+    """A slope's prior `sd` over its posterior sd, given this many `loans`."""
+    precision = np.sqrt(loans) / noise  # about 1 over the slope's standard error
     return pt.sqrt(1 + (sd * precision) ** 2)
-
-
-def slope_precision(loans: int, noise: float = SLOPE_NOISE) -> Tensor:
-    """About 1 over the standard error of a slope."""
-    return np.sqrt(loans) / noise
 
 
 class PartlyCentred(Transform):
@@ -183,7 +179,7 @@ class PartlyCentred(Transform):
         rv = self.op.make_node(*inputs).default_output()
         centre = support_point(rv)
         sd = pt.exp(-pm.logp(rv, centre, warn_rvs=False)) / np.sqrt(2 * np.pi)
-        return centre, sd / stretch(sd, slope_precision(self.loans))
+        return centre, sd / stretch(sd, self.loans)
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         centre, unit = self._centre_and_unit(inputs)

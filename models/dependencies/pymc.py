@@ -71,9 +71,7 @@ def was_interrupted_while_tuning(error: ValueError) -> bool:
 
 
 def starting_values(
-    rvs: Sequence[Tensor],
-    transforms: Mapping[Tensor, Any],
-    strategies: Mapping[Tensor, Any],
+    rvs: Sequence[Tensor], transforms: Mapping[Tensor, Any], strategies: Mapping[Tensor, Any]
 ) -> list[Tensor]:
     """Graphs of where each variable starts, in the coordinates of its transform if it has one."""
     return make_initial_point_expression(

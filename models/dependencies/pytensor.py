@@ -47,12 +47,12 @@ class Marker(TypeCastingOp):
         L_op = pullback
 
 
-def drop_when_compiling(marker: type[Marker]) -> None:
-    @register_useless
-    @register_canonicalize("fast_compile")
-    @node_rewriter([marker])
-    def drop_marker(graph: Any, node: Apply) -> list[Tensor]:
-        return [node.inputs[0]]
+@register_useless
+@register_canonicalize("fast_compile")
+@node_rewriter([Marker])
+def drop_marker(graph: Any, node: Apply) -> list[Tensor]:
+    """Compiled functions have no markers."""
+    return [node.inputs[0]]
 
 
 def shared_inputs(graphs: Sequence[Tensor]) -> list[Tensor]:

@@ -215,13 +215,12 @@ class Draws:
         A learnt path of effects leaves it to the regimes to explain some of the jumps, so they
         count even where the cycle is in doubt.
         """
-        return self.has_cycle or (
-            self.structure.regimes == 2 and self.structure.period_shock_nu > 0
-        )
+        is_learnt = self.structure.regimes == 2 and self.structure.period_shock_nu > 0
+        return self.has_cycle or is_learnt
 
     @cached_property
     def informed(self) -> "Draws":
-        """For forecasts. An unused regime is only its prior, so the other stands in for it."""
+        """The draws for forecasts. An unused regime is only its prior, so the other replaces it."""
         return self._with_stand_ins(self.keeps_both_regimes)
 
     @cached_property
@@ -283,9 +282,8 @@ class Draws:
 
     @cached_property
     def flat(self) -> np.ndarray:
-        return self.for_kernel.pack(
-            self.named | {"large_effect": self.named.get("group_effect", np.empty(0))}
-        )
+        effects = self.named.get("group_effect", np.empty(0))
+        return self.for_kernel.pack(self.named | {"large_effect": effects})
 
     @cached_property
     def for_kernel(self) -> Structure:
@@ -296,9 +294,8 @@ class Draws:
     def recoveries(self) -> np.ndarray:
         """The training loans' mean expected recovery, as (draw, regime), for some draws."""
         some = self.by_regime.thinned(1000)
-        return regime_recoveries(
-            self.structure, some.named, self.loans.x, some.state, self.outline.counts
-        )
+        loans = self.loans
+        return regime_recoveries(self.structure, some.named, loans.x, some.state, loans.counts)
 
     def blocks(self, rows: np.ndarray | slice) -> Blocks:
         loans = self.loans
@@ -317,9 +314,8 @@ class Draws:
         for part in () if book.resolved else self.parts_in(LaterCovariates):
             cases = part.cases(self, book, conditions)
         laws = [self._mixture(replace(book, x=x), conditions) for _, x in cases]
-        adjustments = tuple(
-            filter(None, (p.adjustment(self, book) for p in self.parts_in(Adjusts)))
-        )
+        offered = (part.adjustment(self, book) for part in self.parts_in(Adjusts))
+        adjustments = tuple(filter(None, offered))
         if len(laws) == 1:
             return replace(laws[0], adjustments=adjustments)
         return Mixture(

@@ -45,9 +45,7 @@ def _regimes(draws: Draws, horizon: Horizon) -> np.ndarray:
     """The chain is reversible, so it runs back before the sample as it runs on after it."""
     state = draws.state.take(horizon.periods, axis=1, mode="clip")
     for k, neighbour, rng in horizon.outwards("regime") if "stay" in draws.named else ():
-        stay = np.take_along_axis(draws.stay_into(horizon.periods[k]), state[:, [neighbour]], 1)[
-            :, 0
-        ]
+        stay = draws.stay_into(horizon.periods[k])[np.arange(len(draws)), state[:, neighbour]]
         state[:, k] = state[:, neighbour] ^ (rng.random(len(draws)) > stay)
     return state
 

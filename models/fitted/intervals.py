@@ -21,6 +21,5 @@ def estimates(draws: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def with_sign(table: pd.DataFrame) -> pd.DataFrame:
-    return table.assign(
-        sign=np.select([table["hdi_low"] > 0, table["hdi_high"] < 0], ["+", "-"], "")
-    )
+    clear = [table["hdi_low"] > 0, table["hdi_high"] < 0]
+    return table.assign(sign=np.select(clear, ["+", "-"], ""))

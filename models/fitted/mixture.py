@@ -79,13 +79,10 @@ class Mixture:
         """One y for each draw and loan."""
         u = rng.random(self.weight.shape[1:])
         label = (self.weight[:-1].cumsum(0) < u).sum(0)[None]
-        mean, sd = (
-            np.take_along_axis(np.broadcast_to(a, self.weight.shape), label, 0)[0]
-            for a in (self.mean, self.sd)
-        )
-        return np.where(
-            sd == _MASS_SD, np.sign(mean) * Y_FULL, mean + sd * rng.standard_normal(u.shape)
-        )
+        mean = np.take_along_axis(np.broadcast_to(self.mean, self.weight.shape), label, 0)[0]
+        sd = np.take_along_axis(np.broadcast_to(self.sd, self.weight.shape), label, 0)[0]
+        y = mean + sd * rng.standard_normal(u.shape)
+        return np.where(sd == _MASS_SD, np.sign(mean) * Y_FULL, y)
 
 
 def mixture(
@@ -142,8 +139,7 @@ def regime_recoveries(
         for s in range(structure.regimes):
             if structure.period_effects:
                 member = ((state[rows] == s) & (counts > 0))[..., None]
-                effect = (
-                    some["period_effect"] @ member / np.maximum(member.sum(1, keepdims=True), 1)
-                )
+                periods = np.maximum(member.sum(1, keepdims=True), 1)
+                effect = some["period_effect"] @ member / periods
             out[rows, s] = mixture(structure, some, x, s, effect).expected_recovery().mean(1)
     return out

@@ -7,7 +7,7 @@ A part imports PyMC only inside the methods that declare it, since forecasts mus
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,10 +15,7 @@ import xarray as xr
 from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.draws import Draws, Part
-from recoverycycle.models.recipe import Recipe
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
+from recoverycycle.models.recipe import Recipe, Tensor
 
 Sample = Callable[[Any], xr.Dataset]  # from a PyMC model to its posterior
 
@@ -31,7 +28,7 @@ class Prepares(Part):
 
 class Declares(Prepares):
     @abstractmethod
-    def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
+    def declare(self, recipe: Recipe, declared: Mapping[str, Tensor]) -> dict[str, Any]:
         """Declare the part's variables, and return any arguments of `recovery_likelihood`."""
 
 

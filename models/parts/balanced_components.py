@@ -5,17 +5,11 @@ are left to wander, and chains take very long to cover that.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recoverycycle.models.parts import Prepares
-from recoverycycle.models.recipe import Recipe
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
-
-    from recoverycycle.models.priors import Dims
+from recoverycycle.models.recipe import Dims, Recipe, Tensor
 
 
 @dataclass(frozen=True)
@@ -28,7 +22,7 @@ class FromShares:
     interior: float
     has_full: bool
 
-    def __call__(self, name: str, dims: "Dims") -> "Tensor":
+    def __call__(self, name: str, dims: Dims) -> Tensor:
         import pymc as pm
 
         from recoverycycle.models.distributions import cutpoints_from_shares

@@ -7,7 +7,7 @@ period effects. A regime has no other way to move them, so the counts cannot cla
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import digamma, expit, polygamma
@@ -18,18 +18,10 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.conditions import STREAMS, Conditions, Horizon, Shares
-from recoverycycle.models.fitted.draws import (
-    Draws,
-    Process,
-    Reports,
-)
+from recoverycycle.models.fitted.draws import Draws, Process, Reports
 from recoverycycle.models.parts import Declares
 from recoverycycle.models.parts.drivers import standardised
-from recoverycycle.models.recipe import Recipe, drawn
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
-
+from recoverycycle.models.recipe import Recipe, Tensor, drawn
 
 _SCALARS = "default_intercept", "default_memory", "default_loading", "default_sd"
 
@@ -82,7 +74,7 @@ class DefaultCounts(Declares, Process, Reports):
         if recipe.context.drivers:
             recipe.priors["default_slopes"] = priors.StudentT(3, 0.1)
 
-    def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
+    def declare(self, recipe: Recipe, declared: Mapping[str, Tensor]) -> dict[str, Any]:
         import pytensor.tensor as pt
 
         loans = recipe.loans
@@ -117,9 +109,7 @@ class DefaultCounts(Declares, Process, Reports):
         shares = {
             n: np.where(horizon.periods < 0, v, path.shares[n]) for n, v in history.shares.items()
         }
-        pushes = _pushes(
-            draws, replace(path, shares=shares)
-        )  # pushes[:, k - 1] is that of period k
+        pushes = _pushes(draws, replace(path, shares=shares))  # column k - 1 is for period k
         past_pushes = _pushes(draws, history)
         log_odds = np.empty((len(draws), len(horizon.periods)))
         away = 0.0  # what the scenario has added to a period of the sample
@@ -192,11 +182,11 @@ def expected_log_odds(draws: Draws) -> tuple[np.ndarray, np.ndarray]:
     return odds.mean + _pushes(draws, draws.past) + memory * odds.observed[:-1], variance
 
 
-def _average_loans_lgd(recipe: Recipe, p: Mapping[str, "Tensor"]) -> "Tensor":
+def _average_loans_lgd(recipe: Recipe, p: Mapping[str, Tensor]) -> Tensor:
     """With no period effects, and then with each period's, as (1 + period, regime)."""
     import pytensor.tensor as pt
 
-    def cdf(z: "Tensor") -> "Tensor":
+    def cdf(z: Tensor) -> Tensor:
         return pt.erfc(-z / np.sqrt(2)) / 2
 
     effect = pt.concatenate([np.zeros((2, 1)), p["period_effect"]], axis=1)[..., None]

@@ -6,7 +6,7 @@ heavy enough to let a strong driver through, and the path's shocks set their unc
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,19 +19,12 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.table import listed
 from recoverycycle.models.fitted.conditions import STREAMS, Book, Conditions, Horizon, Shares
-from recoverycycle.models.fitted.draws import (
-    Draws,
-    Process,
-    Reports,
-)
+from recoverycycle.models.fitted.draws import Draws, Process, Reports
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.fitted.intervals import estimates, with_sign
 from recoverycycle.models.parts import Declares
 from recoverycycle.models.pieces import spaced
-from recoverycycle.models.recipe import Recipe, drawn
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
+from recoverycycle.models.recipe import Recipe, Tensor, drawn
 
 
 class Drivers(Declares, Process, Reports):
@@ -46,7 +39,7 @@ class Drivers(Declares, Process, Reports):
 
         recipe.priors["driver_slopes"] = priors.StudentT(3, 0.05)
 
-    def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
+    def declare(self, recipe: Recipe, declared: Mapping[str, Tensor]) -> dict[str, Any]:
         import pymc as pm
 
         pm.modelcontext(None).add_coord("driver", required(recipe.context).names)
@@ -134,9 +127,8 @@ def driver_effects(draws: Draws) -> pd.DataFrame:
     one_sd = past.std(0, ddof=1)
 
     def lgd(change: np.ndarray) -> np.ndarray:
-        moved = future(
-            some, every.period[rows], scenario=replace(path, values=path.values + change)
-        )
+        scenario = replace(path, values=path.values + change)
+        moved = future(some, every.period[rows], scenario=scenario)
         return 1 - some.law(Book.of(every)[rows], moved).expected_recovery().mean(1)
 
     points = 100 * np.array([lgd(half) - lgd(-half) for half in np.diag(one_sd / 2)]).T

@@ -13,10 +13,7 @@ from recoverycycle.data.economy.context import Context
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import EPSILON, Y_MARGIN
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.fitted.draws import (
-    Adjusts,
-    Draws,
-)
+from recoverycycle.models.fitted.draws import Adjusts, Draws
 from recoverycycle.models.fitted.mixture import Mixture
 from recoverycycle.models.parts import DeclaresIndependent
 from recoverycycle.models.recipe import Recipe, drawn

@@ -35,9 +35,9 @@ class Interactions(Prepares):
         rows = loans.some(MOST_LOANS)
         factors = _factors(loans)
         columns = {name: _columns(loans, name, text, rows) for name, text in factors.items()}
-        if len(columns) > 1 and (
-            pairs := _screened(columns, _additive(loans, rows), loans.recovery[rows])
-        ):
+        if len(columns) < 2:
+            return
+        if pairs := _screened(columns, _additive(loans, rows), loans.recovery[rows]):
             design = replace(loans.design, pairs=[list(pair) for pair in pairs])
             terms = [[factors[name] for name in pair] for pair in pairs]
             recipe.loans = replace(loans, design=design).with_terms(terms)

@@ -5,7 +5,7 @@ and `period_paths` has their law in plain arrays.
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,16 +13,10 @@ from recoverycycle.data.economy.context import Context
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.conditions import Conditions, Horizon, Shares
-from recoverycycle.models.fitted.draws import (
-    Draws,
-    Process,
-)
+from recoverycycle.models.fitted.draws import Draws, Process
 from recoverycycle.models.parts import Declares
 from recoverycycle.models.period_paths import LEARNT, Law, paired_normals
-from recoverycycle.models.recipe import Recipe
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
+from recoverycycle.models.recipe import Recipe, Tensor
 
 
 class PeriodEffects(Declares, Process):
@@ -38,7 +32,7 @@ class PeriodEffects(Declares, Process):
 
         recipe.priors["period_effect"] = Wandering()
 
-    def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
+    def declare(self, recipe: Recipe, declared: Mapping[str, Tensor]) -> dict[str, Any]:
         import pytensor.tensor as pt
 
         from recoverycycle.models.period_priors import Drifting, Wandering

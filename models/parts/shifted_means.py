@@ -4,13 +4,10 @@ In the paper, covariates only move weight between components that stay where the
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from recoverycycle.models.parts import Declares
-from recoverycycle.models.recipe import Recipe
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
+from recoverycycle.models.recipe import Recipe, Tensor
 
 
 class ShiftedMeans(Declares):
@@ -23,7 +20,7 @@ class ShiftedMeans(Declares):
         recipe.priors["shift"] = priors.Normal(0, round(0.3 * recipe.spread, 3))
         recipe.priors["gamma"] = priors.Shared(round(0.16 * recipe.spread, 4), recipe.spread)
 
-    def declare(self, recipe: Recipe, declared: Mapping[str, "Tensor"]) -> dict[str, Any]:
+    def declare(self, recipe: Recipe, declared: Mapping[str, Tensor]) -> dict[str, Any]:
         from recoverycycle.models import priors
 
         return {

@@ -4,19 +4,13 @@ The pieces are ordinary covariates, so they add nothing to the equations or to a
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from recoverycycle.data.formulas.terms import Factor, quoted
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.parts import Prepares
-from recoverycycle.models.recipe import Recipe
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
-
-    from recoverycycle.models.priors import Dims, Prior
+from recoverycycle.models.recipe import Dims, Prior, Recipe, Tensor
 
 MOST_SMOOTHS = 30
 
@@ -26,10 +20,10 @@ class WithSmooths:
     """`slopes` for the first `linear` covariates, and `pieces` for those of the curves."""
 
     linear: int
-    slopes: "Prior"
-    pieces: "Prior"
+    slopes: Prior
+    pieces: Prior
 
-    def __call__(self, name: str, dims: "Dims") -> "Tensor":
+    def __call__(self, name: str, dims: Dims) -> Tensor:
         import pymc as pm
 
         model = pm.modelcontext(None)

@@ -10,9 +10,7 @@ from scipy.special import ndtr
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.workouts.durations import DURATION, Workouts
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.fitted.draws import (
-    Draws,
-)
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.parts.workouts.durations import (
     MOST_LOANS,
@@ -46,23 +44,21 @@ def resolution(draws: Draws) -> pd.DataFrame:
     watched = watched.astype(int)
     grid = np.arange(watched.max() + 1)
     at_risk = np.bincount(watched + 1)[::-1].cumsum()[::-1][1:]
-    entered = np.minimum(
-        np.round(workouts.timeline.unseen(every.periods.freq) / step), np.maximum(watched, 0)
-    )
+    unseen = np.round(workouts.timeline.unseen(every.periods.freq) / step)
+    entered = np.minimum(unseen, np.maximum(watched, 0))
     at_risk -= len(entered) - np.bincount(entered.astype(int), minlength=len(grid)).cumsum()
     observed = np.cumprod(1 - np.bincount(steps, minlength=len(grid)) / np.maximum(at_risk, 1))
 
     rows = spaced(len(every), 2000)
     pace = some.past.shares["pace"][:, every.period[rows]]
     location = classes_of(draws).location(some, Book.of(every)[rows], pace).mean(0)
-    lasting = ndtr(
-        (location - np.log((grid[:, None] + 0.5) * step)) / some.named["duration_sd"].mean()
-    )
+    duration = (grid + 0.5) * step
+    lasting = ndtr((location - np.log(duration[:, None])) / some.named["duration_sd"].mean())
     goes_on = lasting / np.maximum(np.vstack([np.ones(len(rows)), lasting[:-1]]), 1e-300)
     among = ((watched[rows] >= grid[:, None]) & (entered[rows] <= grid[:, None])) + 1e-9
     modelled = np.cumprod(np.average(goes_on, axis=1, weights=among))
     columns = {"at_risk": at_risk, "kaplan_meier": observed, "model": modelled}
-    return pd.DataFrame({"duration": (grid + 0.5) * step, **columns})
+    return pd.DataFrame({"duration": duration, **columns})
 
 
 def lgd_by_duration(draws: Draws) -> pd.DataFrame:
@@ -71,12 +67,9 @@ def lgd_by_duration(draws: Draws) -> pd.DataFrame:
     some = draws.thinned(100)
     rows = spaced(len(loans), 5000)
     length = loans.determinants[DURATION][rows]
-    fitted = some.law(
-        Book.of(loans, resolved=True)[rows], some.past.at(loans.period[rows])
-    ).expected_recovery()
-    table = pd.DataFrame(
-        {"length": length, "lgd": 1 - loans.realised[rows], "model": 1 - fitted.mean(0)}
-    )
+    law = some.law(Book.of(loans, resolved=True)[rows], some.past.at(loans.period[rows]))
+    modelled = 1 - law.expected_recovery().mean(0)
+    table = pd.DataFrame({"length": length, "lgd": 1 - loans.realised[rows], "model": modelled})
     return table.groupby(np.searchsorted(classes_of(draws).edges, length)).agg(
         duration=("length", "mean"),
         loans=("lgd", "size"),
@@ -107,9 +100,8 @@ def _lift_from_cash(draws: Draws) -> float:
         if weights is not None:
             rows, times = in_proportion(weights, 1000)
             own = some.past.at(still.period[rows])
-            floored, plain = (
-                some.law(b[rows], own) for b in (book, Book.of(book, facts={"age": still.age}))
-            )
+            floored = some.law(book[rows], own)
+            plain = some.law(Book.of(book, facts={"age": still.age})[rows], own)
             lift = floored.expected_recovery() - plain.expected_recovery()
             lifts.append(np.average(lift.mean(0), weights=times))
     return float(max(lifts))

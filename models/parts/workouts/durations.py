@@ -1,7 +1,6 @@
 """The law of a workout's length, and the classes of it over which a forecast sums."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -10,25 +9,16 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.durations import DURATION, Workouts, duration
 from recoverycycle.models.fitted.conditions import Book
-from recoverycycle.models.fitted.draws import (
-    Draws,
-)
+from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.kernel.special import cdf
-
-if TYPE_CHECKING:
-    from pytensor.tensor import TensorVariable as Tensor
-
+from recoverycycle.models.recipe import Tensor
 
 MOST_CLASSES = 8
-
-
 MOST_LOANS = 50_000  # durations are fitted to a random sample of a larger book
-
-
 _NO_BOUND = 1e3  # stands for an infinite log duration, which would have no gradient
 
 
-def log_between(low: "Tensor", high: "Tensor") -> "Tensor":
+def log_between(low: Tensor, high: Tensor) -> Tensor:
     """log(Φ(high) - Φ(low)), with the difference taken in whichever tail is the smaller."""
     import pytensor.tensor as pt
 
@@ -59,13 +49,8 @@ def bounds(loans: Loans) -> tuple[np.ndarray, ...]:
     unseen = dates.unseen(loans.periods.freq)
     entry = log_of(np.r_[unseen[dates.resolved], unseen[~dates.resolved]])
     low = np.clip(entry, low, high - 0.01)
-    return (
-        x[rows],
-        np.r_[loans.period, still.period][rows],
-        low[rows],
-        high[rows],
-        np.minimum(entry, low)[rows],
-    )
+    period = np.r_[loans.period, still.period]
+    return x[rows], period[rows], low[rows], high[rows], np.minimum(entry, low)[rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +71,8 @@ class Classes:
         if last + 1 < MOST_CLASSES:
             starts = np.arange(last + 2)
         else:
-            starts = np.unique(
-                np.round(np.geomspace(pivot, last + 1 + pivot, MOST_CLASSES) - pivot)
-            )
+            widening = np.geomspace(pivot, last + 1 + pivot, MOST_CLASSES) - pivot
+            starts = np.unique(np.round(widening))
         middles = np.sqrt((starts[:-1] + pivot) * (starts[1:] - 1 + pivot)) - pivot
         lengths = duration(np.r_[middles, last], workouts.step)
         any_loan = {name: v[:1].repeat(len(lengths)) for name, v in loans.determinants.items()}
