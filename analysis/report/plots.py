@@ -1,7 +1,7 @@
 """Figures. Each is returned, and none touches pyplot's state."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,11 +10,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import NOT_CONVERGED
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.pieces import spaced
 
-COLOURS = {"bad": "#c4451c", "good": "#1f6fb2", "all": "#333333"}
+RED = "#c4451c"
+BLUE = "#1f6fb2"
 GREY = "#8a8f98"
+COLOURS = {"bad": RED, "good": BLUE, "all": "#333333"}
 
 
 class Plot(Figure):
@@ -40,38 +44,53 @@ def period_axis(ax: Axes, labels: Sequence[Any], title: str = "Period of default
     ax.set(xlim=(-0.7, len(labels) - 0.3), xlabel=title)
 
 
+def rows_axis(ax: Axes, labels: Iterable[Any], width: int) -> None:
+    """Name the rows from the top down, in at most `width` characters."""
+    short = [text if len(text) <= width else text[: width - 1] + "…" for text in map(str, labels)]
+    ax.set_yticks(range(len(short)), short, parse_math=False)
+    ax.set_ylim(max(len(short), 1) - 0.4, -0.6)
+
+
+def legend_below(ax: Axes) -> None:
+    """One legend for the whole figure, from the labels of this panel."""
+    entries = ax.get_legend_handles_labels()
+    ax.figure.legend(*entries, loc="outside lower center", ncols=4, frameon=False)
+
+
+def draw(kind: str, makers: Mapping[str, Callable[[], Plot]], converged: bool) -> Plot:
+    """The figure of this kind, under a warning if the fit has not converged."""
+    if kind not in makers:
+        raise InputError(f"There is no plot {kind!r}. Choose from {', '.join(makers)}.")
+    figure = makers[kind]()
+    if not converged:
+        figure.suptitle(NOT_CONVERGED, color="#b00020")
+    return figure
+
+
 def _recoveries(ax: Axes, loans: Loans, cycle: pd.DataFrame) -> None:
     rows = spaced(len(loans), 4000)
-    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
-    ax.plot(
-        loans.period[rows] + jitter,
-        loans.recovery[rows],
-        ".",
-        ms=2.5,
-        color=GREY,
-        alpha=0.45,
-        label="Closed loans" if loans.workouts else "Loans",
-    )
-    ax.plot(
-        cycle["mean_recovery"].to_numpy(), "o-", color="black", ms=3, lw=1.3, label="Mean recovery"
-    )
+    at = loans.period[rows] + np.random.default_rng(0).uniform(-0.3, 0.3, len(rows))
+    label = "Closed loans" if loans.workouts else "Loans"
+    ax.plot(at, loans.recovery[rows], ".", ms=2.5, color=GREY, alpha=0.45, label=label)
+    means = cycle["mean_recovery"].to_numpy()
+    ax.plot(means, "o-", color="black", ms=3, lw=1.3, label="Mean recovery")
     ax.yaxis.set_major_formatter(PercentFormatter(1))
     period_axis(ax, loans.periods.labels)
 
 
 def histograms(loans: Loans) -> Plot:
     figure, (left, right) = panels(2)
-    left.hist(loans.recovery, 40, range=(0, 1), color=COLOURS["good"])
+    left.hist(loans.recovery, 40, range=(0, 1), color=BLUE)
     left.set(xlabel="Recovery", ylabel="Closed loans" if loans.workouts else "Loans")
     left.xaxis.set_major_formatter(PercentFormatter(1))
-    right.hist(loans.y, 46, range=(-5.75, 5.75), color=COLOURS["good"])
+    right.hist(loans.y, 46, range=(-5.75, 5.75), color=BLUE)
     right.set(xlabel="y, recovery on the probit scale")
     return figure
 
 
 def periods(loans: Loans, cycle: pd.DataFrame) -> Plot:
     figure, (left, right) = panels(2)
-    left.bar(np.arange(len(cycle)), loans.defaults, color=COLOURS["good"])
+    left.bar(np.arange(len(cycle)), loans.defaults, color=BLUE)
     left.set(ylabel="Defaults")
     period_axis(left, loans.periods.labels)
     _recoveries(right, loans, cycle)
@@ -82,25 +101,14 @@ def periods(loans: Loans, cycle: pd.DataFrame) -> Plot:
 def credit_cycle(loans: Loans, cycle: pd.DataFrame, has_cycle: bool) -> Plot:
     figure, (ax,) = panels(height=3.8)
     if has_cycle:
-        ax.bar(
-            np.arange(len(cycle)),
-            cycle["p_bad"],
-            1.0,
-            color=COLOURS["bad"],
-            alpha=0.3,
-            label="Probability of the bad regime",
-        )
+        label = "Probability of the bad regime"
+        ax.bar(np.arange(len(cycle)), cycle["p_bad"], 1.0, color=RED, alpha=0.3, label=label)
     else:
         ax.set_title("No second regime", loc="left")
     _recoveries(ax, loans, cycle)
-    ax.plot(
-        cycle["share_full"].to_numpy(),
-        "--",
-        color=COLOURS["good"],
-        lw=1.2,
-        label="Share recovered in full",
-    )
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    share_full = cycle["share_full"].to_numpy()
+    ax.plot(share_full, "--", color=BLUE, lw=1.2, label="Share recovered in full")
+    legend_below(ax)
     return figure
 
 
@@ -114,19 +122,10 @@ def coefficients(table: pd.DataFrame) -> Plot:
         for regime, part in table[table["equation"] == equation].groupby("regime", sort=False):
             at = np.arange(len(names)) + {"bad": -0.16, "good": 0.16, "all": 0}[regime]
             ax.hlines(at, part["hdi_low"], part["hdi_high"], color=COLOURS[regime], lw=1.6)
-            ax.plot(
-                part["mean"],
-                at,
-                "s" if regime == "bad" else "o",
-                color=COLOURS[regime],
-                ms=4,
-                label=regime,
-            )
+            marker = "s" if regime == "bad" else "o"
+            ax.plot(part["mean"], at, marker, color=COLOURS[regime], ms=4, label=regime)
         ax.set(xlabel=f"Change in the {equation} for one sd, with 95% HDI")
-    axes[0].set_yticks(
-        range(len(names)), [n if len(n) <= 40 else n[:39] + "…" for n in names], parse_math=False
-    )
-    axes[0].set_ylim(max(len(names), 1) - 0.4, -0.6)
+    rows_axis(axes[0], names, 40)
     if table["regime"].nunique() > 1:
         axes[-1].legend(title="Regime", frameon=False)
     return figure
@@ -150,38 +149,27 @@ def checks(loans: Loans, table: pd.DataFrame) -> Plot:
         right.set(ylabel="Mean recovery")
     where = pd.Index(labels).get_indexer(means["period"])
     for ax, at, part in ((left, np.arange(len(first)), first), (right, where, means)):
-        band = {"color": COLOURS["good"], "alpha": 0.45, "lw": 5}
-        ax.vlines(at, part["low"], part["high"], label="95% of replications", **band)
+        band = part["low"], part["high"]
+        ax.vlines(at, *band, color=BLUE, alpha=0.45, lw=5, label="95% of replications")
         ax.plot(at, part["observed"], "o", color="black", ms=3.5, label="Observed")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.legend(
-        *right.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+    legend_below(right)
     return figure
 
 
 def calibration(forecasts: pd.DataFrame) -> Plot:
     figure, (left, right) = panels(2, 4.2)
     for name, part in forecasts.groupby("model", sort=False):
-        tenths = part.groupby(
-            pd.qcut(part["expected_recovery"].rank(method="first"), min(10, len(part))),
-            observed=True,
-        )
-        left.plot(
-            tenths["expected_recovery"].mean(),
-            tenths["recovery"].mean(),
-            "o-",
-            ms=3,
-            lw=1,
-            label=name,
-        )
+        tenth = pd.qcut(part["expected_recovery"].rank(method="first"), min(10, len(part)))
+        means = part.groupby(tenth, observed=True)[["expected_recovery", "recovery"]].mean()
+        left.plot(means["expected_recovery"], means["recovery"], "o-", ms=3, lw=1, label=name)
         levels = np.linspace(0, 1, 41)
         right.plot(levels, (part["pit"].to_numpy()[:, None] <= levels).mean(0) - levels, lw=1.2)
     left.axline((forecasts["recovery"].mean(),) * 2, slope=1, color=GREY, lw=0.8, ls="--")
     left.set(xlabel="Forecast recovery, by tenth", ylabel="Observed recovery")
     right.axhline(0, color=GREY, lw=0.8, ls="--")
     right.set(xlabel="Forecast quantile", ylabel="Share of outcomes below it, less the quantile")
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    legend_below(left)
     return figure
 
 
@@ -192,17 +180,14 @@ def book(table: pd.DataFrame) -> Plot:
         at = np.arange(len(part))
         breached = (part["realised_lgd"] > part["var_95"]).to_numpy()
         realised = part["realised_lgd"].to_numpy()
-        band = {"color": COLOURS["good"], "alpha": 0.4}
-        ax.vlines(at, part["lgd_q05"], part["lgd_q95"], lw=9, label="90% interval", **band)
-        ax.plot(at, part["var_99"], "_", color=COLOURS["good"], ms=11, label="99% VaR")
+        band = part["lgd_q05"], part["lgd_q95"]
+        ax.vlines(at, *band, color=BLUE, alpha=0.4, lw=9, label="90% interval")
+        ax.plot(at, part["var_99"], "_", color=BLUE, ms=11, label="99% VaR")
         ax.plot(at[~breached], realised[~breached], "o", color="black", ms=4, label="Realised")
-        ax.plot(
-            at[breached], realised[breached], "X", color=COLOURS["bad"], label="Above the 95% VaR"
-        )
+        ax.plot(at[breached], realised[breached], "X", color=RED, label="Above the 95% VaR")
         ax.set_xticks(at, part["period"].astype(str), rotation=90 if len(part) > 4 else 0)
         ax.set(title=name, xlabel="Test period", xlim=(-0.6, len(part) - 0.4))
     axes[0].set(ylabel="Average LGD of the book")
     axes[0].yaxis.set_major_formatter(PercentFormatter(1))
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=4, frameon=False)
+    legend_below(axes[0])
     return figure

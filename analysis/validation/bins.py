@@ -52,9 +52,8 @@ class Bins:
         if self.edges is not None:
             return self
         seen = {str(level).casefold() for level in pd.unique(known)}
-        new = [v for v in pd.unique(values) if isinstance(v, str) and v.casefold() not in seen][
-            :MOST_BINS
-        ]
+        new = [v for v in pd.unique(values) if isinstance(v, str) and v.casefold() not in seen]
+        new = new[:MOST_BINS]
         return Bins(None, new + self.levels, len(new) + self.rest, [0] * len(new) + self.counts)
 
     def count(self, values: np.ndarray) -> np.ndarray:
@@ -63,9 +62,8 @@ class Bins:
             place = {level.casefold(): k for k, level in enumerate(self.levels)}
             bins = _labelled(values).str.casefold().map(place).fillna(self.rest).to_numpy(int)
         else:
-            bins = np.where(
-                pd.isna(values), self.rest, np.searchsorted(self.edges, values, "right")
-            )
+            interval = np.searchsorted(self.edges, values, "right")
+            bins = np.where(pd.isna(values), self.rest, interval)
         return np.bincount(bins, minlength=len(self.labels))
 
     @property

@@ -1,13 +1,12 @@
 """What to make of a validation: its findings, the conclusion first."""
 
 from collections.abc import Iterator
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from recoverycycle.analysis.validation.tables import ESTIMATE, LEVEL, TIE, Tables
-from recoverycycle.data.findings import Finding
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading.outcomes import OPEN, UNSCORABLE, NewOutcomes
@@ -18,8 +17,8 @@ LEAST_IN_GROUP = 20  # for the t-test of a class, a period or a segment to raise
 NOTABLE_PSI = 0.1
 
 
-def _found(code: str, text: str, severity: Literal["info", "warning"] = "warning") -> Finding:
-    return Finding(code, severity, text, ("validate",) if severity == "warning" else ())
+def _found(code: str, text: str) -> Finding:
+    return caution(code, text, ("validate",))
 
 
 def p_text(p: float) -> str:
@@ -58,7 +57,7 @@ def _t_test(book: pd.Series, estimate: str) -> Finding:
         text = f"{figures} The t-test finds the estimates too low {test}."
         return _found("lgd_underestimated", text)
     text = f"{figures} The t-test does not find the estimates too low {test}."
-    return _found("t_test_not_rejected", text, "info")
+    return remark("t_test_not_rejected", text)
 
 
 def _predictive(book: pd.DataFrame) -> Iterator[Finding]:
@@ -79,7 +78,7 @@ def _predictive(book: pd.DataFrame) -> Iterator[Finding]:
             text = f"{average} lies within {interval} ({p})."
             if row["p_value"] < LEVEL:
                 text += " Unlike the t-test, this allows for what the loans share."
-            yield _found("within_predictive", text, "info")
+            yield remark("within_predictive", text)
 
 
 def _sample(outcomes: NewOutcomes, loans: Loans | Outline) -> Iterator[Finding]:
@@ -91,40 +90,39 @@ def _sample(outcomes: NewOutcomes, loans: Loans | Outline) -> Iterator[Finding]:
             "trained on. It knows how those turned out, so the results flatter it. Use loans from "
             f"{loans.periods.label(loans.periods.count)} on.",
         )
-    if not outcomes.dated:
+    if not outcomes.dated and loans.has_periods:
+        yield _found(
+            "outcomes_undated",
+            f"The outcomes have no column {loans.account.options['period']!r}, so all are taken to "
+            f"default in {loans.periods.label(loans.periods.count)}, and nothing shows that they "
+            "are new to the fit. Add that column.",
+        )
+    elif not outcomes.dated:
         text = "The fit has no periods, so nothing shows that these loans are new to it."
-        if loans.has_periods:
-            text = (
-                f"The outcomes have no column {loans.account.options['period']!r}, so all are "
-                f"taken to default in {loans.periods.label(loans.periods.count)}, and nothing "
-                "shows that they are new to the fit. Add that column."
-            )
-        yield _found("outcomes_undated", text, "warning" if loans.has_periods else "info")
+        yield remark("outcomes_undated", text)
     if len(outcomes) < LEAST_LOANS:
         yield _found(
             "few_outcomes",
             f"Only {len(outcomes)} loan(s) were tested. With fewer than {LEAST_LOANS} the p-values "
             "are rough, and a large error can go unseen. Pool several periods.",
         )
-    still_open = outcomes.count(OPEN)
     if outcomes.as_of is not None:
-        yield _found(
+        yield remark(
             "closed_by_as_of",
             f"The estimates are for loans known to have closed by {outcomes.as_of} (as_of). Quick "
             "workouts may lose less than slow ones, so both they and the outcomes can lie below "
             "the LGD of all defaults.",
-            "info",
         )
-    if still_open and outcomes.as_of is not None:
+    if still_open := outcomes.count(OPEN):
         text = f"{still_open:,} workout(s) are open or have a blank outcome, and were left out."
-        yield _found("open_outcomes", text, "info")
-    elif still_open:
-        yield _found(
-            "open_outcomes",
-            f"{still_open:,} workout(s) are open or have a blank outcome, and were left out. "
-            "Quick workouts may lose less than slow ones, so the realised LGD may be too low. "
-            "Validate again when they close.",
-        )
+        if outcomes.as_of is not None:
+            yield remark("open_outcomes", text)
+        else:
+            yield _found(
+                "open_outcomes",
+                f"{text} Quick workouts may lose less than slow ones, so the realised LGD may be "
+                "too low. Validate again when they close.",
+            )
     if unscorable := outcomes.count(UNSCORABLE):
         first = outcomes.rows[outcomes.rows["status"] == UNSCORABLE].iloc[0]
         yield _found(
@@ -153,20 +151,20 @@ def _groups(tables: Tables) -> Iterator[Finding]:
 def _ranking(row: pd.Series) -> Finding:
     if np.isnan(row["gauc"]):
         text = "Every estimate lies in one class of LGD, so there is no generalised AUC."
-        return _found("gauc_undefined", text, "info")
+        return remark("gauc_undefined", text)
     now = f"The generalised AUC is {row['gauc']:.3f} (standard error {row['gauc_se']:.3f})"
     if np.isnan(p := row["gauc_two_sample_p_value"]):
-        return _found("gauc_not_compared", f"{now}. It has no test against fitting.", "info")
+        return remark("gauc_not_compared", f"{now}. It has no test against fitting.")
     figures = f"{now}, against {row['gauc_at_fitting']:.3f} at fitting"
     if p < LEVEL and (predictive := row["gauc_predictive_p_value"]) >= LEVEL:
         text = (
             f"{figures}. That is a fall ({_p(p)}), but one that the model itself allows for these "
             f"loans and periods ({_p(predictive)})."
         )
-        return _found("gauc_fell_as_expected", text, "info")
+        return remark("gauc_fell_as_expected", text)
     if p < LEVEL:
         return _found("gauc_fell", f"{figures}: the model ranks these loans less well ({_p(p)}).")
-    return _found("gauc_held", f"{figures}, which is no clear fall ({_p(p)}).", "info")
+    return remark("gauc_held", f"{figures}, which is no clear fall ({_p(p)}).")
 
 
 def _masses(masses: pd.DataFrame) -> Iterator[Finding]:
@@ -192,4 +190,4 @@ def _stability(stability: pd.DataFrame) -> Iterator[Finding]:
         )
     elif len(tested):
         text = f"No stability index is both over {NOTABLE_PSI} and beyond chance."
-        yield _found("population_stable", text, "info")
+        yield remark("population_stable", text)

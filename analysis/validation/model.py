@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from recoverycycle.analysis.forecast import predict
-from recoverycycle.analysis.forecast.outlook import Outlook
+from recoverycycle.analysis.forecast.outlook import Laws, Outlook
 from recoverycycle.analysis.risk import downturn
 from recoverycycle.analysis.risk.downturn import Downturn
 from recoverycycle.analysis.validation.statistics import CLASSES, lgd_class
@@ -24,16 +25,6 @@ LEAST_SCENARIOS = 1_000
 MOST_SCENARIOS = 4_000
 _MOST_CELLS = 20_000_000  # scenarios × loans; a larger book takes fewer scenarios
 _IN_CACHE = 32_000
-
-
-@dataclass(frozen=True)
-class LoanForecasts:
-    """For each loan, in its own period."""
-
-    expected_lgd: np.ndarray
-    p_none: np.ndarray
-    p_full: np.ndarray
-    pit: np.ndarray  # of the LGD, so a high one is a loss that the model thought unlikely
 
 
 @dataclass(frozen=True)
@@ -80,21 +71,22 @@ def at_masses(recovery: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def forecasts(
     draws: Draws, book: Book, outcomes: NewOutcomes, rng: np.random.Generator
-) -> LoanForecasts:
+) -> pd.DataFrame:
+    """`predict` in each loan's own period, and the `pit` of its LGD, high for an unlikely loss."""
     outlook = Outlook(draws, None, outcomes.position)
     table = predict.predict(outlook, book, ())
     p_none = table["p_no_recovery"].to_numpy()
     p_full = table["p_full_recovery"].to_numpy()
     y = to_probit(np.clip(outcomes.recovery, 0, 1))
-    below = outlook.laws(
-        book,
-        50,
-        lambda rows, laws: np.sum([(w * law.below(y[rows])).mean(0) for w, law in laws], axis=0),
-    )
+
+    def chance_below(rows: np.ndarray, laws: Laws) -> np.ndarray:
+        return np.sum([(w * law.below(y[rows])).mean(0) for w, law in laws], axis=0)
+
+    below = outlook.laws(book, 50, chance_below)
     # An outcome on a mass takes a random place within it, or no model's PIT would be uniform.
     place = rng.random(len(book))
     pit = np.select(at_masses(outcomes.recovery), [1 - place * p_none, place * p_full], 1 - below)
-    return LoanForecasts(table["expected_lgd"].to_numpy(), p_none, p_full, np.clip(pit, 0, 1))
+    return table.assign(pit=np.clip(pit, 0, 1))
 
 
 def replicates(

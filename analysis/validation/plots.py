@@ -2,23 +2,16 @@
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from recoverycycle.analysis.report.plots import COLOURS, GREY, Plot, panels
+from recoverycycle.analysis.report import plots
+from recoverycycle.analysis.report.plots import BLUE, GREY, RED, Plot, panels
 from recoverycycle.analysis.validation.findings import NOTABLE_PSI
 from recoverycycle.analysis.validation.tables import Tables
 from recoverycycle.data.errors import InputError
 
-BLUE = COLOURS["good"]
-RED = COLOURS["bad"]
 MOST_ROWS = 25
-
-
-def _rows_axis(ax: Axes, labels: pd.Series) -> None:
-    short = [text if len(text) <= 36 else text[:35] + "…" for text in map(str, labels)]
-    ax.set_yticks(range(len(short)), short, parse_math=False)
-    ax.set_ylim(len(short) - 0.4, -0.6)
+LABEL_WIDTH = 36
 
 
 def _averages(table: pd.DataFrame) -> Plot:
@@ -44,11 +37,10 @@ def _averages(table: pd.DataFrame) -> Plot:
         ax.set(xlabel=f"Average LGD, by {weighting}")
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter(PercentFormatter(1))
-    _rows_axis(axes[0], parts[0][1][key])
+    plots.rows_axis(axes[0], parts[0][1][key], LABEL_WIDTH)
     if groups > MOST_ROWS:
         axes[0].set_title(f"The {MOST_ROWS} largest of {groups}", loc="left")
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    plots.legend_below(axes[0])
     return figure
 
 
@@ -81,21 +73,17 @@ def _stability(table: pd.DataFrame) -> Plot:
     ax.barh(np.arange(len(largest)), largest["psi"], 0.6, color=BLUE)
     ax.axvline(NOTABLE_PSI, color=RED, ls="--", lw=1)
     ax.set(xlabel=f"Population stability index, with a line at {NOTABLE_PSI}", xlim=(0, None))
-    _rows_axis(ax, largest["variable"])
+    plots.rows_axis(ax, largest["variable"], LABEL_WIDTH)
     return figure
 
 
-KINDS = {
-    "classes": _averages,
-    "periods": _averages,
-    "segments": _averages,
-    "capture": _capture,
-    "pit": _pit,
-    "stability": _stability,
-}
-
-
-def draw(kind: str, tables: Tables) -> Plot:
-    if kind not in KINDS:
-        raise InputError(f"There is no plot {kind!r}. Choose from {', '.join(KINDS)}.")
-    return KINDS[kind](getattr(tables, kind))
+def draw(kind: str, tables: Tables, converged: bool = True) -> Plot:
+    makers = {
+        "classes": lambda: _averages(tables.classes),
+        "periods": lambda: _averages(tables.periods),
+        "segments": lambda: _averages(tables.segments),
+        "capture": lambda: _capture(tables.capture),
+        "pit": lambda: _pit(tables.pit),
+        "stability": lambda: _stability(tables.stability),
+    }
+    return plots.draw(kind, makers, converged)

@@ -93,11 +93,8 @@ def _calibration(
     estimated = estimated[group.rows]
     realised = realised[group.rows]
     size = group.weight.sum()
-    row: dict[str, object] = {
-        group.key: group.label,
-        "weighting": group.weighting,
-        "loans": len(realised),
-    }
+    row: dict[str, object] = {group.key: group.label, "weighting": group.weighting}
+    row["loans"] = len(realised)
     if size == 0:
         return row | {"weight": 0.0}
     estimate = group.weight @ estimated / size
@@ -124,15 +121,14 @@ def _discrimination(
     expected = np.array([statistics.gauc(table)[0] for table in simulated])
     known = (before.gauc, before.gauc_se) if before else (None, None)
     initial, initial_error = np.array(known, dtype=float)
+    fall = initial - gauc
     row = {
         "gauc": gauc,
         "gauc_se": error,
         "gauc_at_fitting": initial,
         "gauc_at_fitting_se": initial_error,
-        "gauc_p_value": statistics.p_fall(initial - gauc, error),
-        "gauc_two_sample_p_value": statistics.p_fall(
-            initial - gauc, np.hypot(error, initial_error)
-        ),
+        "gauc_p_value": statistics.p_fall(fall, error),
+        "gauc_two_sample_p_value": statistics.p_fall(fall, np.hypot(error, initial_error)),
         "gauc_predictive_p_value": np.nan if np.isnan(gauc) else (expected <= gauc + TIE).mean(),
         "spearman": statistics.spearman(estimated, outcomes.lgd),
     }
@@ -176,15 +172,13 @@ def _coverage(pit: np.ndarray) -> pd.DataFrame:
     )
 
 
-def _masses(
-    recovery: np.ndarray, forecast: model.LoanForecasts, shares: np.ndarray
-) -> pd.DataFrame:
+def _masses(recovery: np.ndarray, forecast: pd.DataFrame, shares: np.ndarray) -> pd.DataFrame:
     low, high = np.quantile(shares, MASS_BAND, axis=0, method="inverted_cdf")
     return pd.DataFrame(
         {
             "outcome": ["no recovery", "full recovery"],
             "observed": [at.mean() for at in model.at_masses(recovery)],
-            "expected": [forecast.p_none.mean(), forecast.p_full.mean()],
+            "expected": [forecast["p_no_recovery"].mean(), forecast["p_full_recovery"].mean()],
             "low": low,
             "high": high,
         }
@@ -230,9 +224,10 @@ def compute(
     book = Book.of(outcomes, facts=known)
     position = outcomes.position
     forecast = model.forecasts(draws, book, outcomes, rng)
+    pit = forecast["pit"].to_numpy()
     if chosen is None:
         before = baseline.at_fitting("expected", None)
-        estimated = forecast.expected_lgd
+        estimated = forecast["expected_lgd"].to_numpy()
     else:
         before = baseline.at_fitting("downturn", chosen.labels)
         estimated = model.undated_lgd(draws, book, chosen)
@@ -248,9 +243,8 @@ def compute(
 
     groups = _groups(draws, outcomes, estimated)
     realised = outcomes.lgd
-    scenarios = model.replicates(
-        draws, book, position, estimated, _membership(groups, len(book)), rng
-    )
+    weights = _membership(groups, len(book))
+    scenarios = model.replicates(draws, book, position, estimated, weights, rng)
     tests = [_calibration(g, estimated, realised, t) for g, t in zip(groups, scenarios.totals.T)]
     keys = {"book": "book", "classes": "class", "periods": "period", "segments": "segment"}
     tables = {
@@ -261,10 +255,10 @@ def compute(
         "discrimination": _discrimination(estimated, outcomes, before, scenarios.contingency),
         "contingency": _contingency(estimated, realised),
         "capture": _capture(estimated, outcomes),
-        "pit": _pit(forecast.pit),
-        "coverage": _coverage(forecast.pit),
+        "pit": _pit(pit),
+        "coverage": _coverage(pit),
         "masses": _masses(outcomes.recovery, forecast, scenarios.at_masses),
         **_stability(compared),
-        "loans": _loans(draws, outcomes, estimated, forecast.pit),
+        "loans": _loans(draws, outcomes, estimated, pit),
     }
     return tables, len(scenarios.totals)

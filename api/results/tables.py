@@ -10,7 +10,6 @@ from recoverycycle.analysis.tables.effects import effects
 from recoverycycle.analysis.tables.groups import groups
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import NOT_CONVERGED
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -260,9 +259,4 @@ class Describing(Fitted):
             "defaults": lambda: parts.default_rates(draws, posterior.cycle(draws)),
             "stress": lambda: parts.stress(table),
         }
-        if kind not in makers:
-            raise InputError(f"There is no plot {kind!r}. Choose from {', '.join(makers)}.")
-        figure = makers[kind]()
-        if not self.converged:
-            figure.suptitle(NOT_CONVERGED, color="#b00020")
-        return figure
+        return plots.draw(kind, makers, self.converged)

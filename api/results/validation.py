@@ -87,10 +87,7 @@ class Validation(tables.Tables):
         """
         from recoverycycle.analysis.validation.plots import draw
 
-        figure = draw(kind, self)
-        if not self.summary["fit"]["converged"]:
-            figure.suptitle(NOT_CONVERGED, color="#b00020")
-        return figure
+        return draw(kind, self, self.summary["fit"]["converged"])
 
     def report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the conclusion, the tables and the plots as one HTML page.
