@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from recoverycycle.analysis.backtest import baselines, cash, whole_book
+from recoverycycle.analysis.backtest import baselines, cash
 from recoverycycle.analysis.backtest.result import (
     NO_DRIVERS,
     FoldForecasts,
@@ -19,6 +20,7 @@ from recoverycycle.analysis.backtest.result import (
     model_forecast,
     periods_to_test,
 )
+from recoverycycle.analysis.backtest.whole_book import SCENARIOS
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
 from recoverycycle.api.fitting import fit, with_max_workout
@@ -78,9 +80,7 @@ def _forecast(fold: _Fold) -> FoldForecasts:
             own = Book(own_x, fold.facts, level=design.level_of(fold.test))[found.scorable]
             found.by_loan[name] = model_forecast(draws, own, fold.position)
             outlook = Outlook(draws, None, np.array([fold.position]), losses.DRAWS)
-            found.averages[name] = losses.average_lgds(
-                outlook, own, whole_book.SCENARIOS, fold.seed
-            )
+            found.averages[name] = losses.average_lgds(outlook, own, SCENARIOS, fold.seed)
             facts = {key: summary[key] for key in ("converged", "max_rhat", "second_regime")}
             found.fits.append({"model": name, **facts, "findings": " ".join(summary["findings"])})
         known = ~fold.train.design.is_later
@@ -106,17 +106,8 @@ def _models(
     models = {preset: without() | {"preset": preset}} if preset else {}
     if options.get("economy") is not None:
         models[NO_DRIVERS] = without("economy", "driver", "default_slopes") | {"preset": preset}
-    of_preset = (
-        "shift",
-        "gamma",
-        "period_effect",
-        "economy",
-        "driver",
-        "at_risk",
-        "default",
-        "without",
-    )
-    papers = without(*of_preset) if preset else without()
+    of_parts = "shift", "gamma", "period_effect", "driver", "default"
+    papers = without(*of_parts, "economy", "at_risk", "without") if preset else without()
     if own and preset:  # the user's models declare all but the durations themselves
         papers.pop("components", None)
         if priors := papers.get("priors"):
@@ -261,18 +252,10 @@ def backtest(
     if was_kept:
         text = "Recoveries are clipped to 0 to 1 here, for every model alike."
         scorer.notes.append(caution("values_clipped", text))
-    futures = (
-        {t: executor.submit(_forecast, _Fold.of(loans, t, gap, seed, fitted)) for t in chosen}
-        if executor
-        else {}
-    )
+    fold = partial(_Fold.of, loans, gap=gap, seed=seed, models=fitted)
+    futures = {t: executor.submit(_forecast, fold(t)) for t in chosen} if executor else {}
     with Progress(progressbar) as progress:
         for t in chosen:
             progress.stage(f"Forecasting {loans.periods.label(t)}")
-            found = (
-                futures[t].result()
-                if executor
-                else _forecast(_Fold.of(loans, t, gap, seed, fitted))
-            )
-            scorer.add(t, found)
+            scorer.add(t, futures[t].result() if executor else _forecast(fold(t)))
     return scorer.result(len(chosen), gap)

@@ -32,9 +32,8 @@ if TYPE_CHECKING:
 
 def _check_counts(least: int, **counts: Any) -> None:
     for name, value in counts.items():
-        if value is not None and not (
-            isinstance(value, int | np.integer) and least <= value < 2**63
-        ):
+        is_count = isinstance(value, int | np.integer) and least <= value < 2**63
+        if value is not None and not is_count:
             raise InputError(f"{name} must be a whole number from {least} up, not {value!r}.")
 
 
@@ -228,9 +227,8 @@ def _draws_of(model: "pm.Model", result: "Result", read: Loans, staged: dict[str
     seen = likelihood.loans
     read = replace(read, design=seen.design, x=seen.x[seen.observed] if staged else seen.x)
     posterior = result.groups["posterior"]
-    draws = Draws.of(
-        likelihood.structure, seen if staged else read, posterior, recipe.parts, recipe.context
-    )
+    loans = seen if staged else read
+    draws = Draws.of(likelihood.structure, loans, posterior, recipe.parts, recipe.context)
     return replace(draws, staged={name: stage.result for name, stage in staged.items()}, read=read)
 
 
@@ -292,9 +290,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> comparison.Comparison:
     >>> rc.compare({"dynamic": fit, "static": static}).loo.index[0]
     'dynamic'
     """
-    named = (
-        dict(fits) if isinstance(fits, Mapping) else {f"fit {i}": f for i, f in enumerate(fits, 1)}
-    )
+    named = fits if isinstance(fits, Mapping) else {f"fit {i}": f for i, f in enumerate(fits, 1)}
     if len(named) < 2 or not all(isinstance(f, Fit) for f in named.values()):
         raise InputError(
             'compare takes two or more fits, such as {"dynamic": dynamic, "static": static}.'

@@ -205,10 +205,8 @@ def add_posterior_predictive(
 
     Parameters
     ----------
-    idata : arviz.InferenceData or xarray.DataTree
-        Draws of the model. They need ``state``, but not ``label``.
-    model : pymc.Model, optional
-        By default, the model of the enclosing ``with`` block.
+    idata, model
+        As in `add_log_likelihood`.
     random_seed : int or numpy.random.Generator
         Seeds the replicates.
 
@@ -239,9 +237,8 @@ def _with_group(idata: Any, model: pm.Model, group: str, seed: int) -> Any:
     graphs["state"] = model["state"] if structure.regimes == 2 else pt.zeros(structure.periods)
     named = dict(zip(graphs, at_draws(model, posterior, list(graphs.values()))))
     state = named.pop("state").astype(np.int64)
-    parts = tuple(
-        p for p in likelihood.facts.recipe.parts if named.keys() & p.variables or p.argument
-    )
+    declared = likelihood.facts.recipe.parts
+    parts = tuple(p for p in declared if named.keys() & p.variables or p.argument)
     draws = Draws(structure, likelihood.loans, named, state, parts=parts)
     add_group(idata, group, pointwise.for_arviz(draws, posterior, [group], seed)[group])
     return idata

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -19,6 +20,7 @@ INSTALL = (
 )
 NAMES = "historical", "ols", "fractional logit", "boosting", "quantile forest"
 Predictor = Callable[[np.ndarray], np.ndarray]
+Learner = Callable[[np.ndarray, np.ndarray], Predictor]
 
 
 def available() -> bool:
@@ -33,24 +35,16 @@ def _regression(x: np.ndarray, recovery: np.ndarray, logit: bool) -> tuple[Any, 
     _, triangle, order = qr(x - x.mean(0), mode="economic", pivoting=True)
     used = np.sort(order[: (np.abs(np.diag(triangle)) > 1e-7 * np.sqrt(len(x))).sum()])
     design = design[:, np.r_[0, used + 1]]
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # separation is expected: some categories always recover in full
-        model = (
-            sm.GLM(recovery, design, family=sm.families.Binomial())
-            if logit
-            else sm.OLS(recovery, design)
-        )
+    # Separation is expected: some categories always recover in full.
+    with warnings.catch_warnings(action="ignore"):
+        binomial = sm.families.Binomial()
+        model = sm.GLM(recovery, design, binomial) if logit else sm.OLS(recovery, design)
         return model.fit(cov_type="HC1"), used
 
 
-def _linear(logit: bool) -> Callable[[np.ndarray, np.ndarray], Predictor]:
-    def learn(x: np.ndarray, recovery: np.ndarray) -> Predictor:
-        result, used = _regression(x, recovery, logit)
-        return lambda new: result.predict(np.column_stack([np.ones(len(new)), new[:, used]]))
-
-    return learn
+def _linear(x: np.ndarray, recovery: np.ndarray, logit: bool) -> Predictor:
+    result, used = _regression(x, recovery, logit)
+    return lambda new: result.predict(np.column_stack([np.ones(len(new)), new[:, used]]))
 
 
 def _folds(count: int) -> list[np.ndarray]:
@@ -58,24 +52,18 @@ def _folds(count: int) -> list[np.ndarray]:
     return [fold == k for k in range(5)]
 
 
-def _boosting(x: np.ndarray, recovery: np.ndarray) -> Callable[[np.ndarray, np.ndarray], Predictor]:
+def _boosting(x: np.ndarray, recovery: np.ndarray) -> Learner:
     """Trees of depth 3, as many as cross-validation on the training loans prefers."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
-    def grown(x: np.ndarray, recovery: np.ndarray, trees: int) -> Any:
-        options = {
-            "learning_rate": 0.05,
-            "max_depth": 3,
-            "early_stopping": False,
-            "random_state": 0,
-        }
-        return HistGradientBoostingRegressor(max_iter=trees, **options).fit(x, recovery)
-
+    options = {"learning_rate": 0.05, "max_depth": 3, "early_stopping": False, "random_state": 0}
+    booster = partial(HistGradientBoostingRegressor, **options)
     errors = np.zeros(400)
     for held in _folds(len(x)):
-        stages = grown(x[~held], recovery[~held], len(errors)).staged_predict(x[held])
-        errors += [((guess - recovery[held]) ** 2).sum() for guess in stages]
-    return lambda x, recovery: grown(x, recovery, int(errors.argmin()) + 1).predict
+        grown = booster(max_iter=len(errors)).fit(x[~held], recovery[~held])
+        errors += [((guess - recovery[held]) ** 2).sum() for guess in grown.staged_predict(x[held])]
+    trees = int(errors.argmin()) + 1
+    return lambda x, recovery: booster(max_iter=trees).fit(x, recovery).predict
 
 
 def _around(mean: np.ndarray, held_out: np.ndarray, recovery: np.ndarray) -> Forecast:
@@ -122,9 +110,9 @@ def forecasts(train: Loans, x: np.ndarray, position: np.ndarray | int) -> dict[s
         return found
     known = np.column_stack([train.x, train.period])
     new = np.column_stack([x, np.broadcast_to(position, len(x))])
-    learners = {
-        "ols": _linear(False),
-        "fractional logit": _linear(True),
+    learners: dict[str, Learner] = {
+        "ols": partial(_linear, logit=False),
+        "fractional logit": partial(_linear, logit=True),
         "boosting": _boosting(known, past),
     }
     for name, learn in learners.items():
@@ -142,7 +130,6 @@ def significant_signs(loans: Loans) -> dict[str, np.ndarray]:
     for name, logit in (("ols", False), ("fractional logit", True)):
         result, used = _regression(loans.x, loans.recovery, logit)
         found[name] = np.full(len(loans.covariates), "", dtype=object)
-        found[name][used] = np.where(
-            result.pvalues[1:] < 0.05, np.where(result.params[1:] > 0, "+", "-"), ""
-        )
+        sign = np.where(result.params[1:] > 0, "+", "-")
+        found[name][used] = np.where(result.pvalues[1:] < 0.05, sign, "")
     return found

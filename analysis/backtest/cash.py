@@ -43,20 +43,13 @@ class CashBacktest:
     @property
     def scores(self) -> pd.DataFrame:
         """For the cash model and the triangle: the mean miss in the total, and the mean RMSE."""
-        book = self.book
+        realised = self.book["realised_cash"]
+        misses = self.book[["expected_cash", "triangle_cash"]].sub(realised, axis=0)
         columns = {
-            "cash model": ("expected_cash", "rmse"),
-            "triangle": ("triangle_cash", "triangle_rmse"),
+            "total_error": misses.abs().sum().to_numpy() / realised.abs().sum(),
+            "rmse": self.book[["rmse", "triangle_rmse"]].mean().to_numpy(),
         }
-        rows = {
-            name: {
-                "total_error": (book[total] - book["realised_cash"]).abs().sum()
-                / book["realised_cash"].abs().sum(),
-                "rmse": book[rmse].mean(),
-            }
-            for name, (total, rmse) in columns.items()
-        }
-        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+        return pd.DataFrame(columns, pd.Index(["cash model", "triangle"], name="model"))
 
     @property
     def verdict(self) -> str:
@@ -85,14 +78,12 @@ class CashBacktest:
 
 
 def years_to_test(panel: Panel, years: Sequence[int | str] | None, folds: int) -> list[int]:
-    possible = list(
-        range(round(panel.began.min() / 12) + LEAST_YEARS, int((panel.now + 0.6) // 12))
-    )
-    chosen = (
-        possible[-folds:]
-        if years is None
-        else [year for year in possible if str(year) in map(str, years)]
-    )
+    first = round(panel.began.min() / 12) + LEAST_YEARS
+    possible = list(range(first, int((panel.now + 0.6) // 12)))
+    if years is None:
+        chosen = possible[-folds:]
+    else:
+        chosen = [year for year in possible if str(year) in map(str, years)]
     if not chosen or len(chosen) < len(years or ()):
         raise InputError(
             f"A year can be tested if the ledger covers all of it, and {LEAST_YEARS} years "

@@ -63,8 +63,7 @@ def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> p
             "recovery_q05": low,
             "recovery_q95": high,
             "crps": crps(grid, outcome),
-            "pit": below
-            + uniforms * (up_to - below),  # spread over the jump where the outcome sits on a mass
+            "pit": below + uniforms * (up_to - below),  # spread over the jump at a mass
             "log_score": np.log(forecast.bins[np.arange(len(grid)), own_bin].clip(1e-300)),
         }
     )
@@ -72,15 +71,12 @@ def by_loan(forecast: Forecast, recovery: np.ndarray, uniforms: np.ndarray) -> p
 
 def clustered(values: np.ndarray, cluster: np.ndarray) -> tuple[float, float, float]:
     """A mean, its standard error clustered by period, and the t-test's p-value that it is 0."""
-    sums = pd.Series(values - values.mean()).groupby(cluster).sum().to_numpy()
+    mean = float(values.mean())
+    sums = pd.Series(values - mean).groupby(cluster).sum().to_numpy()
     if len(sums) < 2 or not sums.any():
-        return float(values.mean()), np.nan, np.nan
+        return mean, np.nan, np.nan
     error = np.sqrt(len(sums) / (len(sums) - 1) * (sums**2).sum()) / len(values)
-    return (
-        float(values.mean()),
-        float(error),
-        float(2 * stats.t.sf(abs(values.mean()) / error, len(sums) - 1)),
-    )
+    return mean, float(error), float(2 * stats.t.sf(abs(mean) / error, len(sums) - 1))
 
 
 def somers_d(forecast: np.ndarray, outcome: np.ndarray) -> float:
@@ -89,11 +85,13 @@ def somers_d(forecast: np.ndarray, outcome: np.ndarray) -> float:
         len(v) ** 2 - (np.unique(v, return_counts=True)[1].astype(float) ** 2).sum()
         for v in (forecast, outcome)
     ]
-    return (
-        float(stats.kendalltau(forecast, outcome).statistic * np.sqrt(untied[0] / untied[1]))
-        if all(untied)
-        else 0.0
-    )
+    if not all(untied):
+        return 0.0
+    return float(stats.kendalltau(forecast, outcome).statistic * np.sqrt(untied[0] / untied[1]))
+
+
+def _tested(name: str, values: np.ndarray, period: np.ndarray) -> dict[str, float]:
+    return dict(zip((name, f"{name}_se", f"{name}_p"), clustered(values, period)))
 
 
 def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
@@ -106,26 +104,20 @@ def summarise(forecasts: pd.DataFrame) -> pd.DataFrame:
         error = (part["expected_recovery"] - part["recovery"]).to_numpy()
         score = part["crps"].to_numpy()
         reference = reference or (error**2, score, part["log_score"].to_numpy())
-        row = {
+        is_covered = (part["recovery_q05"] <= outcome) & (outcome <= part["recovery_q95"])
+        rows[name] = {
             "rmse": np.sqrt((error**2).mean()),
             "crps": score.mean(),
             "brier_none": ((part["p_no_recovery"] - (outcome == 0)) ** 2).mean(),
             "brier_full": ((part["p_full_recovery"] - (outcome == 1)) ** 2).mean(),
-            "coverage_90": (
-                (part["recovery_q05"] <= outcome) & (outcome <= part["recovery_q95"])
-            ).mean(),
+            "coverage_90": is_covered.mean(),
             "pit_coverage_90": part["pit"].between(0.05, 0.95).mean(),
             "somers_d": somers_d(part["expected_recovery"].to_numpy(), outcome),
+            **_tested("mean_error", error, period),
+            **_tested("mse_diff", error**2 - reference[0], period),
+            **_tested("crps_diff", score - reference[1], period),
+            "loans": len(part),
+            "log_score": part["log_score"].mean(),
+            **_tested("log_score_diff", part["log_score"].to_numpy() - reference[2], period),
         }
-        for label, values in (
-            ("mean_error", error),
-            ("mse_diff", error**2 - reference[0]),
-            ("crps_diff", score - reference[1]),
-        ):
-            row |= dict(zip((label, f"{label}_se", f"{label}_p"), clustered(values, period)))
-        row |= {"loans": len(part), "log_score": part["log_score"].mean()}
-        gap = clustered(part["log_score"].to_numpy() - reference[2], period)
-        rows[name] = row | dict(
-            zip(("log_score_diff", "log_score_diff_se", "log_score_diff_p"), gap)
-        )
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")

@@ -11,15 +11,13 @@ SCENARIOS = 20_000
 
 def scored(scenarios: np.ndarray, realised: float) -> dict[str, float]:
     low, high = np.quantile(scenarios, [0.05, 0.95])
-    row = {
+    return {
         "realised_lgd": realised,
         "expected_lgd": scenarios.mean(),
         "lgd_q05": low,
         "lgd_q95": high,
         "pit": (scenarios <= realised).mean(),
-    }
-    return row | {
-        f"var_{100 * level:g}": losses.value_at_risk(scenarios, level) for level in LEVELS
+        **{f"var_{100 * level:g}": losses.value_at_risk(scenarios, level) for level in LEVELS},
     }
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -38,20 +39,19 @@ class Convergence:
         table = pd.concat([self.table, other.table])
         return Convergence(table, self.divergences + other.divergences, self.draws)
 
+    def _is_within(self, rhat: float, ess: float) -> bool:
+        mixed = (self.table["r_hat"] <= rhat).all()
+        return bool(mixed and (self.table[["ess_bulk", "ess_tail"]] >= ess).all(axis=None))
+
     @property
     def converged(self) -> bool:
         """NaN, as for a handful of draws, counts as not converged."""
-        mixed = (self.table["r_hat"] <= MOST_RHAT).all()
-        enough = (self.table[["ess_bulk", "ess_tail"]] >= LEAST_ESS).all(axis=None)
-        return bool(mixed and enough and not self.too_divergent)
+        return self._is_within(MOST_RHAT, LEAST_ESS) and not self.too_divergent
 
     @property
     def is_near(self) -> bool:
         """Whether chains half as long again would probably converge."""
-        mixed = (self.table["r_hat"] - 1 <= 1.5 * (MOST_RHAT - 1)).all()
-        return bool(
-            mixed and (self.table[["ess_bulk", "ess_tail"]] >= LEAST_ESS / 1.3).all(axis=None)
-        )
+        return self._is_within(1 + 1.5 * (MOST_RHAT - 1), LEAST_ESS / 1.3)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -69,42 +69,29 @@ class Convergence:
         return self.divergences > MOST_DIVERGENT * self.draws
 
 
+def varying(variable: xr.DataArray) -> list[tuple[str, np.ndarray]]:
+    """Each element that is no constant: its label in ArviZ, and its draws as (chain, draw)."""
+    keys = product(*(variable[dim].values for dim in variable.dims[2:]))
+    labels = (f"{variable.name}[{', '.join(map(str, key))}]".removesuffix("[]") for key in keys)
+    elements = (variable.values[(..., *index)] for index in np.ndindex(variable.shape[2:]))
+    return [(label, values) for label, values in zip(labels, elements) if np.ptp(values) > 0]
+
+
 def diagnose(posterior: xr.Dataset, names: list[str], diverging: np.ndarray) -> Convergence:
     import arviz as az
 
-    labels = []
-    columns = []
-    for name in names:
-        variable = posterior[name]
-        axes = [posterior[dim].values for dim in variable.dims[2:]]
-        for index in np.ndindex(variable.shape[2:]):
-            values = variable.values[(..., *index)]
-            if np.ptp(values) > 0:
-                labels.append(
-                    f"{name}[{', '.join(str(axis[i]) for axis, i in zip(axes, index))}]"
-                    if index
-                    else name
-                )
-                columns.append(values)
-    table = pd.DataFrame(
-        np.nan,
-        index=pd.Index(labels or ["all"], name="parameter"),
-        columns=["r_hat", "ess_bulk", "ess_tail"],
-    )
-    if columns and posterior.sizes["draw"] >= 8:
-        stacked = np.stack(columns, axis=-1).astype(float)
-        # A lone chain is compared with itself, half against half.
-        split = (
-            stacked
-            if len(stacked) > 1
-            else stacked[0, stacked.shape[1] % 2 :].reshape(2, -1, len(columns))
-        )
-        data, halves = (
-            xr.Dataset({"all": (("chain", "draw", "element"), values)})
-            for values in (stacked, split)
-        )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+    elements = [element for name in names for element in varying(posterior[name])]
+    index = pd.Index([label for label, _ in elements] or ["all"], name="parameter")
+    table = pd.DataFrame(np.nan, index, ["r_hat", "ess_bulk", "ess_tail"])
+    if elements and posterior.sizes["draw"] >= 8:
+        stacked = np.stack([values for _, values in elements], axis=-1).astype(float)
+        split = stacked
+        if len(stacked) == 1:  # a lone chain is compared with itself, half against half
+            split = stacked[0, stacked.shape[1] % 2 :].reshape(2, -1, len(elements))
+        dims = "chain", "draw", "element"
+        data = xr.Dataset({"all": (dims, stacked)})
+        halves = xr.Dataset({"all": (dims, split)})
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
             table["r_hat"] = az.rhat(halves)["all"].values
             table["ess_bulk"] = az.ess(data, method="bulk")["all"].values
             table["ess_tail"] = az.ess(data, method="tail", prob=(0.05, 0.95))["all"].values

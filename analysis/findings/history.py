@@ -54,9 +54,8 @@ def has_a_fall(loans: Loans) -> bool:
     years = yearly(loans)
     lost = years["lgd"] * years["loans"]
     filled = years["loans"] >= LEAST_IN_YEAR
-    counted = filled & (
-        years["lgd"] > years["lgd"].where(filled).cummin().ffill().shift() + LEAST_FALL
-    )
+    best_before = years["lgd"].where(filled).cummin().ffill().shift()
+    counted = filled & (years["lgd"] > best_before + LEAST_FALL)
     needed = -ndtri(0.05 / max(filled.sum() - 1, 1))  # one-sided, with Bonferroni's correction
     earlier = years["loans"].cumsum().shift(), lost.cumsum().shift()
     others = years["loans"].sum() - years["loans"], lost.sum() - lost

@@ -70,9 +70,7 @@ def predict(outlook: Outlook, book: Book, quantiles: Sequence[float]) -> pd.Data
         return pd.DataFrame(columns=[*names, "p_bad"], dtype=float)
     effort = outlook.draws.effort
     most = QUANTILE_DRAWS // min(effort, 3)
-    figures = outlook.laws(
-        book, 100 // min(effort, 4), lambda _, laws: _figures(laws, levels, most)
-    )
-    return pd.DataFrame(figures, columns=names).assign(
-        p_bad=np.broadcast_to(outlook.p_bad, len(book))
-    )
+    size = 100 // min(effort, 4)
+    figures = outlook.laws(book, size, lambda _, laws: _figures(laws, levels, most))
+    p_bad = np.broadcast_to(outlook.p_bad, len(book))
+    return pd.DataFrame(figures, columns=names).assign(p_bad=p_bad)

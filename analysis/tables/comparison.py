@@ -67,12 +67,10 @@ def leave_one_out(draws: Draws, rows: np.ndarray) -> pd.DataFrame:
         scores = {
             "density": logsumexp(weights + loglik, axis=1),
             "binned": logsumexp(weights, b=in_bin, axis=1),
+            "fitted": logsumexp(loglik, axis=1) - np.log(len(draws)),
+            "k": k,
         }
-        parts.append(
-            pd.DataFrame(
-                {**scores, "fitted": logsumexp(loglik, axis=1) - np.log(len(draws)), "k": k}
-            )
-        )
+        parts.append(pd.DataFrame(scores))
     return pd.concat(parts, ignore_index=True)
 
 
@@ -96,10 +94,10 @@ def compare(fits: dict[str, Draws]) -> Comparison:
         for name, draws in fits.items()
     }
     ranked = sorted(scores, key=lambda name: -scores[name]["binned"].sum())
-    scaled = remark(
-        "scores_sampled", f"Scores are scaled up from {len(rows):,} evenly spaced loans."
-    )
-    notes = [scaled] if scale > 1 else []
+    notes = []
+    if scale > 1:
+        text = f"Scores are scaled up from {len(rows):,} evenly spaced loans."
+        notes.append(remark("scores_sampled", text))
     if still_open := max((~draws.loans.observed).sum() for draws in fits.values()):
         text = (
             f"Only the {len(a):,} closed loans are scored, and not the {still_open:,} open ones. "
@@ -126,10 +124,8 @@ def compare(fits: dict[str, Draws]) -> Comparison:
             row[label] = scale * values.to_numpy().sum()
             row[f"{label}_se"] = scale * np.sqrt(len(rows) * values.var(ddof=0))
         high = int((own["k"] > HIGH_K).sum())
-        table[name] = row | {
-            "p_loo": scale * (own["fitted"] - own["density"]).sum(),
-            "high_pareto_k": high,
-        }
+        p_loo = scale * (own["fitted"] - own["density"]).sum()
+        table[name] = row | {"p_loo": p_loo, "high_pareto_k": high}
         if high:
             text = f"have Pareto k above {HIGH_K}, so their part of the score is unreliable."
             notes.append(caution("high_pareto_k", f"{name}: {high} loan(s) {text}"))
@@ -145,6 +141,5 @@ def compare(fits: dict[str, Draws]) -> Comparison:
         if draws.has_cycle
     }
     loo = pd.DataFrame.from_dict(table, orient="index").rename_axis("fit")
-    return Comparison(
-        loo, side_by_side, pd.concat(cycles, axis=1) if cycles else pd.DataFrame(), notes
-    )
+    p_bad = pd.concat(cycles, axis=1) if cycles else pd.DataFrame()
+    return Comparison(loo, side_by_side, p_bad, notes)

@@ -70,9 +70,8 @@ def effects(draws: Draws) -> pd.DataFrame:
     found = []
     for (name, change), contrast in _contrasts(design, settings).items():
         matrices = [(sign, *design.matrix(data | changed, len(rows))) for sign, changed in contrast]
-        usable = np.setdiff1d(
-            np.arange(len(rows)), [i for *_, problems in matrices for i in problems]
-        )
+        unusable = [i for *_, problems in matrices for i in problems]
+        usable = np.setdiff1d(np.arange(len(rows)), unusable)
         gain = -100 * np.sum([sign * lgd(x.tobytes()) for sign, x, _ in matrices], axis=0)
         for regime, by_loan in zip(draws.shown.values(), gain[..., usable]):
             if by_loan.any():  # a formula may treat two categories alike

@@ -32,9 +32,8 @@ def groups(draws: Draws) -> pd.DataFrame:
 
     def recovery(level: np.ndarray | None) -> np.ndarray:
         tiled = np.tile(x, (1 if level is None else len(level), 1))
-        book = Book(
-            tiled, resolved=True, level=None if level is None else level.repeat(len(x))[:, None]
-        )
+        by_loan = None if level is None else level.repeat(len(x))[:, None]
+        book = Book(tiled, resolved=True, level=by_loan)
         return some.law(book, own).expected_recovery().reshape(len(some), -1, len(x)).mean(-1)
 
     places = np.arange(len(design.levels))

@@ -54,9 +54,8 @@ def for_arviz(
     found = {
         n: xr.Dataset({"y": (list(coords), makers[n]().reshape(shape))}, coords) for n in groups
     }
-    return found | {
-        "observed_data": xr.Dataset({"y": ("loan", draws.loans.y[rows])}, {"loan": rows})
-    }
+    found["observed_data"] = xr.Dataset({"y": ("loan", draws.loans.y[rows])}, {"loan": rows})
+    return found
 
 
 def checks(draws: Draws, seed: int) -> pd.DataFrame:
@@ -93,7 +92,7 @@ def _of_recoveries(draws: Draws, seed: int) -> tuple[pd.DataFrame, np.ndarray]:
 
 
 def _of_cash(draws: Draws) -> tuple[pd.DataFrame, np.ndarray]:
-    """The same for a ledger, whose open loans have no recovery yet. Cash is not discounted."""
+    """A ledger's statistics, of undiscounted cash, since open loans have no recovery yet."""
     loans, cash = required(draws)
     panel = cash.panel
     cells = np.nonzero(panel.is_followed)
@@ -110,10 +109,8 @@ def _of_cash(draws: Draws) -> tuple[pd.DataFrame, np.ndarray]:
         return np.concatenate([[(so_far <= 0).mean(), so_far.mean()], *means])
 
     values = [statistics(panel.net, panel.cured)]
-    values += [
-        statistics(net, cured.sum(1, where=panel.is_followed))
-        for net, cured in cash.replicates(200)
-    ]
+    for net, cured in cash.replicates(200):
+        values.append(statistics(net, cured.sum(1, where=panel.is_followed)))
     labels = (str(loans.periods.label(o - loans.periods.first)) for o in keys[1][0])
     names = [("share with no recovery so far", "", None), ("mean recovery so far", "", None)]
     names += [("cash by age", "", age) for age in keys[0][0]]

@@ -15,30 +15,20 @@ from recoverycycle.models.pieces import spaced
 
 
 def _equations(draws: Draws) -> dict[str, tuple[str, str]]:
-    return {"score": ("intercept", "beta")} | (
-        {"shift": ("shift", "gamma")} if draws.structure.shifted else {}
-    )
+    shift = {"shift": ("shift", "gamma")} if draws.structure.shifted else {}
+    return {"score": ("intercept", "beta"), **shift}
 
 
 def coefficients(draws: Draws) -> pd.DataFrame:
     parts = []
     named = draws.by_regime.named
+    names = ["(intercept)", *draws.outline.covariates]
     for equation, (constant, slopes) in _equations(draws).items():
         for s, regime in draws.shown.items():
             values = np.column_stack([named[constant][:, s], named[slopes][:, s]])
-            names = ["(intercept)", *draws.outline.covariates]
-            parts.append(
-                pd.DataFrame(
-                    {
-                        "regime": regime,
-                        "covariate": names,
-                        **estimates(values),
-                        "equation": equation,
-                    }
-                )
-            )
-    table = with_sign(pd.concat(parts, ignore_index=True))
-    return table[[*table.columns.drop("equation"), "equation"]]
+            table = pd.DataFrame({"regime": regime, "covariate": names, **estimates(values)})
+            parts.append(with_sign(table).assign(equation=equation))
+    return pd.concat(parts, ignore_index=True)
 
 
 def signs(draws: Draws) -> pd.DataFrame:
@@ -55,13 +45,8 @@ def differences(draws: Draws) -> pd.DataFrame:
     parts = []
     for equation, (_, slopes) in _equations(draws).items():
         gap = np.diff(draws.by_regime.named[slopes], axis=1)[:, 0]
-        table = pd.DataFrame(
-            {
-                "covariate": draws.outline.covariates,
-                **estimates(gap),
-                "p_positive": (gap > 0).mean(0),
-            }
-        )
+        table = pd.DataFrame({"covariate": draws.outline.covariates, **estimates(gap)})
+        table["p_positive"] = (gap > 0).mean(0)
         differs = gap.any(0)  # some slopes are shared by design
         parts.append(with_sign(table).assign(equation=equation)[differs])
     return pd.concat(parts, ignore_index=True)
@@ -102,12 +87,9 @@ def components(draws: Draws) -> pd.DataFrame:
     figures = {"mean": mu, "variance": sigma2, "weight": weight}
     figures |= {"mean_recovery": cdf(mu / np.sqrt(1 + sigma2)), "median_recovery": cdf(mu)}
     for name, values in figures.items():
+        at_masses = np.where(table["kind"] == "full", 1.0, 0.0) if "recovery" in name else np.nan
         for suffix, numbers in zip(("", "_low", "_high"), (values.mean(0), *hdi(values))):
-            column = (
-                (table["kind"] == "full").to_numpy(dtype=float)
-                if "recovery" in name
-                else np.full(len(table), np.nan)
-            )
+            column = np.full(len(table), at_masses)
             column[slice(None) if name == "weight" else structure.gaussian] = numbers
             table[name + suffix] = column
     return table

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from recoverycycle.analysis.findings.diagnostics import varying
 from recoverycycle.analysis.tables import pointwise
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.pieces import chunks
@@ -31,23 +32,15 @@ def sensitivity(
             priors[block] = priors.get(block, 0) + density.values.reshape(*lead, -1).sum(-1)
     tables = []
     for block, density in priors.items():
-        values = _informative(draws, posterior[block])
-        found = _power_scaled(values.to_numpy().T.reshape(*lead, -1), density, likelihood)
-        tables.append(pd.DataFrame({"block": block, "parameter": values.index, **found}))
+        elements = dict(varying(posterior[block]))
+        values = np.reshape(list(elements.values()), (-1, *lead)).transpose(1, 2, 0)
+        found = _power_scaled(values, density, likelihood)
+        tables.append(pd.DataFrame({"block": block, "parameter": list(elements), **found}))
     table = pd.concat(tables, ignore_index=True)
     follows_prior = table["prior"] >= THRESHOLD
     kinds = [follows_prior & (table["likelihood"] >= THRESHOLD), follows_prior]
     words = ["potential prior-data conflict", "potential strong prior / weak likelihood"]
     return table.assign(diagnosis=np.select(kinds, words, "✓"))
-
-
-def _informative(draws: Draws, variable: xr.DataArray) -> pd.DataFrame:
-    """A row for each element that varies, labelled as in ArviZ, and a column for each draw."""
-    own = variable.dims[2:]
-    index = pd.MultiIndex.from_product([variable[dim].values for dim in own]) if own else [()]
-    names = [f"{variable.name}[{', '.join(map(str, key))}]".removesuffix("[]") for key in index]
-    values = pd.DataFrame(variable.values.reshape(len(draws), -1).T, names)
-    return values[values.std(axis=1) > 0]
 
 
 def _power_scaled(values: np.ndarray, prior: np.ndarray, likelihood: np.ndarray) -> dict[str, Any]:
