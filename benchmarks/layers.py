@@ -15,6 +15,7 @@ from recoverycycle.custom_steps.geometry import ridges
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes import search
 from recoverycycle.custom_steps.modes.jumps import Jumps
+from recoverycycle.custom_steps.plan import Plan
 
 PRESET, HORSESHOE = {"preset": "forecast"}, {"priors": rc.Priors(beta=rc.priors.Horseshoe())}
 BOOKS = {
@@ -41,11 +42,11 @@ def _never_holding(*given, held, alone, stand_in, **options):
 LAYERS = {
     "search": (lambda s: True, lambda: mock.patch.object(search, "MOST_STARTS", 1)),
     "ridges": (
-        lambda s: s.first_bends.drivers.size,
+        lambda s: s.steps(Plan())[0].bends.drivers.size,
         lambda: mock.patch.object(ridges, "ODD_RIDGE", np.inf),
     ),
     "tails": (
-        lambda s: s.first_bends.drivers.size and s.settled,
+        lambda s: s.steps(Plan())[0].bends.drivers.size and s.settled,
         lambda: mock.patch.object(ridges, "MOST_TAILS", 0),
     ),
     "offsets": (
@@ -53,16 +54,12 @@ LAYERS = {
         lambda: mock.patch.object(compound.Offsets, "of", return_value=None),
     ),
     "conditioning": (
-        lambda s: s.steps()[0].held.size,
+        lambda s: s.steps(Plan())[0].held.size,
         lambda: mock.patch.object(compound, "GradientStep", _never_holding),
     ),
     "mode jumps": (
         lambda s: len(s.survey.sampled) > 1,
         lambda: mock.patch.object(compound, "Jumps", NoJumps),
-    ),
-    "learnt jumps": (
-        lambda s: s.learnt_jumps,
-        lambda: mock.patch.object(compound.Sampler, "learn_jumps", return_value=0.0),
     ),
 }
 
@@ -72,7 +69,6 @@ def run(title, loans, model, seed):
     samplers, steps = [], compound.Sampler.steps
 
     def noted(sampler, *given):
-        vars(sampler).setdefault("first_bends", sampler.bends)
         samplers.append(sampler)
         return steps(sampler, *given)
 

@@ -1,6 +1,7 @@
 """The compound step and its starting points, chosen to suit the modes and the book."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +12,12 @@ from threadpoolctl import threadpool_limits
 
 from recoverycycle.custom_steps.compiled.graph import Graph, Point
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.custom_steps.compiled.precompile import (
-    compile_kernel,
-    compile_steps,
-    in_the_background,
-)
+from recoverycycle.custom_steps.compiled.precompile import compile_shared
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
 from recoverycycle.custom_steps.geometry.stand_in import (
     is_better_bent,
-    least_accepted,
     looseness,
     nearby,
     passes_trial,
@@ -31,13 +27,13 @@ from recoverycycle.custom_steps.geometry.stand_in import (
 )
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
-from recoverycycle.custom_steps.modes.clusters import learn_jumps
 from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
 from recoverycycle.custom_steps.modes.declared import refuse_collapse
 from recoverycycle.custom_steps.modes.jumps import Jumps
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
 from recoverycycle.custom_steps.modes.survey import Survey
+from recoverycycle.custom_steps.plan import Plan
 from recoverycycle.models.kernel.blocks import WIDTH
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
@@ -62,31 +58,21 @@ class Sampler:
         """Compiles everything now, so that forked chains inherit it."""
         self.model, self.seed, self.progress, self.own_priors = model, seed, progress, own_priors
         self.cores = cores
-        with in_the_background(cores > 1):
-            self.graph = Graph(model)
-            self.posterior = Posterior(self.graph)
-            compile_steps()
-        compile_kernel()
+        self.graph = Graph(model)
+        self.posterior = Posterior(self.graph)
+        compile_shared()
         self.posterior(self.graph.start)
         if own_priors:
             refuse_collapse(self.graph, self.posterior)
         self.offsets = Offsets.of(self.graph, self.posterior)
-        self.learnt_jumps: Jumps | None = None
         self.labelled = True  # whether the draws need their labels
 
     @cached_property
     def survey(self) -> Survey:
+        rng = np.random.default_rng(self.seed)
+        how = self.progress, self.own_priors, self._settle, self.cores
         with threadpool_limits(1):
-            rng = np.random.default_rng(self.seed)
-            return search(
-                self.graph,
-                self.posterior,
-                rng,
-                self.progress,
-                self.own_priors,
-                self._settle,
-                self.cores,
-            )
+            return search(self.graph, self.posterior, rng, *how)
 
     def _settle(self, position: np.ndarray, root: np.ndarray) -> np.ndarray:
         """Run a short chain, which leaves the posterior with a likely draw of the small levels."""
@@ -114,7 +100,7 @@ class Sampler:
 
     @cached_property
     def stand_in(self) -> Posterior | None:
-        """That of a large book, if a short chain on it is accepted often enough."""
+        """The quadratic surrogate, or None if its pilot chain is accepted too seldom."""
         loans = self.graph.likelihood.loans
         periods = worth_expanding(self.posterior, loans)
         if self.fallback or not periods.size:
@@ -133,28 +119,16 @@ class Sampler:
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
         return cheap if passes_trial(tried, loans, bool(unsure.any())) else None
 
-    def gives_up_stand_in(self, accepted: np.ndarray, too_divergent: bool) -> bool:
-        """It does if a chain seldom accepted it. `accepted` is (chain, draw), with gaps."""
-        if self.stand_in is None:
-            return False
-        least = least_accepted(self.graph.likelihood.loans) - 0.2
-        if too_divergent or pd.DataFrame(accepted).mean(axis=1).min() < least:
-            self.stand_in = None
-            del self.bends
-        return self.stand_in is None
-
     @cached_property
     def bends(self) -> Bends:
-        # Bends are fitted from a true mode, and a stand-in has no ridge for them to straighten.
-        if self.survey.tethered.any() or self.stand_in:
-            return Bends.none(self.graph.start.size)
         with threadpool_limits(1):
-            return fit_bends(
-                self.posterior, self.survey.sampled, self.settled, np.random.default_rng(self.seed)
-            )
+            rng = np.random.default_rng(self.seed)
+            return fit_bends(self.posterior, self.survey.sampled, self.settled, rng)
 
-    def drop_bends(self) -> None:
-        self.bends = Bends.none(self.graph.start.size)
+    def _bends_of(self, plan: Plan) -> Bends:
+        """Bends are fitted from a true mode, and a surrogate has no ridge to straighten."""
+        is_idle = self.survey.tethered.any() or (plan.surrogate and self.stand_in)
+        return self.bends if plan.bends and not is_idle else Bends.none(self.graph.start.size)
 
     @property
     def fallback(self) -> str | None:
@@ -164,38 +138,28 @@ class Sampler:
             "It is sampled by the Gibbs step with PyMC's own NUTS, which is far slower."
         )
 
-    def steps(
-        self, target_accept: float = 0.9, thin: int = 1, root: np.ndarray | None = None
-    ) -> list[Any]:
-        """`root` fixes the metric.
-
-        Without it, the metric starts from the curvature at the best mode.
-        """
+    def steps(self, plan: Plan, root: np.ndarray | None = None) -> list[Any]:
+        """`root` fixes the metric. Without it, that starts from the curvature at the best mode."""
         gibbs = GibbsStep(_shared=(self.graph, self.posterior), _labelled=self.labelled)
         if self.fallback:
-            return [
-                pm.NUTS(
-                    self.model.continuous_value_vars, target_accept=target_accept, model=self.model
-                ),
-                gibbs,
-            ]
-        learnt = self.learnt_jumps
-        jumps = self.mode_jumps + ([learnt] * (learnt.count - 1) if learnt else [])
+            continuous = self.model.continuous_value_vars
+            return [pm.NUTS(continuous, target_accept=plan.target_accept, model=self.model), gibbs]
         alone = self._alone()
+        cheap = self.stand_in if plan.surrogate else None
         if self.offsets and self.settled:  # no large period will change its state
             self.offsets.limits = ()
         step = GradientStep(
             self.graph,
             self.posterior,
             self._first_root(bool(alone)) if root is None else root,
-            self.bends,
-            jumps=jumps,
+            self._bends_of(plan),
+            jumps=self.mode_jumps,
             offsets=self.offsets,
-            target_accept=target_accept,
-            thin=thin,
+            target_accept=plan.target_accept,
+            thin=plan.thin,
             keep_metric=root is not None,
-            held=self._held(bool(alone), bool(jumps)),
-            stand_in=self.stand_in,
+            held=self._held(bool(alone), cheap),
+            stand_in=cheap,
             alone=alone,
         )
         return [step, gibbs]
@@ -226,14 +190,14 @@ class Sampler:
                 return mode.root
         return self.survey.sampled[0].root
 
-    def _held(self, has_alone: bool, has_jumps: bool) -> list[int]:
+    def _held(self, has_alone: bool, cheap: Posterior | None) -> list[int]:
         """The periods whose states the gradient step takes as given."""
         # With period effects, summing over a state is idle: only the offsets can move it.
         if has_alone or self.offsets:
             return np.flatnonzero(self.graph.likelihood.loans.counts).tolist()
-        held = [] if has_jumps else self._certain_periods()
-        if self.stand_in and self.posterior.structure.regimes == 2:
-            return np.union1d(held, self.stand_in.blocks.expansions.period).astype(int).tolist()
+        held = self._certain_periods()
+        if cheap and self.posterior.structure.regimes == 2:
+            return np.union1d(held, cheap.blocks.expansions.period).astype(int).tolist()
         return held
 
     def _alone(self) -> dict[int, np.ndarray]:
@@ -247,83 +211,45 @@ class Sampler:
         return roots
 
     def _certain_periods(self) -> list[int]:
-        """The large periods whose regime is beyond doubt.
-
-        Conditioning on those costs the chain nothing.
-        """
+        """The large periods whose regime is so sure that to hold it costs the chain nothing."""
         if not self.settled or self.posterior.structure.regimes == 1:
             return []
         self.posterior(self.survey.sampled[0].position)
         odds = np.abs(np.diff(self.posterior.blocks.loglik)[:, 0])
-        return np.flatnonzero(
-            (odds > CERTAIN) & (self.graph.likelihood.loans.counts >= WIDTH)
-        ).tolist()
+        is_large = self.graph.likelihood.loans.counts >= WIDTH
+        return np.flatnonzero((odds > CERTAIN) & is_large).tolist()
 
-    @property
-    def _affordable(self) -> int:
-        """How many draws' gradients to learn from."""
-        return int(np.clip(10**7 // len(self.graph.likelihood.loans), 400, 2000))
-
-    def learn_jumps(self, positions: np.ndarray, thin: int, rng: np.random.Generator) -> float:
-        """Add jumps where `positions[chain, draw]` are slow.
-
-        Returns how many times faster those should cross.
-        """
-        if self.posterior.small.size:  # each position goes with other small levels
-            return 0.0
-        mirror = self.graph.mirror if self.survey.exchangeable else None
-        learnt = learn_jumps(
-            self.posterior, positions, self.survey.sampled[0].root, mirror, self._affordable, rng
-        )
-        if learnt is None or learnt.gain * thin < 0.5:
-            return 0.0
-        self.learnt_jumps = learnt.jumps
-        return learnt.gain * thin
-
-    def learn_from(self, positions: np.ndarray) -> np.ndarray | None:
-        """Drop the bends if these draws fit better without.
-
-        Returns their metric, where that is of use.
-        """
+    def metric_from(self, positions: np.ndarray, plan: Plan) -> tuple[Plan, np.ndarray | None]:
+        """The plan without its bends if these draws fit better so, and any metric of use."""
         if self.posterior.small.size:
-            return None
+            return plan, None
         positions = positions.reshape(-1, positions.shape[-1])
-        positions = positions[spaced(len(positions), self._affordable)]
+        affordable = np.clip(10**7 // len(self.graph.likelihood.loans), 400, 2000)
+        positions = positions[spaced(len(positions), affordable)]
+        has_bends = bool(self._bends_of(plan).drivers.size)
         fits = []
-        for bends in [self.bends] + [Bends.none(positions.shape[1])] * bool(
-            self.bends.drivers.size
-        ):
-            density, straight = (
-                BentDensity(self.posterior.target, bends),
-                np.array([*map(bends.straighten, positions)]),
-            )
+        for tried in [plan] + [replace(plan, bends=False)] * has_bends:
+            bends = self._bends_of(tried)
+            density = BentDensity(self.posterior.target, bends)
+            straight = np.array([*map(bends.straighten, positions)])
             gradients = np.array([density(point)[1] for point in straight])
             root = refined_root(self.survey.sampled[0].root, straight, gradients)
-            fits.append((misfit(root, straight, gradients), bends, root))
-        _, self.bends, root = min(fits, key=lambda fit: fit[0])
+            fits.append((misfit(root, straight, gradients), tried, root))
+        _, plan, root = min(fits, key=lambda fit: fit[0])
         # Period effects spread far more over paths of states than within one.
-        return None if self.offsets else root
+        return plan, None if self.offsets else root
 
     def facing_the_modes(self, positions: np.ndarray) -> np.ndarray:
-        """`positions[chain, draw]`, or all their mirror images if those lie nearer the sampled
-        modes.
-        """
+        """`positions[chain, draw]`, or their mirror images if those lie nearer the modes."""
 
         def distance(q: np.ndarray) -> float:
-            return np.min(
-                [
-                    np.linalg.norm(np.linalg.solve(m.root, (q - m.position).T), axis=0)
-                    for m in self.survey.sampled
-                ],
-                0,
-            ).mean()
+            gaps = [np.linalg.solve(m.root, (q - m.position).T) for m in self.survey.sampled]
+            return np.linalg.norm(gaps, axis=1).min(0).mean()
 
-        some, mirror = positions[:, ::20].reshape(-1, positions.shape[-1]), self.graph.mirror
-        return (
-            positions[..., mirror]
-            if self.survey.exchangeable and distance(some[:, mirror]) < distance(some)
-            else positions
-        )
+        some = positions[:, ::20].reshape(-1, positions.shape[-1])
+        mirror = self.graph.mirror
+        is_mirrored = self.survey.exchangeable and distance(some[:, mirror]) < distance(some)
+        return positions[..., mirror] if is_mirrored else positions
 
     def dispersed(self, chains: int, rng: np.random.Generator) -> np.ndarray:
         """One position for each chain, taking the rival modes in turn."""
@@ -331,11 +257,9 @@ class Sampler:
         for chain in range(chains):
             mode = modes[chain % len(modes)]
             step = mode.root @ rng.standard_normal(mode.position.size)
-            # A draw from the Gaussian approximation can land behind a wall, so come in until it is
-            # plausible.
-            while (
-                not self.posterior(mode.position + step)[0] > mode.log_density - 2 * step.size - 10
-            ):
+            # A draw from the Gaussian approximation can land behind a wall.
+            plausible = mode.log_density - 2 * step.size - 10
+            while not self.posterior(mode.position + step)[0] > plausible:
                 step *= 0.7
             positions.append(mode.position + step)
         return np.array(positions)

@@ -7,6 +7,7 @@ import pymc as pm
 
 from recoverycycle.custom_steps.compiled.graph import Point
 from recoverycycle.custom_steps.compound import Sampler
+from recoverycycle.custom_steps.plan import Plan
 from recoverycycle.data.findings import caution, warn
 from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.seeds import Seed, as_integer
@@ -59,7 +60,7 @@ def steps(
     """
     sampler = _sampler(model, as_integer(random_seed))
     graph, rng = sampler.graph, np.random.default_rng([sampler.seed, 2])
-    first, gibbs = sampler.steps(target_accept)
+    first, gibbs = sampler.steps(Plan(target_accept))
     if sampler.fallback:
         warn([caution("slow_path", sampler.fallback)])
     else:

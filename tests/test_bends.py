@@ -9,6 +9,7 @@ from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.plan import Plan
 
 
 @pytest.fixture(scope="module")
@@ -79,7 +80,7 @@ def test_fitted_bends_even_out_a_one_sided_slope(sampler, plain_draws):
 
 def test_draws_under_fitted_bends_agree_with_draws_without(sampler, plain_draws):
     draws, centre = (
-        support.chain(sampler.steps()[0], sampler.bends.centre, 4000),
+        support.chain(sampler.steps(Plan())[0], sampler.bends.centre, 4000),
         plain_draws.mean((0, 1)),
     )
     support.assert_agree(draws, plain_draws)
@@ -89,7 +90,7 @@ def test_draws_under_fitted_bends_agree_with_draws_without(sampler, plain_draws)
 def test_bends_that_the_draws_do_not_bear_out_are_dropped(sampler, plain_draws):
     fitted = sampler.bends
     sampler.bends = support.random_bends(np.random.default_rng(0), fitted.centre, 0.3)
-    sampler.learn_from(plain_draws[:, ::10])
-    dropped, sampler.bends = sampler.bends, fitted
-    sampler.learn_from(plain_draws[:, ::10])
-    assert len(dropped.drivers) == 0 and sampler.bends is fitted
+    dropped, _ = sampler.metric_from(plain_draws[:, ::10], Plan())
+    sampler.bends = fitted
+    kept, _ = sampler.metric_from(plain_draws[:, ::10], Plan())
+    assert kept.bends and not dropped.bends

@@ -53,7 +53,7 @@ def test_the_report_is_self_contained_and_escapes_text(folder):
     parser.feed((folder / "fit" / "report.html").read_text(encoding="utf-8"))
     assert not {tag for tag, _ in tags} & {"script", "link", "iframe"} and HOSTILE in text
     assert [attrs["src"][:15] for _, attrs in tags if "src" in attrs] == ["data:image/png;"] * 5
-    assert text.index("Verdict") < text.index("Downturn LGD") < text.index("Diagnostics")
+    assert text.index("Downturn LGD") < text.index("Verdict") < text.index("Diagnostics")
     anchors = {f"#{attrs['id']}" for tag, attrs in tags if tag == "h2"}
     assert {attrs["href"] for tag, attrs in tags if tag == "a"} == anchors
 

@@ -176,7 +176,7 @@ def test_stage_3_is_the_books_exposure_less_further_cash_at_the_books_rate(fit):
     book = book_of(fit)
     found = stage_3(fit, book)
     np.testing.assert_allclose(found["ecl"], book["provision"])
-    assert "balances_differ" not in found["findings"].iloc[0]
+    assert "balances_differ" not in " ".join(found.get("findings", []))
     more = stage_3(fit, book.assign(owed=book["owed"] + 1000))
     lost = book["provision"] > 0
     np.testing.assert_allclose((more["ecl"] - found["ecl"])[lost], 1000)

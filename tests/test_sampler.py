@@ -184,6 +184,7 @@ def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
     monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.LEAST_ESS", more)
     fit = support.fit(loans)
     assert fit.converged and fit.summary["thin"] > 1 and fit.summary["draws"] == 1000
+    assert fit.summary["runs"][-1].startswith("Not converged yet")
     assert np.isin(draws(fit, "mu")[:, :50], draws(dynamic, "mu")).all()
     support.assert_agree(draws(fit, "beta")[:, 500:], draws(dynamic, "beta"))
 

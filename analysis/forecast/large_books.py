@@ -14,6 +14,7 @@ from recoverycycle.models.pieces import chunks, in_proportion, spaced
 from recoverycycle.models.threads import in_threads
 
 EXACT_LOANS = 400  # a book of this size is summed in full
+EXACT_CELLS = 300_000  # and so is the mean of one with no more draws × loans
 SAMPLED_LOANS = 120  # for each draw of a larger book's mean; groups' levels need ten times that
 CHECKED_LOANS = 50_000  # and for the few draws that correct that sample
 FEW_DRAWS = 6
@@ -50,7 +51,7 @@ def book_lgd(
     weights = np.ones(len(book)) if weights is None else weights
     if not weights.any():
         return np.full(len(draws), np.nan)
-    if len(book) <= EXACT_LOANS:
+    if len(book) <= max(EXACT_LOANS, EXACT_CELLS // (len(draws) * draws.effort)):
         return expected_lgd(draws, book, averaged, floored) @ weights / weights.sum()
     order = ranked(draws, book)
 

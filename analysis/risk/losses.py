@@ -13,19 +13,22 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
+from recoverycycle.analysis.forecast.large_books import FEW_DRAWS, SAMPLED_LOANS, book_lgd
 from recoverycycle.analysis.forecast.outlook import Outlook, Regime
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.options import Options
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts import default_counts
-from recoverycycle.models.pieces import chunks
+from recoverycycle.models.pieces import chunks, in_proportion, spaced
 
 DRAWS = 2000
 _MOST_CELLS = 2_000_000  # scenarios × loans in memory at once
-# Given some scenarios and their conditions: each loan's chance of default, as (variant, scenario,
-# loan). The variants share their random numbers.
-Chance = Callable[[np.ndarray, Conditions], np.ndarray]
+LARGEST = 100  # loans of a large book that are simulated one by one
+LEAST_DEFAULTS = 30  # expected among the others, for their total to be nearly normal
+# Given some scenarios, their conditions and some loans: each one's chance of default, as (variant,
+# scenario, loan). The variants share their random numbers.
+Chance = Callable[[np.ndarray, Conditions, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,57 @@ def _picked(options: list[Conditions], uniform: np.ndarray) -> Conditions:
     return replace(picked, weight=np.ones((len(uniform), 1)))
 
 
+def _mean_losses(
+    draws: Draws,
+    book: Book,
+    loans: np.ndarray,
+    rows: np.ndarray,
+    options: list[Conditions],
+    chance: Chance,
+) -> np.ndarray:
+    """What these `loans` are expected to lose in the scenarios `rows`, as shares of exposure."""
+    lgds = (1 - draws.law(book[loans], one).expected_recovery() for one in options)
+    return np.sum(
+        [o.weight * chance(rows, o, loans) * lgd for o, lgd in zip(options, lgds)], axis=0
+    )
+
+
+def _split(
+    draws: Draws, book: Book, exposure: np.ndarray, options: list[Conditions], chance: Chance
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The loans to simulate; and a sample of the many small ones, with the exposure behind each."""
+    size = SAMPLED_LOANS * (1 if book.level is None else 25)  # a level's loans share its effect
+    small, large = np.split(exposure.argsort(kind="stable"), [-LARGEST])
+    rows = spaced(len(draws), FEW_DRAWS)
+    under = [option.mapped(itemgetter(rows)) for option in options]
+    chances = (chance(rows, under[0], small) * np.ones(len(small))).mean((0, 1))
+    at_risk = exposure[small] * chances
+    if len(small) < 3 * size or at_risk.sum() ** 2 <= LEAST_DEFAULTS * at_risk @ exposure[small]:
+        return np.arange(len(book)), small[:0], exposure[:0]
+    mean = _mean_losses(draws.take(rows), book, small, rows, under, chance).mean((0, 1))
+    order = mean.argsort(kind="stable")
+    chosen, counts = in_proportion(at_risk[order], size)
+    sample = order[chosen]
+    behind = counts / chances[sample]
+    return large, small[sample], behind * (exposure[small] @ mean) / (behind @ mean[sample])
+
+
+def _total_of_many(
+    mean: np.ndarray,
+    lgd: np.ndarray,
+    chance: np.ndarray,
+    exposure: np.ndarray,
+    behind: np.ndarray,
+    z: np.ndarray,
+) -> np.ndarray:
+    """The small loans' loss at the normal scores `z`, from a sample's first three cumulants."""
+    second, third = (
+        (chance * (lgd - mean) ** k + (1 - chance) * (-mean) ** k) @ (behind * exposure ** (k - 1))
+        for k in (2, 3)
+    )
+    return mean @ behind + np.sqrt(second) * z + third / (second + 1e-300) * (z**2 - 1) / 6
+
+
 def _totals(
     draws: Draws,
     book: Book,
@@ -92,20 +146,28 @@ def _totals(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """The loss as (variant, draw, scenario). Of several `options`, each loan picks its own."""
+    large, sample, behind = _split(draws, book, exposure, options, chance)
+    loans = np.r_[large, sample]
     scenario = np.arange(len(options[0].weight)).reshape(-1, len(draws)).T
-    pieces = chunks(scenario.shape[1], max(1, _MOST_CELLS // (len(book) * draws.effort)))
+    pieces = chunks(scenario.shape[1], max(1, _MOST_CELLS // (len(loans) * draws.effort)))
     totals = []
     for d, piece in itertools.product(range(len(draws)), pieces):
         rows = scenario[d, piece]
-        shape = len(rows), len(book)
-        under, *others = (option.mapped(itemgetter(rows)) for option in options)
-        if others:
-            under = _picked([under, *others], rng.random(shape))
-        chances = chance(rows, under)
+        shape = len(rows), len(loans)
+        draw = draws.take(slice(d, d + 1))
+        own = [option.mapped(itemgetter(rows)) for option in options]
+        under = _picked(own, rng.random(shape)) if own[1:] else own[0]
+        chances = chance(rows, under, loans) * np.ones(shape)
         defaults = (rng.random(shape) if (chances < 1).any() else np.zeros(shape)) < chances
-        hit = np.flatnonzero(defaults.any((0, 1)))
-        law = draws.take(slice(d, d + 1)).law(book[hit], under.at(hit) if others else under)
-        totals.append(((1 - law.sample_recovery(rng)) * defaults[..., hit]) @ exposure[hit])
+        hit = np.flatnonzero(defaults.any((0, 1)) | (np.arange(len(loans)) >= len(large)))
+        lgd = np.zeros(shape)
+        law = draw.law(book[loans[hit]], under.at(hit) if own[1:] else under)
+        lgd[:, hit] = 1 - law.sample_recovery(rng)
+        totals.append((lgd * defaults)[..., : len(large)] @ exposure[large])
+        if len(sample):
+            mean = _mean_losses(draw, book, sample, rows, own, chance)
+            drawn = lgd[:, len(large) :], chances[..., len(large) :], exposure[sample]
+            totals[-1] += _total_of_many(mean, *drawn, behind, rng.standard_normal(len(rows)))
     return np.concatenate(totals, axis=1).reshape(-1, *scenario.shape)
 
 
@@ -134,8 +196,8 @@ def at_given_chances(
 ) -> pd.DataFrame:
     """`chances` of default are by regime and loan."""
 
-    def chance(_: Any, under: Conditions) -> np.ndarray:
-        return np.where(np.atleast_2d(under.regime) == 0, *chances)[None]
+    def chance(_: Any, under: Conditions, loans: np.ndarray) -> np.ndarray:
+        return np.where(np.atleast_2d(under.regime) == 0, *chances[:, loans])[None]
 
     outlook = Outlook(draws, asked.regime, None, DRAWS)
     rng = np.random.default_rng(asked.seed)
@@ -147,10 +209,12 @@ def at_given_chances(
     # The expected loss is summed, not simulated. Few draws take several rounds of shocks.
     rounds = [outlook.conditions(seed) for seed in range(-(-DRAWS // len(some)))]
     expected = 0.0
-    for under, rows in itertools.product(itertools.chain(*rounds), chunks(len(book), 20)):
-        lgd = 1 - some.law(book[rows], under).expected_recovery()
-        defaulted = np.where(np.atleast_2d(under.regime) == 0, *chances[:, rows])
-        expected += (under.weight * defaulted * lgd).mean(0) @ exposure[rows] / len(rounds)
+    for under, regime in itertools.product(itertools.chain(*rounds), (0, 1)):
+        share = (under.weight * (under.regime == regime))[:, 0]
+        at_risk = exposure * chances[regime]
+        if share.any() and at_risk.any():
+            lgd = book_lgd(some, book, [replace(under, weight=np.ones((1, 1)))], at_risk)
+            expected += (share * lgd).mean() * at_risk.sum() / len(rounds)
     return tabulate(expected, totals, apart, asked.levels, rng)
 
 
@@ -160,16 +224,18 @@ def of_performing(
     """Defaults and recoveries together. Loans may have their own `long_run` chances of default."""
     counts = default_counts.required(draws.context)
     usual_rate = (counts.defaults / np.maximum(counts.trials, 1)).mean()
-    offset = 0.0 if long_run is None else logit(long_run) - logit(usual_rate)
+    offset = np.zeros(len(book)) if long_run is None else logit(long_run) - logit(usual_rate)
     outlook = Outlook(draws, "next", None, DRAWS)
     rng = np.random.default_rng(asked.seed)
     shared, _ = scenarios(outlook, asked.scenarios, rng)
     # Shuffled rates keep their own law, and lose their tie to the recoveries.
     odds = shared.shares["default_odds"]
     both = np.stack([odds, rng.permutation(odds)])
-    joint, apart = _totals(
-        outlook.draws, book, exposure, [shared], lambda rows, _: expit(both[:, rows] + offset), rng
-    )
+
+    def chance(rows: np.ndarray, _: Any, loans: np.ndarray) -> np.ndarray:
+        return expit(both[:, rows] + offset[loans])
+
+    joint, apart = _totals(outlook.draws, book, exposure, [shared], chance, rng)
     table = tabulate(joint.mean(), joint, None, asked.levels, rng)
     table["independent"] = [apart.mean(), *tail(apart, asked.levels)]
     return table.assign(from_dependence=1 - table["independent"] / table["loss"])

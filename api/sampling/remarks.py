@@ -8,7 +8,7 @@ import xarray as xr
 from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.modes.search import RIVAL
-from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.models.dependencies.pytensor import ancestors
 
 
@@ -20,6 +20,9 @@ def about_the_model(
     survey = sampler.survey
     if sampler.fallback:
         yield caution("slow_path", sampler.fallback)
+    if reason := sampler.posterior.functions.untaped:
+        text = f"The priors were compiled by PyTensor, which is slow to start. The tape: {reason}."
+        yield remark("not_taped", text)
     rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
     if not survey.sampled[0].misnamed and any(mode.misnamed for mode in rivals):
         yield caution(

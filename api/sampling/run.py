@@ -19,19 +19,16 @@ from recoverycycle.api.sampling.chains import Chains, run_chains
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.sampling.remarks import about_the_model, found_modes
 from recoverycycle.custom_steps.compound import Sampler
+from recoverycycle.custom_steps.geometry.stand_in import fails_in_use
 from recoverycycle.custom_steps.modes.alignment import exchanges
+from recoverycycle.custom_steps.plan import Diagnostics, Plan, next_plan
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.options import Options
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
 
-MOST_THIN = 16  # the cap: each chain runs at most this many times its first length
-ROUGH = 0.002  # the share of divergent draws at which a simple posterior is sampled again
-CAUTIOUS = (0.97, 0.995)  # target acceptance rates to try in turn when too many draws diverge
-RESTARTS = 2
 MOST_JUDGED = 100  # small levels of groups whose convergence is checked
-WORTH_A_RESTART = 2.0  # crossings that new jumps add, for each that the chains made
 LARGE = 5_000, 20_000  # loans; beyond each, draws are dearer and the chains start shorter
 
 
@@ -59,6 +56,7 @@ class Effort:
     target_accept: float
     automatic_length: bool
     search_starts: int
+    runs: list[str]  # each run of the chains, with its reason
     thin: int = 1
     interrupted: bool = False
     sampling_cpu_seconds: float = 0.0
@@ -159,18 +157,11 @@ class _Run:
                 draws=draws,
             )
 
-    def _again(self, title: str, steps: list[Any], starts: np.ndarray) -> Chains:
-        chains = self._draw(title, steps, starts, self.effort.tune, self.effort.draws)
-        if chains.interrupted:
-            raise KeyboardInterrupt
-        return chains
-
     def _flat(self, chains: Chains) -> np.ndarray:
         positions, discrete = posteriors.joined(chains)
         if self.graph.others:
-            return next(
-                iter(self.graph.evaluate([self.graph.packed], positions, discrete).values())
-            )
+            (flat,) = self.graph.evaluate([self.graph.packed], positions, discrete).values()
+            return flat
         return np.array([self.sampler.posterior.parameters(q) for q in positions])
 
     def _aligned(self, chains: Chains) -> Chains:
@@ -215,6 +206,7 @@ class _Run:
             target_accept=settings.target_accept or (0.8 if sampler.settled else 0.9),
             automatic_length=settings.draws is None and not sampler.fallback,
             search_starts=sampler.survey.starts,
+            runs=[Plan.title],
         )
 
     def _apart(self, model: pm.Model) -> Apart | None:
@@ -234,15 +226,20 @@ class _Run:
         with self._timed():
             self.effort = effort = self._first_effort()
             starts = self.sampler.dispersed(effort.chains, self.rng)
-            steps = self.sampler.steps(effort.target_accept)
+            plan = Plan(effort.target_accept)
+            steps = self.sampler.steps(plan)
         apart = self._apart(apart_model)
-        so_far = self._judged(self._draw("Sampling", steps, starts, effort.tune, effort.draws))
+        so_far = self._judged(self._draw(plan.title, steps, starts, effort.tune, effort.draws))
         effort.interrupted = so_far.chains.interrupted
-        self.restarts = 0
         try:
             with self._optional("Sampling on to convergence"):
-                while effort.automatic_length and (longer := self._draw_until_converged(so_far)):
-                    so_far = longer
+                while effort.automatic_length and not effort.interrupted:
+                    if (following := next_plan(plan, self._diagnostics(so_far))) is None:
+                        break
+                    plan, so_far = self._follow(following, plan, so_far)
+                    effort.thin = plan.thin
+                    effort.target_accept = plan.target_accept
+                    effort.runs.append(plan.title)
         except KeyboardInterrupt:
             effort.interrupted = True
 
@@ -263,58 +260,40 @@ class _Run:
             convergence += apart.convergence
         return Result(groups, convergence, modes, effort, self.findings)
 
-    def _draw_until_converged(self, so_far: _Judged) -> _Judged | None:
-        """More or better draws, or None if these will do or no more can be done."""
-        sampler = self.sampler
-        effort = self.effort
+    def _diagnostics(self, so_far: _Judged) -> Diagnostics:
         convergence = so_far.convergence
-        thin = effort.thin
-        target = effort.target_accept
-        stricter = None
-        # A simple posterior is quick to sample again, so it is allowed fewer divergences.
-        is_rough = sampler.settled and convergence.divergences > ROUGH * convergence.draws
-        if convergence.too_divergent or (is_rough and target < CAUTIOUS[0]):
-            stricter = next((rate for rate in CAUTIOUS if rate > target), None)
-        if effort.interrupted or (convergence.converged and stricter is None):
-            return None
-        still_diverges = stricter is not None and target >= CAUTIOUS[0]
-        if sampler.gives_up_stand_in(so_far.chains.stats["stand_in_accepted"], still_diverges):
-            starts = sampler.dispersed(effort.chains, self.rng)
-            title = "Sampling again, on all the loans at every step"
-            return self._judged(self._again(title, sampler.steps(target, thin), starts))
-        if stricter:
-            sampler.drop_bends()  # one that fits badly diverges at any size of step
-        hopeless = thin >= 4 and not convergence.table["r_hat"].max() < 1.5
-        if stricter is None and (thin >= MOST_THIN or hopeless):
-            return None
-        with self._timed():
-            positions = sampler.facing_the_modes(so_far.chains.positions)
-            root = sampler.learn_from(positions)
-            last = positions[:, -1]
-            gain = sampler.learn_jumps(positions, thin, self.rng)
-        stuck = gain > WORTH_A_RESTART and self.restarts < RESTARTS
+        accepted = so_far.chains.stats["stand_in_accepted"]
+        return Diagnostics(
+            converged=convergence.converged,
+            is_near=convergence.is_near,
+            max_rhat=convergence.table["r_hat"].max(),
+            divergent=convergence.divergences / convergence.draws,
+            too_divergent=convergence.too_divergent,
+            is_simple=self.sampler.settled,
+            surrogate_fails=fails_in_use(accepted, self.likelihood.loans),
+        )
 
-        # Draws made while diverging are biased, and those made while stuck misjudge each share.
-        if again := bool(stricter or stuck):
-            how = "smaller steps" if stricter else "jumps learnt from the draws"
-            title = f"Sampling again with {how}"
-            target = stricter or target
-            tune = effort.tune
-            draws = effort.draws
-        else:
-            tune = 20 + (50 if root is not None else effort.tune // 2) // thin
-            thin = min(thin + max(thin // 2, 1) if convergence.is_near else 2 * thin, MOST_THIN)
-            draws = effort.draws - effort.draws * effort.thin // thin
-            title = f"Not converged yet: sampling on, to {thin} times the length"
+    def _follow(self, plan: Plan, last: Plan, so_far: _Judged) -> tuple[Plan, _Judged]:
+        """The draws under the next plan, and that plan as it was run."""
+        sampler = self.sampler
+        tune = self.effort.tune
+        draws = self.effort.draws
+        root = None
+        with self._timed():
+            if plan.surrogate != last.surrogate:
+                starts = sampler.dispersed(self.effort.chains, self.rng)
+            else:
+                positions = sampler.facing_the_modes(so_far.chains.positions)
+                plan, root = sampler.metric_from(positions, plan)
+                starts = positions[:, -1]
+        if plan.extends:
+            tune = 20 + (50 if root is not None else tune // 2) // last.thin
+            draws -= draws * last.thin // plan.thin
         small = so_far.chains.discrete[SMALL][:, -1] if SMALL in self.kept else None
-        more = self._draw(title, sampler.steps(target, thin, root), last, tune, draws, small)
+        more = self._draw(plan.title, sampler.steps(plan, root), starts, tune, draws, small)
         if more.interrupted:
             raise KeyboardInterrupt
-        longer = self._judged(more if again else so_far.chains.extended(more))
-        effort.thin = thin
-        effort.target_accept = target
-        self.restarts += stuck
-        return longer
+        return plan, self._judged(so_far.chains.extended(more) if plan.extends else more)
 
     def _groups(self, final: _Judged) -> dict[str, xr.Dataset]:
         chains = final.chains

@@ -4,7 +4,6 @@ import os
 import re
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -32,7 +31,10 @@ def check_writable(paths: Sequence[Path], overwrite: bool) -> None:
                     "(--overwrite)."
                 )
             path.parent.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=path.parent).close()
+            # On Windows, tempfile tries again without end in a folder that denies writing.
+            probe = path.with_name(f".{secrets.token_hex(6)}")
+            probe.touch(exist_ok=False)
+            probe.unlink()
         except OSError as error:
             raise CannotWrite(
                 f"Cannot write in {path.parent}: {error.strerror}. Choose another place."

@@ -29,11 +29,14 @@ class Functions:
     the posterior's gradient, followed by the log prior. Both take `data` as their last arguments.
     """
 
+    untaped = ""  # why the tape cannot run them, if it cannot
+
     def __init__(self, values: Shapes, parameters: Tensor, prior: Tensor) -> None:
         self._own: tuple[Any, Any] | None = None
         try:
             self.data: tuple[np.ndarray, ...] = tuple(trace(values, [parameters], prior)[0])
-        except Exception:  # whatever the tape cannot do, PyTensor may
+        except Exception as error:  # whatever the tape cannot do, PyTensor may
+            self.untaped = str(error) or type(error).__name__
             self._own = _compile(values, parameters, prior)
             self.data = np.zeros(0), np.zeros(0, dtype=np.int64)
 

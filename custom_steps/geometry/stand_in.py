@@ -138,6 +138,12 @@ def least_accepted(loans: Loans) -> float:
     return 0.6 if len(loans) < 4 * LEAST_LOANS else 0.4
 
 
+def fails_in_use(accepted: np.ndarray, loans: Loans) -> bool | None:
+    """Whether any chain of `accepted[chain, draw]` seldom took the surrogate, or None if unused."""
+    worst = pd.DataFrame(accepted).mean(axis=1).min()
+    return None if np.isnan(worst) else bool(worst < least_accepted(loans) - 0.2)
+
+
 def passes_trial(stats: pd.DataFrame, loans: Loans, has_tails: bool) -> bool:
     """By the statistics of a short chain on a stand-in. It `has_tails` if it keeps loans exact."""
     most = MOST_DIVERGENT_WITH_TAILS if has_tails else MOST_DIVERGENT

@@ -18,23 +18,11 @@ def _stretched(first: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 class Jumps:
-    """Carries a point from its place in one mode's Gaussian approximation to the same place in
-    another's.
-    """
+    """Carries a point from its place in one mode's Gaussian to the same place in another's."""
 
-    def __init__(
-        self, centres: list[np.ndarray], roots: list[np.ndarray], mirror: np.ndarray | None = None
-    ) -> None:
-        """With a `mirror`, the order of coordinates that exchanges the regimes, the modes' images
-        are joined alike.
-        """
+    def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray]) -> None:
         self.centres = np.array(centres)
         self.roots = np.array([roots[0], *(_stretched(roots[0], root) for root in roots[1:])])
-        self.count = len(centres)
-        if mirror is not None:
-            self.centres, self.roots = (
-                np.concatenate([a, a[:, mirror]]) for a in (self.centres, self.roots)
-            )
         self.inverses = np.linalg.inv(self.roots)
         self.log_volumes = np.linalg.slogdet(self.roots)[1]
 
@@ -51,7 +39,7 @@ class Jumps:
     ) -> np.ndarray:
         """A new position, or the very same one. `logp` is the log posterior there."""
         here, standard = self.locate(position)
-        there = here - here % self.count + (here + rng.integers(1, self.count)) % self.count
+        there = (here + rng.integers(1, len(self.centres))) % len(self.centres)
         proposal = self.centres[there] + self.roots[there] @ standard
         if self.locate(proposal)[0] != there:  # the move back would be a different one
             return position

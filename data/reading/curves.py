@@ -16,7 +16,7 @@ from recoverycycle.data.cells.ordinals import PER_YEAR, read_periods
 from recoverycycle.data.economy.series import label, per_year, refuse_blank_periods
 from recoverycycle.data.files import frames
 from recoverycycle.data.files.opening import open_table
-from recoverycycle.data.findings import Finding, caution, remark
+from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.reading import terms
 from recoverycycle.data.reading.book import NewLoans
 from recoverycycle.data.reading.units import CHANCE, SHARE
@@ -230,7 +230,7 @@ def _completed(
             f"{grid.table.source}: {grid.title(*np.argwhere(short)[0])} ends before some loans do, "
             f"and keeps its last value.{hint}"
         )
-        findings.append((caution if hint else remark)("curve_extended", text))
+        findings.append(Finding("curve_extended", "warning" if hint else "info", text))
     return np.nan_to_num(yearly)
 
 

@@ -15,7 +15,7 @@ from recoverycycle.data.ledger.options import LedgerOptions
 from recoverycycle.data.ledger.plain import plain_frame
 from recoverycycle.data.snapshots.episodes import find_episodes, left_in_bulk, within
 from recoverycycle.data.snapshots.options import SnapshotOptions
-from recoverycycle.data.snapshots.rows import Rows, cash_received, note_gaps
+from recoverycycle.data.snapshots.rows import Histories, cash_received, note_gaps
 from recoverycycle.data.table import Table
 
 OUTCOMES = "cured", "repaid", "written off", "sold", "vanished", "open"
@@ -27,7 +27,7 @@ _OF_VANISHED = {
 }
 
 
-def to_ledger(rows: Rows, options: SnapshotOptions, read: dict[str, Any]) -> Ledger:
+def to_ledger(rows: Histories, options: SnapshotOptions, read: dict[str, Any]) -> Ledger:
     balance, in_default = _standing(rows, options)
     written_off = rows.flows(options.written_off, "written_off")
     cash = cash_received(rows, options, balance, written_off)
@@ -96,7 +96,7 @@ def to_ledger(rows: Rows, options: SnapshotOptions, read: dict[str, Any]) -> Led
     )
 
 
-def _standing(rows: Rows, options: SnapshotOptions) -> tuple[np.ndarray, np.ndarray]:
+def _standing(rows: Histories, options: SnapshotOptions) -> tuple[np.ndarray, np.ndarray]:
     """Each row's balance, and whether it is in default."""
     balance = rows.amounts(options.balance, "the balance")
     rows.refuse(np.isnan(balance), options.balance, "it is blank. Write 0 if nothing is owed.")
@@ -113,7 +113,7 @@ def _standing(rows: Rows, options: SnapshotOptions) -> tuple[np.ndarray, np.ndar
 
 
 def _endings(
-    rows: Rows,
+    rows: Histories,
     options: SnapshotOptions,
     found: pd.DataFrame,
     is_performing: np.ndarray,
@@ -146,13 +146,13 @@ def _endings(
     return found.assign(outcome=outcome, treated=treated, resolved=resolved)
 
 
-def _marked(rows: Rows, positions: np.ndarray | pd.Series) -> np.ndarray:
+def _marked(rows: Histories, positions: np.ndarray | pd.Series) -> np.ndarray:
     marked = np.zeros(len(rows.day), dtype=bool)
     marked[positions] = True
     return marked
 
 
-def _note_odd_accounts(rows: Rows, found: pd.DataFrame, is_dated: np.ndarray) -> None:
+def _note_odd_accounts(rows: Histories, found: pd.DataFrame, is_dated: np.ndarray) -> None:
     undated = found[~is_dated]
     owed = undated["balance_left"][undated["outcome"] == "open"].sum()
     rows.note(
@@ -176,7 +176,7 @@ def _note_odd_accounts(rows: Rows, found: pd.DataFrame, is_dated: np.ndarray) ->
     )
 
 
-def _loans(rows: Rows, key: str, defaults: pd.DataFrame) -> tuple[Table, dict[str, str]]:
+def _loans(rows: Histories, key: str, defaults: pd.DataFrame) -> tuple[Table, dict[str, str]]:
     """Each default's own row with what became of it, and the names of the columns added."""
     position = rows.position[defaults["start"]]
     table = rows.table.in_full(np.sort(position))
@@ -202,7 +202,7 @@ def _loans(rows: Rows, key: str, defaults: pd.DataFrame) -> tuple[Table, dict[st
 
 
 def _flows(
-    rows: Rows,
+    rows: Histories,
     ids: pd.Series,
     defaults: pd.DataFrame,
     counts: np.ndarray,
@@ -226,7 +226,7 @@ def _flows(
     return Table(rows.table.source, pd.DataFrame(columns, labels))
 
 
-def _last_day(rows: Rows, options: SnapshotOptions) -> int:
+def _last_day(rows: Histories, options: SnapshotOptions) -> int:
     """A monthly row stands for its month, so that every step of the cash model has as many."""
     last = int(rows.calendar[-1])
     table = rows.table
@@ -241,7 +241,7 @@ def _last_day(rows: Rows, options: SnapshotOptions) -> int:
     return int(last_day(last, "month")) if rows.spacing > 25 else last
 
 
-def _at_risk(rows: Rows, is_performing: np.ndarray) -> pd.Series:
+def _at_risk(rows: Histories, is_performing: np.ndarray) -> pd.Series:
     """For each month after the first date, those performing on the last date before it."""
     counts = pd.Series(
         np.bincount(rows.turn, is_performing), ordinal_of(rows.calendar, "month") + 1
@@ -253,7 +253,7 @@ def _at_risk(rows: Rows, is_performing: np.ndarray) -> pd.Series:
 
 
 def _performing(
-    rows: Rows, key: str, is_performing: np.ndarray, balance: np.ndarray, exposure: str
+    rows: Histories, key: str, is_performing: np.ndarray, balance: np.ndarray, exposure: str
 ) -> pd.DataFrame:
     now = np.flatnonzero(is_performing & rows.is_last & (rows.turn == len(rows.calendar) - 1))
     now = now[rows.position[now].argsort()]
@@ -263,7 +263,7 @@ def _performing(
 
 
 def _reconciliation(
-    rows: Rows,
+    rows: Histories,
     found: pd.DataFrame,
     is_dated: np.ndarray,
     net: np.ndarray,

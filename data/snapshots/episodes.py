@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.snapshots.rows import Rows
+from recoverycycle.data.snapshots.rows import Histories
 from recoverycycle.data.workouts.timeline import DAYS_IN_MONTH
 
 SAME_DEFAULT = 9  # months after its end within which a default goes on
@@ -15,7 +15,7 @@ IN_BULK = 5  # performing accounts that stop on one date, and times the usual sh
 
 @dataclass
 class Episode:
-    """Rows are positions in `Rows`."""
+    """Rows are positions in `Histories`."""
 
     start: int
     end: int  # the row in which it closed, or the account's last
@@ -26,7 +26,11 @@ class Episode:
 
 
 def find_episodes(
-    rows: Rows, in_default: np.ndarray, balance: np.ndarray, exposure: np.ndarray, probation: float
+    rows: Histories,
+    in_default: np.ndarray,
+    balance: np.ndarray,
+    exposure: np.ndarray,
+    probation: float,
 ) -> pd.DataFrame:
     """A row for each, whose `outcome` is open, cured or closed."""
     begins = np.flatnonzero(in_default & (exposure > 0))
@@ -71,7 +75,7 @@ def _of_account(
     return found
 
 
-def left_in_bulk(rows: Rows, is_performing: np.ndarray) -> np.ndarray:
+def left_in_bulk(rows: Histories, is_performing: np.ndarray) -> np.ndarray:
     """For each turn, whether many performing accounts have their last row in it."""
     turns = len(rows.calendar)
     present = np.maximum(np.bincount(rows.turn[is_performing], minlength=turns), 1)

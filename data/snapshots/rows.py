@@ -22,7 +22,7 @@ from recoverycycle.data.workouts.timeline import DAYS_IN_MONTH
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Histories:
     """Arrays have an entry for each row, and run through one account's dates before the next's."""
 
     table: Table
@@ -111,7 +111,7 @@ class Rows:
         return np.where(self.is_first, 0, np.diff(values, prepend=0))
 
 
-def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Rows:
+def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Histories:
     key = table.find(options.id, "the identifier (id)")
     dated = table.find(options.date, "the reporting date (date)")
     account, names = keys(table, key)
@@ -124,7 +124,7 @@ def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Ro
         raise table.error(key, "it names no account. Supply it.", int(blank.argmax()))
     order = np.lexsort([day, account]).astype(np.int32)
     order = order[is_seen[order]]
-    rows = Rows(table, names, order, account[order], day[order], notes)
+    rows = Histories(table, names, order, account[order], day[order], notes)
     is_repeat = np.r_[~rows.is_first[1:] & (np.diff(rows.day) == 0), False]
     if (rows.is_first | np.roll(is_repeat, 1)).all():
         raise InputError(
@@ -135,7 +135,7 @@ def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Ro
         remedy = "Only the last such row counts. If they are tranches, give each an identifier."
         rows.note("repeated_rows", is_repeat, "row(s) repeat an account and a date", remedy)
         order = order[~is_repeat]
-        rows = Rows(table, names, order, account[order], day[order], notes)
+        rows = Histories(table, names, order, account[order], day[order], notes)
     if pair := alike(names):
         text = f"{pair} count as two accounts. If they are one, write them alike."
         notes.append(caution("identifiers_almost_match", str(table.error(key, text))))
@@ -158,7 +158,7 @@ def _days(table: Table, name: str) -> np.ndarray:
 
 
 def cash_received(
-    rows: Rows, options: SnapshotOptions, balance: np.ndarray, written_off: np.ndarray
+    rows: Histories, options: SnapshotOptions, balance: np.ndarray, written_off: np.ndarray
 ) -> np.ndarray:
     if options.paid:
         return rows.flows(options.paid, "paid")
@@ -175,7 +175,7 @@ def cash_received(
     return np.round(-rows.change(balance) - written_off, 8)
 
 
-def _from_totals(rows: Rows, total: np.ndarray) -> np.ndarray:
+def _from_totals(rows: Histories, total: np.ndarray) -> np.ndarray:
     """A blank is no change. Totals that most accounts start again on one date are not reversals."""
     total = pd.Series(np.where(rows.is_first, np.nan_to_num(total), total)).ffill().to_numpy()
     cash = np.round(rows.change(total), 8)
@@ -189,7 +189,7 @@ def _from_totals(rows: Rows, total: np.ndarray) -> np.ndarray:
     return np.where(restarts, total, cash)
 
 
-def note_gaps(rows: Rows, options: SnapshotOptions, balance: np.ndarray) -> None:
+def note_gaps(rows: Histories, options: SnapshotOptions, balance: np.ndarray) -> None:
     treatment = "The account goes on from its next row. " + (
         "Cash in the gap is not known, and counts as none."
         if options.paid

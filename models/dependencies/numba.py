@@ -1,9 +1,10 @@
 """Numba's private and version-specific names."""
 
 import contextlib
-import os
+import functools
+import hashlib
 import pickle
-import sys
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,25 @@ from numba.experimental import structref as structref
 INLINED = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # For code that allocates nothing, and would spend its time counting references to arrays.
 UNCOUNTED = {"_nrt": False}
+_COMPILED = rb"numba|NamedTuple|Y_FULL ="  # compiled code, or a type or constant that it holds
+
+
+@functools.cache
+def _sources_digest() -> str:
+    """That of every file with compiled code. Numba itself looks only at a function's own."""
+    package = Path(__file__).resolve().parents[2]
+    files = sorted(
+        path for name in ("models", "custom_steps") for path in (package / name).rglob("*.py")
+    )
+    texts = (path.read_bytes() for path in [*files, package / "data" / "scale.py"])
+    return hashlib.sha256(b"".join(t for t in texts if re.search(_COMPILED, t))).hexdigest()
 
 
 class _MendingCache(FunctionCache):
-    """An entry that was cut short, as by a full disk, is compiled again."""
+    """An entry is compiled again if any source has changed, or if a full disk cut it short."""
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return *super()._index_key(sig, codegen), _sources_digest()
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -54,15 +70,3 @@ def signature_for(function: Any, arguments: tuple[Any, ...]) -> Any:
     """Compile `function` for these argument types, and return the whole signature."""
     function.compile(arguments)
     return function.overloads[arguments].signature
-
-
-def is_worth_precompiling(function: Any) -> bool:
-    """Whether `function` is neither in memory nor on disk, though it could be kept on disk."""
-    if function.signatures or function.stats.cache_path is None:
-        return False
-    source = Path(function.py_func.__code__.co_filename)
-    python = "py{}{}".format(*sys.version_info)
-    indexes = Path(function.stats.cache_path).glob(
-        f"{source.stem}.{function.__name__}-*.{python}*.nbi"
-    )
-    return not any(os.path.getmtime(index) >= os.path.getmtime(source) for index in indexes)
