@@ -20,11 +20,11 @@ from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
+from recoverycycle.data.formulas.design import rows_of
 from recoverycycle.data.ledger.options import ledger_rate
 from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
-from recoverycycle.data.reading.assembly import rows_of
 from recoverycycle.data.reading.book import NewLoans
 from recoverycycle.data.reading.curves import KINDS, read_curves
 from recoverycycle.data.reading.identifiers import match_workouts

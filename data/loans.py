@@ -12,7 +12,7 @@ import pandas as pd
 from recoverycycle.data.cells.days import first_day
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
-from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
+from recoverycycle.data.formulas.design import Design, Determinants, rows_of, with_gaps
 from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.scale import EPSILON, to_probit
@@ -171,7 +171,7 @@ class Loans:
 
     @property
     def mean_lgd(self) -> float:
-        """That of the resolved loans, within 0 and 1."""
+        """The mean LGD of the resolved loans, within 0 and 1."""
         return float(1 - self.recovery.mean())
 
     @property
@@ -243,7 +243,7 @@ class Loans:
 
     def _only(self, rows: np.ndarray, design: Design) -> "Loans":
         """These resolved loans, with the design learnt from them alone."""
-        data = {name: column[rows] for name, column in self.determinants.items()}
+        data = rows_of(self.determinants, rows)
         count = int(rows.sum())
         design = design.learn(data, count)
         account = self.account
@@ -269,27 +269,20 @@ class Loans:
         if not then.resolved.any():
             raise InputError(f"No workout had ended by {then.label}. Choose a later period.")
         period = now.merged(self.period, still_open.period)
-        data = {
-            name: now.merged(self.determinants[name], column)
-            for name, column in still_open.determinants.items()
-        }
+        data = workouts.merged(self.determinants)
         was_open = np.flatnonzero((period < position) & ~then.resolved)
-        own = {name: column[was_open] for name, column in data.items()}
+        own = rows_of(data, was_open)
         design = replace(self.design, also_filled=with_gaps(own))
         loans = self._only(then.resolved[now.resolved], design)
         was_open = np.delete(was_open, list(loans.design.matrix(own, len(was_open))[1]))
 
-        columns = {
-            n: now.merged(getattr(self, n), getattr(still_open, n)) for n in ("exposure", "ids")
-        }
+        exposure = now.merged(self.exposure, still_open.exposure)
+        ids = now.merged(self.ids, still_open.ids)
+        columns = rows_of({"exposure": exposure, "ids": ids}, was_open)
         used = np.union1d(np.flatnonzero(then.resolved), was_open)
         periods = replace(self.periods, count=int(period[used].max()) + 1)
         earlier = Workouts.from_timeline(
-            then.take(used),
-            periods,
-            period[was_open],
-            {name: column[was_open] for name, column in data.items()},
-            **{name: values[was_open] for name, values in columns.items() if values is not None},
+            then.take(used), periods, period[was_open], rows_of(data, was_open), **columns
         )
         options = self.account.options | {"as_of": then.label, "recovered_so_far": None}
         return replace(
@@ -315,9 +308,7 @@ class Loans:
             excess=merged(self.excess, recovery - recovery.clip(0, 1)),
             period=merged(self.period, still.period),
             x=merged(self.x, self.design.matrix(still.determinants, len(still))[0]),
-            determinants={
-                n: merged(self.determinants[n], v) for n, v in still.determinants.items()
-            },
+            determinants=self.workouts.merged(self.determinants),
             exposure=merged(self.exposure, still.exposure),
             ids=merged(self.ids, still.ids),
             workouts=None,

@@ -176,6 +176,11 @@ class Table:
         row = "" if position is None else f", row {self.cells.index[position]}"
         return InputError(f"{self.source}, column {column!r}{row}: {problem}")
 
+    def refuse(self, column: str, is_faulty: np.ndarray, problem: str) -> None:
+        """Raise the `error` for the first faulty row, if there is one."""
+        if is_faulty.any():
+            raise self.error(column, problem, int(is_faulty.argmax()))
+
     @cached_property
     def usual_decimal(self) -> str | None:
         """The decimal mark of the file as a whole, for a column that could be read either way."""

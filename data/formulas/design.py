@@ -4,7 +4,7 @@ All that is learnt from the training loans is plain data.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -229,6 +229,12 @@ def _typical(column: np.ndarray) -> Any:
     return pd.Series(column).mode()[0] if column.dtype == object else _upper_median(column)
 
 
+def rows_of(columns: Mapping[str, np.ndarray | None], rows: np.ndarray) -> Determinants:
+    """The entries that a mask or a list of positions picks, from each column that is not None."""
+    picked = slice(None) if rows.dtype == bool and rows.all() else rows
+    return {name: values[picked] for name, values in columns.items() if values is not None}
+
+
 def with_gaps(data: Determinants) -> list[str]:
     """The determinants that some of these loans lack."""
     return [name for name, column in data.items() if pd.isna(column).any()]
@@ -264,11 +270,8 @@ def _knots(factor: Factor, values: np.ndarray) -> list[float]:
     finite = values[np.isfinite(values)]
     count = {"bs": factor.size - 1, "poly": 2}.get(factor.expansion, factor.size + 1)
     margin = 0.01 if factor.expansion in ("ramps", "ranks") else 0.0
-    knots = (
-        np.unique(np.quantile(finite, np.linspace(margin, 1 - margin, count)))
-        if len(finite)
-        else finite
-    )
+    shares = np.linspace(margin, 1 - margin, count)
+    knots = np.unique(np.quantile(finite, shares)) if len(finite) else finite
     if len(knots) < 2:
         raise InputError(f"The formula's {factor.name!r} needs a column that varies. Leave it out.")
     return [float(knot) for knot in knots]

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -34,6 +35,12 @@ def columns_in(text: str) -> list[str]:
         return [] if isinstance(tree, ast.Name) and "`" not in text else columns_of(tree)
     except NOT_ALLOWED:
         return []
+
+
+def columns_named(texts: Iterable[str | None]) -> list[str]:
+    """The columns that these options could mean: each as it stands, and those in its arithmetic."""
+    named = [str(text) for text in texts if text is not None]
+    return named + [column for text in named for column in columns_in(text)]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,12 @@ from recoverycycle.data.cautions.evidence import Evidence, Suspect
 from recoverycycle.data.cells.days import last_day, read_as_of
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
-from recoverycycle.data.formulas.expressions import Condition, columns_in, read_amount
+from recoverycycle.data.formulas.design import rows_of
+from recoverycycle.data.formulas.expressions import (
+    Condition,
+    columns_named,
+    read_amount,
+)
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.ledger.payments import Payments, months
@@ -23,7 +28,8 @@ from recoverycycle.data.reading import assembly
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative
 from recoverycycle.data.workouts.durations import Workouts
-from recoverycycle.data.workouts.resolution import ROLE, TOO_LATE, read_timeline
+from recoverycycle.data.workouts.open_rows import lost_rows
+from recoverycycle.data.workouts.resolution import ROLE, read_timeline
 from recoverycycle.data.workouts.timeline import Timeline
 
 ROUNDING = 1e-5  # a recovery this near to 1 is a full one, less the cents
@@ -37,6 +43,7 @@ _OF_OUTCOMES = (
     "other_unit",
 )
 _TAKEN = "recovery", "lgd", "recovered", "lost", "recovered_so_far", "unfinished", "resolved_since"
+_BY_LOAN = "recovery", "period", "x", "exposure", "ids", "excess"
 
 
 def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None) -> Loans:
@@ -44,24 +51,22 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     table = replace(ledger.loans, cells=ledger.loans.cells.copy(), notes=[])
     recovered = table.cells["recovery"].to_numpy()
     recovered = np.where(np.abs(recovered - 1) < ROUNDING, 1.0, recovered)
-    sieve, account, ids, roles = assembly.start(table, options)
+    draft = assembly.start(table, options)
+    sieve = draft.sieve
+    account = draft.account
     rows = np.flatnonzero(table.cells.index.isin(sieve.table.cells.index))
-    when = assembly.read_period(sieve, options)
-    timeline = _timeline(ledger, rows, sieve, options, when.freq, account.findings)
+    assembly.read_period(draft, options)
+    timeline = _timeline(ledger, rows, sieve, options, draft.freq, account.findings)
     is_open = ~timeline.resolved
-    assembly.count_defaults(sieve, options, account, when, timeline.as_of)
+    assembly.count_defaults(draft, options, timeline.as_of)
     so_far = np.where(is_open, recovered[rows].clip(0, 1), recovered[rows])
     sieve.table.cells = sieve.table.cells.assign(recovery=so_far)
 
-    found = assembly.examine(
-        sieve, options, account, when, roles | _roles(ledger, options, balance)
-    )
-    doubts = assembly.doubts_about(found, when, _tell_the_open(found, is_open))
+    draft.roles |= _roles(ledger, options, balance)
+    found = assembly.examine(draft, options)
+    doubts = assembly.doubts_about(draft, found, _tell_the_open(found, is_open))
     assembly.drop_gaps(sieve, options, found.selection.with_groups)
-    data = assembly.rows_of(found.selection.with_groups, sieve.kept)
-    design, x = assembly.learn_design(sieve, assembly.plan_design(found, data), data)
-    periods = when.span(sieve.table, sieve.kept)
-    every = assembly.kept_loans(sieve, found, account, when, periods, design, x, data, ids)
+    every = assembly.finish(draft, found)
     doubts += assembly.cautions_about(every, found)
     account.findings += assembly.changes(every) + [f for f in doubts if f.code not in _OF_OUTCOMES]
     asked = ledger.snapshots.asked if ledger.snapshots else vars(ledger.options)
@@ -78,16 +83,8 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     if ledger.sold is None:
         ended = np.where(np.isnan(payments.cure_share), months(timeline.end[kept]), np.nan)
         account.findings += suspicions.about_a_sale(payments, ended)
-    loans = _apart(every, timeline.take(kept), recovered[rows[kept]], payments)
-    is_lost = (
-        is_open & ~kept & (sieve.reasons != TOO_LATE) & ~(np.asarray(found.outcomes.exposure) <= 0)
-    )
-    lost = [
-        (str(row), why)
-        for row, why in zip(sieve.table.cells.index[is_lost], sieve.reasons[is_lost])
-    ]
-    assert loans.workouts is not None
-    return replace(loans, workouts=replace(loans.workouts, dropped=lost))
+    lost = lost_rows(sieve, is_open, found.outcomes.exposure)
+    return _apart(every, timeline.take(kept), recovered[rows[kept]], payments, lost)
 
 
 def _options(ledger: Ledger, given: ReadOptions) -> ReadOptions:
@@ -121,8 +118,8 @@ def _roles(ledger: Ledger, options: ReadOptions, balance: str | None) -> dict[st
     named = [options.resolved, own.cured, own.cure_balance, balance, *as_texts(own.flow_columns)]
     named += Condition(own.sold, "sold").columns if own.sold else ()
     named += ledger.snapshots.later if ledger.snapshots else ()
-    names = [name for text in filter(None, named) for name in (text, *columns_in(text))]
-    return {column: "" for name in (*names, "last_flow") for column in ledger.loans.matches(name)}
+    names = [*columns_named(filter(None, named)), "last_flow"]
+    return {column: "" for name in names for column in ledger.loans.matches(name)}
 
 
 def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> list[Suspect]:
@@ -166,9 +163,9 @@ def _timeline(
         text = findings[k].text.partition("Give that period")[0]
         remedy = "Keep only the defaults from then on, with where (--where)."
         findings[k : k + 1] = [] if ledger.snapshots else [replace(findings[k], text=text + remedy)]
-    if ledger.sold is not None and (lacking := ledger.sold[rows] & undated & sieve.kept).any():
+    if ledger.sold is not None:
         problem = "this loan was sold, so it needs the date of the sale. Supply it."
-        raise table.error(ended, problem, int(lacking.argmax()))
+        table.refuse(ended, ledger.sold[rows] & undated & sieve.kept, problem)
     return replace(timeline, end=np.fmin(timeline.end, ledger.cured[rows])).at(as_of)
 
 
@@ -201,30 +198,25 @@ def _payments(
     )
 
 
-def _apart(every: Loans, timeline: Timeline, recovered: np.ndarray, payments: Payments) -> Loans:
+def _apart(
+    every: Loans,
+    timeline: Timeline,
+    recovered: np.ndarray,
+    payments: Payments,
+    lost: list[tuple[str, str]],
+) -> Loans:
     """The resolved loans, with the open ones as their workouts."""
     is_open = ~timeline.resolved
     if (blank := np.isnan(payments.balance) & is_open).any():
         raise InputError(
             f"Row {timeline.rows[blank.argmax()]} is open, and its balance is blank. Supply it."
         )
-    assert every.exposure is not None and every.ids is not None
-    workouts = Workouts.from_timeline(
-        timeline,
-        every.periods,
-        every.period[is_open],
-        assembly.rows_of(every.determinants, is_open),
-        exposure=every.exposure[is_open],
-        ids=every.ids[is_open],
-        recovered=recovered[is_open],
-    )
-    arrays = {
-        name: getattr(every, name)
-        for name in ("recovery", "period", "x", "exposure", "ids", "excess")
-    }
+    data = rows_of(every.determinants, is_open)
+    own = rows_of({"exposure": every.exposure, "ids": every.ids, "recovered": recovered}, is_open)
+    workouts = Workouts.from_timeline(timeline, every.periods, every.period[is_open], data, **own)
     return replace(
         every,
-        **{name: values[~is_open] for name, values in arrays.items() if values is not None},
-        determinants=assembly.rows_of(every.determinants, ~is_open),
-        workouts=replace(workouts, payments=payments),
+        **rows_of({name: getattr(every, name) for name in _BY_LOAN}, ~is_open),
+        determinants=rows_of(every.determinants, ~is_open),
+        workouts=replace(workouts, payments=payments, dropped=lost),
     )

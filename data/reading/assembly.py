@@ -1,6 +1,6 @@
 """From a table to `Loans`: the rows, then the outcomes, then the determinants."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from recoverycycle.data.cells.days import read_days
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.formulas.design import Design, Determinants, rows_of
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.periods import Periods, span
@@ -29,101 +29,105 @@ from recoverycycle.data.reading.target import clip, read_outcomes
 from recoverycycle.data.scale import EPSILON
 from recoverycycle.data.table import Table
 
-Roles = dict[str, str]  # columns with another use, and what to say of each among those left out
 
+@dataclass
+class Draft:
+    """Loans in the making. Arrays have an entry for each row of the sieve's table."""
 
-@dataclass(frozen=True)
-class When:
-    """The period's column, each row's ordinal and the frequency."""
+    sieve: Sieve
+    account: Account
+    ordinals: np.ndarray  # without a column of periods, all is period 1
+    freq: str = "index"
+    period: str | None = None  # that column
+    ids: np.ndarray | None = None
+    # Columns with another use, and what to say of each among those left out.
+    roles: dict[str, str] = field(default_factory=dict)
 
-    name: str | None
-    ordinals: np.ndarray
-    freq: str
-
-    def span(self, table: Table, rows: np.ndarray) -> Periods:
-        return span(table, self.name or "", np.where(rows, self.ordinals, np.nan), self.freq)
-
-
-def start(table: Table, options: ReadOptions) -> tuple[Sieve, Account, np.ndarray | None, Roles]:
-    """The rows that match `where`, a new account, and the identifiers with their column."""
-    account = Account(rows_read=len(table))
-    sieve = Sieve(table, options.missing == "refuse")
-    select_rows(sieve, options, account.findings)
-    if options.id is None:
-        return sieve, account, None, {}
-    key = sieve.table.find(options.id, "the identifier (id)")
-    return sieve, account, read_ids(sieve.table, key, account.findings), {key: IDENTIFIER}
+    def span(self) -> Periods:
+        """The periods of the rows that have not been dropped."""
+        ordinals = np.where(self.sieve.reasons == "", self.ordinals, np.nan)
+        return span(self.sieve.table, self.period or "", ordinals, self.freq)
 
 
 def assemble(table: Table, options: ReadOptions) -> Loans:
     """The loans of a table, with an account of all that was dropped, changed or doubted."""
-    sieve, account, ids, roles = start(table, options)
-    when = read_period(sieve, options)
-    count_defaults(sieve, options, account, when)
-    found = examine(sieve, options, account, when, roles)
-    doubts = doubts_about(found, when, [])
-    drop_gaps(sieve, options, found.selection.with_groups)
-    check_enough(sieve, found.outcomes.rates)
-    data = rows_of(found.selection.with_groups, sieve.kept)
-    design, x = learn_design(sieve, plan_design(found, data), data)
-    periods = when.span(sieve.table, sieve.kept)
-    loans = kept_loans(sieve, found, account, when, periods, design, x, data, ids)
-    account.findings += changes(loans) + doubts + cautions_about(loans, found)
+    draft = start(table, options)
+    read_period(draft, options)
+    count_defaults(draft, options)
+    found = examine(draft, options)
+    doubts = doubts_about(draft, found, [])
+    drop_gaps(draft.sieve, options, found.selection.with_groups)
+    check_enough(draft.sieve, found.outcomes.rates)
+    loans = finish(draft, found)
+    draft.account.findings += changes(loans) + doubts + cautions_about(loans, found)
     return loans
 
 
-def read_period(sieve: Sieve, options: ReadOptions) -> When:
-    """Without a column for it, all is period 1."""
-    table = sieve.table
+def start(table: Table, options: ReadOptions) -> Draft:
+    """The rows that match `where`, with a new account and their identifiers."""
+    account = Account(rows_read=len(table))
+    sieve = Sieve(table, options.missing == "refuse")
+    select_rows(sieve, options, account.findings)
+    draft = Draft(sieve, account, np.ones(len(sieve.table)))
+    if options.id is not None:
+        key = sieve.table.find(options.id, "the identifier (id)")
+        draft.ids = read_ids(sieve.table, key, account.findings)
+        draft.roles[key] = IDENTIFIER
+    return draft
+
+
+def read_period(draft: Draft, options: ReadOptions) -> None:
+    """Give each row its ordinal, and drop the rows that have none."""
     if options.period is None:
-        return When(None, np.ones(len(table)), "index")
+        return
+    table = draft.sieve.table
     name = table.find(options.period, "the period")
     column, freq = read_periods(table, name, options.freq, options.date_order, options.day_numbers)
-    sieve.drop_missing(name, column.strict(table, name))
-    return When(name, column.values, freq)
+    draft.period = name
+    draft.freq = freq
+    draft.ordinals = column.strict(table, name)
+    draft.sieve.drop_missing(name, draft.ordinals)
 
 
-def count_defaults(
-    sieve: Sieve, options: ReadOptions, account: Account, when: When, as_of: int | None = None
-) -> None:
+def count_defaults(draft: Draft, options: ReadOptions, as_of: int | None = None) -> None:
     """Record each period's defaults before any is dropped, and how much of it the file covers."""
-    if when.name is None:
+    if draft.period is None:
         return
-    labels = Periods(when.freq, 0, 1)
-    used, counts = np.unique(when.ordinals[sieve.kept], return_counts=True)
-    account.defaults_read = {str(labels.label(t)): int(n) for t, n in zip(used, counts)}
+    kept = draft.sieve.kept
+    label = Periods(draft.freq, 0, 1).label
+    used, counts = np.unique(draft.ordinals[kept], return_counts=True)
+    draft.account.defaults_read = {str(label(t)): int(n) for t, n in zip(used, counts)}
     try:
-        days = read_days(sieve.table, when.name, options.date_order, options.day_numbers)
+        days = read_days(draft.sieve.table, draft.period, options.date_order, options.day_numbers)
     except InputError:  # such as 01/02/2008, whose year is clear although its day is not
         return
-    shares = covered_shares(replace(days, first=days.first[sieve.kept]), when.freq, as_of)
-    account.covered = {str(labels.label(t)): share for t, share in shares.items()}
+    shares = covered_shares(replace(days, first=days.first[kept]), draft.freq, as_of)
+    draft.account.covered = {str(label(t)): share for t, share in shares.items()}
 
 
-def examine(
-    sieve: Sieve, options: ReadOptions, account: Account, when: When, roles: Roles
-) -> Evidence:
+def examine(draft: Draft, options: ReadOptions) -> Evidence:
     """Read the outcomes and the determinants."""
+    sieve = draft.sieve
     table = sieve.table
-    outcomes = read_outcomes(sieve, options, account.findings)
+    outcomes = read_outcomes(sieve, options, draft.account.findings)
     check_enough(sieve, outcomes.rates)
-    roles = roles | outcomes.roles | ({when.name: ""} if when.name else {})
+    roles = draft.roles | outcomes.roles | ({draft.period: ""} if draft.period else {})
     groups = read_groups(table, options, outcomes.name)
     roles |= dict.fromkeys(groups, "")
     if options.names_determinants:
         selection = named_determinants(table, options, outcomes.name)
     else:
-        selection = default_determinants(table, roles, sieve.kept, outcomes, when.ordinals)
+        selection = default_determinants(table, roles, sieve.kept, outcomes, draft.ordinals)
     for name in groups.keys() & selection.data.keys():
         raise table.error(name, "it is both a group and a covariate. Give it as one of the two.")
     selection.groups = groups
     usable = sieve.kept.copy()
-    return Evidence(table, options, outcomes, selection, when.name, roles, usable, sieve.reasons)
+    return Evidence(table, options, outcomes, selection, draft.period, roles, usable, sieve.reasons)
 
 
-def doubts_about(evidence: Evidence, when: When, suspects: list[Suspect]) -> list[Finding]:
+def doubts_about(draft: Draft, evidence: Evidence, suspects: list[Suspect]) -> list[Finding]:
     doubts = repeats.repeats(evidence) + _screen(evidence, suspects)
-    return doubts + gaps.gaps(evidence, when.ordinals, when.freq)
+    return doubts + gaps.gaps(evidence, draft.ordinals, draft.freq)
 
 
 def drop_gaps(sieve: Sieve, options: ReadOptions, data: Determinants) -> None:
@@ -131,45 +135,44 @@ def drop_gaps(sieve: Sieve, options: ReadOptions, data: Determinants) -> None:
         sieve.drop_missing(name, values)
 
 
-def rows_of(data: Determinants, kept: np.ndarray) -> Determinants:
-    rows = slice(None) if kept.all() else kept
-    return {name: values[rows] for name, values in data.items()}
+def finish(draft: Draft, evidence: Evidence) -> Loans:
+    """The rows that the sieve has kept, with a design learnt from all of them."""
+    data = rows_of(evidence.selection.with_groups, draft.sieve.kept)
+    design, x = learn_design(draft.sieve, plan_design(evidence, data), data)
+    return kept_loans(draft, evidence, draft.span(), design, x, data)
 
 
 def kept_loans(
-    sieve: Sieve,
+    draft: Draft,
     evidence: Evidence,
-    account: Account,
-    when: When,
     periods: Periods,
     design: Design,
     x: np.ndarray,
     data: Determinants,
-    ids: np.ndarray | None,
 ) -> Loans:
     """The rows that the sieve has kept, with their account completed."""
     outcomes = evidence.outcomes
-    options = evidence.options
-    rows = sieve.kept
-    found = replace(options, scale_found=outcomes.scale, sign_found=outcomes.sign)
+    account = draft.account
+    rows = draft.sieve.kept
+    found = replace(evidence.options, scale_found=outcomes.scale, sign_found=outcomes.sign)
     account.options = asdict(found)
     account.findings[:0] = evidence.table.notes
-    account.dropped = sieve.counts()
+    account.dropped = draft.sieve.counts()
     account.left_out = evidence.selection.left_out | dict.fromkeys(design.constant, "constant")
     rates = outcomes.rates[rows]
-    keep = options.out_of_range == "keep"
+    keep = found.out_of_range == "keep"
     recovery = clip(rates, account, keep)
     return Loans(
         recovery=recovery,
-        period=(when.ordinals[rows] - periods.first).astype(np.int64),
+        period=(draft.ordinals[rows] - periods.first).astype(np.int64),
         x=x,
         periods=periods,
         design=design,
         determinants=data,
         account=account,
         exposure=None if outcomes.exposure is None else outcomes.exposure[rows],
-        dropped=sieve.dropped(),
-        ids=None if ids is None else ids[rows],
+        dropped=draft.sieve.dropped(),
+        ids=None if draft.ids is None else draft.ids[rows],
         excess=rates - recovery if keep else None,
     )
 

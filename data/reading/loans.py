@@ -8,7 +8,7 @@ from recoverycycle.data.cells.days import as_text
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import warn
-from recoverycycle.data.formulas.expressions import columns_in
+from recoverycycle.data.formulas.expressions import columns_named
 from recoverycycle.data.ledger.assembly import assemble_with_ledger
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.loans import Loans
@@ -176,9 +176,7 @@ def read_loans(
         return loans
     if balance is not None:
         raise InputError("balance is for loans that are read with their ledger (--ledger).")
-    given = (options.target, period, exposure, resolved, recovered_so_far)
-    named = [str(name) for name in given if name is not None]
-    wanted = named + [column for name in named for column in columns_in(name)]
+    wanted = columns_named([options.target, period, exposure, resolved, recovered_so_far])
     table = open_table(
         source, wanted, sheet=sheet, encoding=encoding, decimal=decimal, na_values=options.na_values
     )

@@ -88,7 +88,8 @@ def booked_negative(values: np.ndarray) -> bool:
     return len(below) > 2 * len(above) and -below.sum() > 10 * above.sum()
 
 
-def _negated(name: str, values: np.ndarray, warnings: list[Finding]) -> np.ndarray:
+def negated(name: str, values: np.ndarray, warnings: list[Finding]) -> np.ndarray:
+    """The values with their sign reversed, and a warning that says so."""
     text = f"{name!r} is booked as negative amounts, so its sign was reversed."
     warnings.append(caution("sign_reversed", text))
     return 0.0 - values
@@ -101,7 +102,7 @@ def read_exposure(
     exposure = held.column.strict(sieve.table, held.name, sieve.kept)
     # A difference of columns that comes out negative is the wrong way round.
     if held.sources == [held.name] and booked_negative(exposure[judged]):
-        exposure = _negated(held.name, exposure, warnings)
+        exposure = negated(held.name, exposure, warnings)
     sieve.drop_missing(held.name, exposure)
     sieve.drop(exposure <= 0, f"{held.name} is not positive")
     return exposure
@@ -133,7 +134,7 @@ def _target_values(
                 "correct it."
             )
             raise table.error(name, problem, int(np.argmax(values == code)))
-    return (_negated(name, values, warnings), -1) if negative else (values, 1)
+    return (negated(name, values, warnings), -1) if negative else (values, 1)
 
 
 def _has_dashes(cells: pd.Series) -> bool:

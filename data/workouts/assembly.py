@@ -10,84 +10,77 @@ import numpy as np
 from recoverycycle.data.cautions.hindsight import hindsight
 from recoverycycle.data.cells.days import shown_order
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.design import Design, Determinants, with_gaps
+from recoverycycle.data.formulas.design import Design, Determinants, rows_of, with_gaps
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading import assembly
-from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.table import Table
 from recoverycycle.data.workouts.durations import (
     DURATION,
     DURATION_COVARIATE,
     DURATION_TERM,
+    Workouts,
     duration,
 )
-from recoverycycle.data.workouts.open_rows import OpenRows
+from recoverycycle.data.workouts.open_rows import OpenRows, lost_rows
 from recoverycycle.data.workouts.resolution import ROLE, read_timeline
-from recoverycycle.data.workouts.timeline import Timeline
 
 
 def assemble_with_open(table: Table, given: ReadOptions) -> Loans:
-    sieve, account, ids, roles = assembly.start(table, given)
-    options, when, timeline, undated = _read_dates(sieve, given, account)
-    unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated)
-    closed = sieve.only(timeline.resolved)
-    positions = np.flatnonzero(closed.kept)
-    assembly.check_count(closed, int(unfinished.sieve.kept.sum()))
-    closed.narrow()
-    closed_when = replace(when, ordinals=when.ordinals[positions])
-    ended = sieve.table.find(str(given.resolved), ROLE)
-    roles = dict.fromkeys([ended, *unfinished.cash_columns()], "") | roles
-    found = assembly.examine(closed, given, account, closed_when, roles)
-
-    exposure = unfinished.exposure()
-    others = unfinished.determinants(found.selection.with_groups)
-    steps = timeline.take(positions).steps()
-    never_resolved = assembly.rows_of(others, unfinished.sieve.kept & undated)
-    doubts = assembly.doubts_about(found, closed_when, hindsight(found, steps, never_resolved))
-    others = {name: others[name] for name in found.selection.with_groups}
-    assembly.drop_gaps(closed, options, found.selection.with_groups)
-    assembly.drop_gaps(unfinished.sieve, options, others)
-    assembly.check_enough(closed, found.outcomes.rates)
-
-    data = assembly.rows_of(found.selection.with_groups, closed.kept)
-    open_data = assembly.rows_of(others, unfinished.sieve.kept)
-    plan = _with_duration(assembly.plan_design(found, data), open_data)
-    data[DURATION] = duration(steps[closed.kept], timeline.step(when.freq))
-    design, x = assembly.learn_design(closed, plan, data)
-    unfinished.drop_unscorable(design, others, account.findings)
-    recovered = unfinished.recovered(found.outcomes, exposure, account.findings)
-
-    periods = when.span(sieve.table, sieve.reasons == "")
-    own_ids = None if ids is None else ids[positions]
-    loans = assembly.kept_loans(
-        closed, found, account, closed_when, periods, design, x, data, own_ids
-    )
-    columns = {"exposure": exposure, "ids": ids, "recovered": recovered}
-    loans = replace(
-        loans, workouts=unfinished.workouts(timeline, periods, when.ordinals, others, columns)
-    )
-    account.findings += _equal_durations(account, ended) + assembly.changes(loans)
-    account.findings += unfinished.fill_notes(design, others)
-    account.findings += doubts + assembly.cautions_about(loans, found)
-    return loans
-
-
-def _read_dates(
-    sieve: Sieve, given: ReadOptions, account: Account
-) -> tuple[ReadOptions, assembly.When, Timeline, np.ndarray]:
-    """The options with the order of dates settled, the periods, and what `read_timeline` gives."""
-    table = sieve.table
+    """The resolved loans of a table, with the open ones as their workouts."""
+    draft = assembly.start(table, given)
+    sieve = draft.sieve
+    account = draft.account
     if DURATION in table.names:
         problem = "with resolved, this is the name of a covariate of the model's own. Rename it."
         raise table.error(DURATION, problem)
     ended = table.find(str(given.resolved), ROLE)
     begun = table.find(str(given.period), "the period")
-    options = replace(given, date_order=given.date_order or shown_order(table, [begun, ended]))
-    when = assembly.read_period(sieve, options)
-    timeline, undated = read_timeline(sieve, options, begun, ended, when.freq, account.findings)
-    assembly.count_defaults(sieve, options, account, when, timeline.as_of)
-    return options, when, timeline, undated
+    date_order = given.date_order or shown_order(sieve.table, [begun, ended])
+    options = replace(given, date_order=date_order)
+    assembly.read_period(draft, options)
+    timeline, undated = read_timeline(sieve, options, begun, ended, draft.freq, account.findings)
+    assembly.count_defaults(draft, options, timeline.as_of)
+
+    unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated)
+    positions = np.flatnonzero(sieve.kept & timeline.resolved)
+    closed = replace(draft, sieve=sieve.only(timeline.resolved), ordinals=draft.ordinals[positions])
+    assembly.check_count(closed.sieve, int(unfinished.sieve.kept.sum()))
+    closed.sieve.narrow()
+    closed.ids = None if draft.ids is None else draft.ids[positions]
+    closed.roles = dict.fromkeys([ended, *unfinished.cash_columns()], "") | draft.roles
+    found = assembly.examine(closed, given)
+
+    exposure = unfinished.exposure()
+    others = unfinished.determinants(found.selection.with_groups)
+    steps = timeline.take(positions).steps()
+    never_resolved = rows_of(others, unfinished.sieve.kept & undated)
+    doubts = assembly.doubts_about(closed, found, hindsight(found, steps, never_resolved))
+    others = {name: others[name] for name in found.selection.with_groups}
+    assembly.drop_gaps(closed.sieve, options, found.selection.with_groups)
+    assembly.drop_gaps(unfinished.sieve, options, others)
+    assembly.check_enough(closed.sieve, found.outcomes.rates)
+
+    data = rows_of(found.selection.with_groups, closed.sieve.kept)
+    plan = _with_duration(assembly.plan_design(found, data), rows_of(others, unfinished.sieve.kept))
+    data[DURATION] = duration(steps[closed.sieve.kept], timeline.step(draft.freq))
+    design, x = assembly.learn_design(closed.sieve, plan, data)
+    unfinished.drop_unscorable(design, others, account.findings)
+    recovered = unfinished.recovered(found.outcomes, exposure, account.findings)
+
+    periods = draft.span()
+    loans = assembly.kept_loans(closed, found, periods, design, x, data)
+    is_open = unfinished.sieve.kept
+    period = (draft.ordinals[is_open] - periods.first).astype(np.int64)
+    columns = rows_of({"exposure": exposure, "ids": draft.ids, "recovered": recovered}, is_open)
+    used = timeline.take(sieve.reasons == "")
+    workouts = Workouts.from_timeline(used, periods, period, rows_of(others, is_open), **columns)
+    was_open = np.where(np.isnan(draft.ordinals), undated, ~timeline.resolved)
+    loans = replace(loans, workouts=replace(workouts, dropped=lost_rows(sieve, was_open, exposure)))
+    account.findings += _equal_durations(account, ended) + assembly.changes(loans)
+    account.findings += unfinished.fill_notes(design, others)
+    account.findings += doubts + assembly.cautions_about(loans, found)
+    return loans
 
 
 def _with_duration(plan: Design, of_open_loans: Determinants) -> Design:

@@ -75,6 +75,11 @@ class Workouts:
         steps = timeline.steps()
         return cls(step, timeline.label, start[resolved], steps, still_open, timeline)
 
+    def merged(self, resolved: Determinants) -> Determinants:
+        """The determinants of the resolved loans and of the open ones, in the file's order."""
+        still_open = self.open.determinants
+        return {name: self.timeline.merged(resolved[name], still_open[name]) for name in still_open}
+
     @property
     def longest(self) -> float:
         """The longest recovery period assumed."""

@@ -1,21 +1,18 @@
 """The rows of open workouts. They are set aside, so that only resolved loans are judged."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import as_categories, as_numbers
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.design import Design, Determinants
+from recoverycycle.data.formulas.design import Design, Determinants, rows_of
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.periods import Periods
 from recoverycycle.data.reading.rows import Sieve
-from recoverycycle.data.reading.target import Outcomes, out_of_range, read_exposure
-from recoverycycle.data.workouts.durations import Workouts
+from recoverycycle.data.reading.target import Outcomes, negated, out_of_range, read_exposure
 from recoverycycle.data.workouts.resolution import TOO_LATE
-from recoverycycle.data.workouts.timeline import Timeline
 
 UNSCORABLE = "open workout that cannot be scored"
 _CASH = "the cash recovered so far (recovered_so_far)"
@@ -53,7 +50,7 @@ class OpenRows:
     def drop_unscorable(self, design: Design, data: Determinants, warnings: list[Finding]) -> None:
         """Drop the open loans for which the resolved loans' design has no covariates."""
         positions = np.flatnonzero(self.sieve.kept)
-        own = {name: values[positions] for name, values in data.items()}
+        own = rows_of(data, positions)
         if problems := design.matrix(own, len(positions))[1]:
             first = min(problems)
             rows = np.zeros_like(self.sieve.kept)
@@ -113,9 +110,7 @@ class OpenRows:
             raise table.error(name, problem)
         values = np.where(kept, cash.column.strict(table, name, kept), np.nan)
         if outcomes.sign < 0 and np.nansum(values) < 0:
-            text = f"{name!r} is booked as negative amounts, so its sign was reversed."
-            warnings.append(caution("sign_reversed", text))
-            values = 0.0 - values
+            values = negated(name, values, warnings)
         if options.in_amounts and not cash.column.percent:
             assert exposure is not None
             values = values / np.where(kept, exposure, np.nan)
@@ -136,31 +131,6 @@ class OpenRows:
             raise table.error(name, problem, int(far.argmax()))
         return name, values
 
-    def workouts(
-        self,
-        timeline: Timeline,
-        periods: Periods,
-        ordinals: np.ndarray,
-        data: Determinants,
-        columns: dict[str, np.ndarray | None],
-    ) -> Workouts:
-        """Those of the rows still in use. `columns` are fields of `OpenLoans`."""
-        is_open = self.sieve.kept
-        reasons = self.sieve.reasons
-        found = Workouts.from_timeline(
-            timeline.take(reasons == ""),
-            periods,
-            (ordinals[is_open] - periods.first).astype(np.int64),
-            {name: values[is_open] for name, values in data.items()},
-            **{name: values[is_open] for name, values in columns.items() if values is not None},
-        )
-        was_open = np.where(np.isnan(ordinals), self.undated, ~timeline.resolved)
-        is_lost = was_open & (reasons != "") & (reasons != TOO_LATE)
-        if columns["exposure"] is not None:
-            is_lost &= ~(columns["exposure"] <= 0)  # it has nothing to lose
-        rows = self.sieve.table.cells.index[is_lost]
-        return replace(found, dropped=[(str(r), why) for r, why in zip(rows, reasons[is_lost])])
-
     def fill_notes(self, design: Design, data: Determinants) -> list[Finding]:
         """What was filled in for open loans."""
         notes = []
@@ -170,3 +140,14 @@ class OpenRows:
                 text = f"Filled {count:,} missing values of {name!r} in open workouts with {shown}."
                 notes.append(caution("values_filled", text))
         return notes
+
+
+def lost_rows(
+    sieve: Sieve, was_open: np.ndarray, exposure: np.ndarray | None
+) -> list[tuple[str, str]]:
+    """The row of each open loan that was dropped although it has something to lose, and why."""
+    reasons = sieve.reasons
+    is_lost = was_open & (reasons != "") & (reasons != TOO_LATE)
+    if exposure is not None:
+        is_lost &= ~(exposure <= 0)
+    return [(str(row), why) for row, why in zip(sieve.table.cells.index[is_lost], reasons[is_lost])]
