@@ -74,19 +74,13 @@ def _determinants(rng: np.random.Generator, period: np.ndarray, periods: int) ->
     # Out-of-court restructurings end at once, and pre-packaged bankruptcies within a year.
     months = np.where(x["PREPACK"], skewed(2, 2.6, 11.87), skewed(12.3, 16.8, 156.33))
     x["TIMETOEMERGE"] = np.where(x["RESTRUCTURE"], 0.0, months)
-    x |= {
-        "FIRMPPE": skewed(0.44, 0.54, 9.73),
-        "FIRMCF": skewed(0.09, 0.16, 23.48),
-        "FIRMLEV": skewed(0.94, 1.08, 4.9),
-    }
-    x |= {
-        "AIS": skewed(0.03, 0.04, 0.3),
-        "GDP": (0.06 + 4.73 * rng.beta(1.1, 0.94, periods))[period],
-    }
-    x |= {
-        "LOANTYPE_X_FIRMSIZE": x["LOANTYPE"] * x["FIRMSIZE"],
-        "TIMETOEMERGE_SQ": x["TIMETOEMERGE"] ** 2,
-    }
+    x["FIRMPPE"] = skewed(0.44, 0.54, 9.73)
+    x["FIRMCF"] = skewed(0.09, 0.16, 23.48)
+    x["FIRMLEV"] = skewed(0.94, 1.08, 4.9)
+    x["AIS"] = skewed(0.03, 0.04, 0.3)
+    x["GDP"] = (0.06 + 4.73 * rng.beta(1.1, 0.94, periods))[period]
+    x["LOANTYPE_X_FIRMSIZE"] = x["LOANTYPE"] * x["FIRMSIZE"]
+    x["TIMETOEMERGE_SQ"] = x["TIMETOEMERGE"] ** 2
     x["PREPACK_X_TIMETOEMERGE"] = x["PREPACK"] * x["TIMETOEMERGE"]
     return pd.DataFrame({name: x[name] for name in SLOPES})
 
@@ -168,8 +162,9 @@ def simulate(
         "beta": beta[used],
         "cutpoints": CUTPOINTS,
         "mu": INTERIOR_MEANS,
+        "sigma2": INTERIOR_VARIANCES,
+        "label": label,
     }
-    truth |= {"sigma2": INTERIOR_VARIANCES, "label": label} | (
-        {"stay": STAY, "state": state} if regimes == 2 else {}
-    )
+    if regimes == 2:
+        truth |= {"stay": STAY, "state": state}
     return Portfolio(data, {name: values.copy() for name, values in truth.items()})

@@ -14,13 +14,7 @@ import pandas as pd
 from recoverycycle.data.cells.bulk import convert
 from recoverycycle.data.cells.dates import readings
 from recoverycycle.data.cells.months import month_names
-from recoverycycle.data.cells.numbers import (
-    MISSING,
-    NOT_A_NUMBER,
-    decimal_marks,
-    looks_numeric,
-    parse,
-)
+from recoverycycle.data.cells.numbers import MISSING, NOT_A_NUMBER, decimal_marks, parse
 from recoverycycle.data.table import Table, tidy
 
 # A flag column keeps to one of these. Y, N, 0 and T together are four categories.
@@ -261,7 +255,7 @@ def _votes(cells: list[Any], counts: list[int]) -> Counter[str]:
             continue
         if isinstance(cell, datetime.date):
             votes["date"] += count
-        elif not isinstance(cell, str) or looks_numeric(cell):
+        elif not isinstance(cell, str) or parse(cell):
             votes["number"] += count
         else:
             is_date = _DATE.match(cell) or (len(cell) < 30 and readings(cell, months))

@@ -139,8 +139,7 @@ def _english(text: str) -> Moment | None:
     # Whatever the text leaves out is taken from the default, and so differs between the two.
     defaults = datetime.datetime(4, 1, 1), datetime.datetime(8, 3, 2)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             a, b = (parser.parse(text, default=default, ignoretz=True) for default in defaults)
     except (ValueError, ArithmeticError):
         return None

@@ -136,7 +136,8 @@ def as_dates(days: np.ndarray) -> np.ndarray:
 def dates_of_headings(table: Table, names: Sequence[str]) -> Days | None:
     """The dates in headings such as "2016-01-31" or "paid_2016Q1", if each has one."""
     shared = re.sub(r"[^\W_]*$|\d.*", "", os.path.commonprefix(list(names)))
-    for labels in (names, [name.removeprefix(shared) for name in names], _from_digit(names)):
+    from_digit = [re.sub(r"^\D*", "", name) for name in names]
+    for labels in (names, [name.removeprefix(shared) for name in names], from_digit):
         headings = Table(table.source, pd.DataFrame({"headings": list(labels)}))
         if not all(re.search(r"(19|20)\d\d|^[^\W\d]{3,}[- ]?\d\d$", label) for label in labels):
             continue
@@ -149,7 +150,3 @@ def dates_of_headings(table: Table, names: Sequence[str]) -> Days | None:
         if days.precision != "index":
             return days
     return None
-
-
-def _from_digit(names: Sequence[str]) -> list[str]:
-    return [re.sub(r"^\D*", "", name) for name in names]

@@ -94,11 +94,6 @@ def parse(text: str) -> Written | None:
     return Written(values, shape["before"] or shape["after"] or "") if values else None
 
 
-def looks_numeric(text: str) -> bool:
-    """Whether the text is a number under either decimal mark."""
-    return parse(text) is not None
-
-
 def decimal_marks(texts: Iterable[str]) -> dict[str, str]:
     """Each decimal mark that some text proves, with the first text that does."""
     proof: dict[str, str] = {}

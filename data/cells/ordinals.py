@@ -128,11 +128,8 @@ def _doubt_zone(table: Table, name: str, freq: str) -> None:
         "as.Date(format(x))."
     )
     is_midnight = (times == times.dt.normalize()).all()
-    if (
-        (west != east).any()
-        and not is_midnight
-        and not any(f"{name!r} holds times" in n.text for n in table.notes)
-    ):
+    is_said = any(f"{name!r} holds times" in note.text for note in table.notes)
+    if (west != east).any() and not is_midnight and not is_said:
         table.notes.append(caution("time_zone_unknown", text))
 
 

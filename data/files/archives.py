@@ -15,7 +15,7 @@ from recoverycycle.data.files.delimited import HEAD
 from recoverycycle.data.files.formats import SIGNATURE, format_of
 
 _BLOCK = 2**23
-_OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
+OPENERS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _WORKBOOK_PART = re.compile(r"xl/workbook\.\w+|content\.xml|\[Content_Types\]\.xml")
 _NOT_DATA = re.compile(r"(^|/)(__MACOSX/|\.[^./])|(/|\.(md|pdf|docx?))$", re.I)
 _NOTICE = re.compile(r"(^|/)(read_?me|licen[cs]e)(?!.*\.(csv|tsv|xls.?|parquet|dta|sav|gz)$)", re.I)
@@ -49,11 +49,6 @@ def measure(path: Path, name: str) -> None:
     with path.open("rb") as stream:
         for _ in _blocks(stream, name):
             pass
-
-
-def decompress(path: Path, kind: str, name: str, target: Path) -> Path:
-    """Unpack gzip, bzip2 or xz."""
-    return copy(_OPENERS[kind](path), name, target)
 
 
 def is_workbook(path: Path) -> bool:

@@ -114,17 +114,22 @@ def guess_encoding(raw: bytes, source: str, wanted: Sequence[str], notes: list[F
     return named or guess
 
 
+def decode_as(raw: bytes, encoding: str, source: str) -> str:
+    try:
+        return raw.decode(encoding)
+    except (UnicodeError, LookupError) as error:
+        raise InputError(
+            f"{source} cannot be read as {encoding}: {error}. Give its encoding (--encoding)."
+        ) from None
+
+
 def decode(
     raw: bytes, source: str, wanted: Sequence[str], encoding: str | None, notes: list[Finding]
 ) -> bytes:
     """The same text in UTF-8, without a byte-order mark."""
     encoding = encoding or guess_encoding(raw, source, wanted, notes)
-    try:
-        text = raw if encoding == "utf-8" and raw.isascii() else raw.decode(encoding).encode()
-    except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{source} cannot be read as {encoding}: {error}. Give its encoding (--encoding)."
-        ) from None
+    is_plain = encoding == "utf-8" and raw.isascii()
+    text = raw if is_plain else decode_as(raw, encoding, source).encode()
     while text.startswith(codecs.BOM_UTF8):
         text = text.removeprefix(codecs.BOM_UTF8)
     return text

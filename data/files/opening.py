@@ -18,8 +18,6 @@ from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.table import Table
 
 _LAYERS = 3  # of compression, as in a gzipped file that was then zipped
-
-
 FILE_OPTIONS = "sheet", "encoding", "decimal", "na_values", "date_order", "day_numbers"
 
 
@@ -103,8 +101,8 @@ def _unpack_and_read(path: Path, request: Request, folder: Path) -> Table:
         with path.open("rb") as stream:
             kind = format_of(stream.read(SIGNATURE))
         target = folder / str(layer)
-        if kind in ("gzip", "bzip2", "xz"):
-            archives.decompress(path, kind, request.name, target)
+        if kind in archives.OPENERS:
+            archives.copy(archives.OPENERS[kind](path), request.name, target)
         elif kind == "zip" and not archives.is_workbook(path):
             if archives.unzip(path, request.name, request.sheet, target):
                 request = replace(request, sheet=None)

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from recoverycycle.data.cells.numbers import looks_numeric
+from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.findings import remark
 from recoverycycle.data.table import Table, tidy
 
@@ -38,7 +38,7 @@ def _footers(cells: pd.DataFrame, blank: np.ndarray) -> list[int]:
         cell = cells.iloc[i, np.argmin(blank[i])]
         text = cell.strip() if isinstance(cell, str) else ""
         total = _FOOTER.fullmatch(text) and blank[i].any()
-        sentence = (~blank[i]).sum() == 1 and " " in text and not looks_numeric(text)
+        sentence = (~blank[i]).sum() == 1 and " " in text and not parse(text)
         if not (total or sentence):
             break
         found.append(i)

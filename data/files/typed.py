@@ -13,7 +13,7 @@ import pandas as pd
 from recoverycycle.data import limits
 from recoverycycle.data.cells.days import as_dates
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.files.encodings import guess_encoding
+from recoverycycle.data.files.encodings import decode_as, guess_encoding
 from recoverycycle.data.files.formats import Request, optional
 from recoverycycle.data.files.frames import from_arrow
 from recoverycycle.data.files.sheets import best_sheet, named_sheets
@@ -21,6 +21,8 @@ from recoverycycle.data.findings import Finding, remark
 from recoverycycle.data.table import Table, fold, tidy
 
 _FEW_CELLS = 1_000_000
+_STATA_PERIODS = {"m": "month", "q": "quarter", "y": "year"}
+_SPSS_PERIODS = {"MOYR": "month", "QYR": "quarter"}
 _SPSS_DATES = "MOYR|QYR|WKYR"
 _SAS_SECONDS = "DT[A-Z]|DATETIME|DATEAMPM|MDYAMPM|[BE]8601D[NTXZ]|NLDATM|EURDFDT"
 _SAS_DATES = (
@@ -83,15 +85,14 @@ def read_statistical(path: Path, kind: str, request: Request) -> Table:
     # Latin-1 accepts any byte, so the text can be decoded properly afterwards.
     about = read(str(path), metadataonly=True, encoding="ISO-8859-1")[1]
     limits.check_size(request.name, about.number_rows or 0, about.number_columns)
-    if any(
-        re.match("DT[A-Z]", written or "") for written in about.original_variable_types.values()
-    ):
+    formats = [about.original_variable_types.get(name) or "" for name in about.column_names]
+    if any(re.match("DT[A-Z]", written) for written in formats):
         read = functools.partial(read, disable_datetime_conversion=True)  # it takes them for days
     notes: list[Finding] = []
     try:
         if request.encoding and kind != "dta":
             raise UnicodeError
-        frame, labels = _stata(path, read) if kind == "dta" else _readstat(path, read)
+        frame, labels = _stata(path, about) if kind == "dta" else _readstat(path, read)
         with path.open("rb") as stream:  # pandas takes Latin-1 for the versions before Unicode
             if request.encoding and not re.search(rb"<release>1(18|19|2\d)", stream.read(50)):
                 frame, labels = _recoded(frame, labels, request, notes)
@@ -101,10 +102,8 @@ def read_statistical(path: Path, kind: str, request: Request) -> Table:
     limits.check_size(request.name, *frame.shape)
     table = _numbered(frame, request.name)
     table.notes += notes
-    for name, written in zip(
-        frame.columns, map(about.original_variable_types.get, about.column_names)
-    ):
-        _apply_date_format(table, name, kind, written or "")
+    for name, written in zip(frame.columns, formats):
+        _apply_date_format(table, name, kind, written)
     for name, meanings in labels.items():
         _apply_labels(table, name, meanings, request.na_values)
     return table
@@ -113,9 +112,7 @@ def read_statistical(path: Path, kind: str, request: Request) -> Table:
 def _apply_date_format(table: Table, name: str, kind: str, written: str) -> None:
     """Make dates of the counts that pyreadstat leaves, and note those that give only a period."""
     if kind == "dta":
-        if unit := {"m": "month", "q": "quarter", "y": "year"}.get(
-            written.lstrip("%-t")[:1] * ("t" in written)
-        ):
+        if "t" in written and (unit := _STATA_PERIODS.get(written.lstrip("%-t")[:1])):
             table.stored[tidy(name)] = unit
         return
     column = table.cells[name]
@@ -125,9 +122,7 @@ def _apply_date_format(table: Table, name: str, kind: str, written: str) -> None
     in_seconds = kind == "sav" or re.match(_SAS_SECONDS, written, re.IGNORECASE)
     zero = np.datetime64("1582-10-14" if kind == "sav" else "1960-01-01").astype(int)
     table.cells[name] = as_dates(column.to_numpy(float) // (86_400 if in_seconds else 1) + zero)
-    if kind == "sav" and (
-        unit := {"MOYR": "month", "QYR": "quarter"}.get(written.rstrip("0123456789."))
-    ):
+    if kind == "sav" and (unit := _SPSS_PERIODS.get(written.rstrip("0123456789."))):
         table.stored[tidy(name)] = unit
 
 
@@ -140,10 +135,9 @@ def _readstat(path: Path, read: Any, **options: Any) -> tuple[pd.DataFrame, Labe
     return frame, about.variable_value_labels
 
 
-def _stata(path: Path, read: Any) -> tuple[pd.DataFrame, Labels]:
+def _stata(path: Path, about: Any) -> tuple[pd.DataFrame, Labels]:
     # pandas knows Stata's quarterly and monthly dates, which pyreadstat leaves as bare counts.
     frame = pd.read_stata(path, convert_categoricals=False)
-    about = read(str(path), metadataonly=True, encoding="ISO-8859-1")[1]
     with pd.read_stata(path, iterator=True) as reader:
         sets = reader.value_labels()
     named = zip(frame.columns, map(about.variable_to_label.get, about.column_names))
@@ -160,12 +154,7 @@ def _recoded(
     texts |= {text for meanings in labels.values() for text in meanings.values()}
     raw = "\n".join(sorted(texts)).encode("latin-1")
     encoding = request.encoding or guess_encoding(raw, request.name, request.wanted, notes)
-    try:
-        true = {text: text.encode("latin-1").decode(encoding) for text in texts}
-    except (UnicodeError, LookupError) as error:
-        raise InputError(
-            f"{request.name} cannot be read as {encoding}: {error}. Give its encoding (--encoding)."
-        ) from None
+    true = {text: decode_as(text.encode("latin-1"), encoding, request.name) for text in texts}
     for name in columns:
         frame[name] = frame[name].map(true)
     return frame.rename(columns=true), {
@@ -202,8 +191,7 @@ def read_r(path: Path, kind: str, request: Request) -> Table:
         "POSIXct": functools.partial(_r_times, zoneless),
         "integer64": _r_long,
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of classes, such as tibbles, that need no converter
+    with warnings.catch_warnings(action="ignore"):  # of classes like tibbles that need no converter
         parsed = rdata.parser.parse_file(path, extension=f".{kind}")
         saved = rdata.conversion.convert(
             parsed, classes, default_encoding=request.encoding or "utf-8"
@@ -217,9 +205,8 @@ def read_r(path: Path, kind: str, request: Request) -> Table:
     limits.check_size(request.name, *frames[title].shape)
     table = _numbered(frames[title], request.name)
     for name, column in table.cells.items():
-        if column.dtype.kind == "M" and any(
-            np.array_equal(column, t, equal_nan=True) for t in zoneless
-        ):
+        matches = (np.array_equal(column, times, equal_nan=True) for times in zoneless)
+        if column.dtype.kind == "M" and any(matches):
             table.stored[tidy(name)] = "zone"
     if len(frames) > 1:
         table.notes.append(remark("sheet_chosen", f"Read the data frame {title!r}."))

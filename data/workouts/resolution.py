@@ -36,9 +36,17 @@ def read_timeline(
     undated = has_no_date(table, name, options.day_numbers, zero_counts)
     end = default if undated.all() else _read_days(table, name, options, freq, undated, sieve.kept)
     end = replace(end, first=np.where(sieve.kept & ~undated, end.first, np.nan))
-    timeline = _timeline(table, options, when, name, default, end, numbered, warnings)
-    as_of = timeline.as_of
+    _check(table, when, name, default, end)
+
+    if options.as_of is None and np.isnan(end.first).all():
+        raise table.error(name, "no loan has a date of resolution. Give the ledger (--ledger).")
+    if options.as_of is None:
+        as_of = _latest(table, name, default, end, warnings)
+    else:
+        as_of = read_as_of(options.as_of, numbered, options.date_order, options.day_numbers)
     sieve.drop(default.first > as_of, TOO_LATE)
+    rows = table.cells.index.to_numpy()
+    timeline = Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
     if options.resolved_since is None:
         warnings += _begin_late(table, name, timeline.take(sieve.kept))
     else:
@@ -49,12 +57,12 @@ def read_timeline(
             options.day_numbers,
             "resolved_since",
         )
-        early = end.last < since
-        problem = (
-            f"this workout ended before resolved_since, as {early.sum():,} did in all. Give an "
-            "earlier one, or remove them."
-        )
-        table.refuse(name, early, problem)
+        if (early := end.last < since).any():
+            problem = (
+                f"this workout ended before resolved_since, as {early.sum():,} did in all. Give "
+                "an earlier one, or remove them."
+            )
+            raise table.error(name, problem, int(early.argmax()))
         timeline = replace(timeline, since=since)
     if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
         text = (
@@ -98,12 +106,17 @@ def read_closings(
     undated = has_no_date(table, ended, options.day_numbers, numbered and periods.first <= 0)
     if not has_starts or undated.all():
         return undated, None
-    date_order = options.date_order or shown_order(table, [begun, ended])
-    options = replace(options, date_order=date_order, as_of=as_of)
+    options = replace(options, date_order=options.date_order or shown_order(table, [begun, ended]))
     default = _read_days(table, begun, options, periods.freq, strict=np.zeros_like(undated))
     end = _read_days(table, ended, options, periods.freq, undated, ~undated & has_ends)
-    timeline = _timeline(table, options, begun, ended, default, end, numbered, findings)
-    return (undated & has_ends) | (end.last > timeline.as_of), timeline
+    _check(table, begun, ended, default, end)
+    if as_of is None:
+        last_seen = _latest(table, ended, default, end, findings)
+    else:
+        last_seen = read_as_of(as_of, numbered, options.date_order, options.day_numbers)
+    rows = table.cells.index.to_numpy()
+    timeline = Timeline(default.first, end.last, rows, last_seen, default.precision, end.precision)
+    return (undated & has_ends) | (end.last > last_seen), timeline
 
 
 def _begin_late(table: Table, name: str, timeline: Timeline) -> list[Finding]:
@@ -143,17 +156,7 @@ def _read_days(
     return read_days(table, name, options.date_order, options.day_numbers, doubtful, strict)
 
 
-def _timeline(
-    table: Table,
-    options: ReadOptions,
-    when: str,
-    name: str,
-    default: Days,
-    end: Days,
-    numbered: bool,
-    warnings: list[Finding],
-) -> Timeline:
-    """The dates in the columns `when` and `name`, checked, and seen at `as_of` or the latest."""
+def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None:
     dated = ~np.isnan(end.first)
     if end.precision == "index" and default.precision != "index":
         problem = (
@@ -170,14 +173,6 @@ def _timeline(
             "leave it blank or list it under na_values (--na)."
         )
         raise table.error(name, problem, first)
-    if options.as_of is not None:
-        as_of = read_as_of(options.as_of, numbered, options.date_order, options.day_numbers)
-    elif dated.any():
-        as_of = _latest(table, name, default, end, warnings)
-    else:
-        raise table.error(name, "no loan has a date of resolution. Give the ledger (--ledger).")
-    rows = table.cells.index.to_numpy()
-    return Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
 
 
 def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[Finding]) -> int:
