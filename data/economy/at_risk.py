@@ -132,16 +132,11 @@ def _in_periods(table: Table, periods: Periods, at_end: bool) -> tuple[Table, li
     inside |= at_end & (ordinals == wanted[-1] + 1)
     if inside.all():
         return kept, []
-    others = listed(
-        (label(ordinal - at_end, periods.freq) for ordinal in np.unique(ordinals[~inside])), 5
-    )
+    outside = np.unique(ordinals[~inside]) - at_end
+    others = listed((label(ordinal, periods.freq) for ordinal in outside), 5)
     count = (~inside).sum()
-    return kept, [
-        caution(
-            "rows_left_out",
-            f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}.",
-        )
-    ]
+    text = f"{table.source}: left out {count} row(s) outside the loans' {span}: {others}."
+    return kept, [caution("rows_left_out", text)]
 
 
 def _dated_at_ends(table: Table, periods: Periods) -> list[Finding]:

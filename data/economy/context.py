@@ -24,10 +24,8 @@ class Context:
     @classmethod
     def read(cls, loans: Loans, economy: Economy | None, at_risk: Any) -> "Context":
         """From the arguments of `fit`."""
-        if (
-            not loans.has_periods
-            or ((loans.defaults if loans.payments else loans.counts) > 0).sum() < 3
-        ):
+        counts = loans.defaults if loans.payments else loans.counts
+        if not loans.has_periods or (counts > 0).sum() < 3:
             raise InputError(
                 "economy and at_risk need loans from three or more periods (--period)."
             )

@@ -60,11 +60,7 @@ class Arrangement:
             table = _turned(table, series, across, names)
             period = "period"
         else:
-            period = (
-                table.find(self.period, "the period")
-                if self.period
-                else _period_column(table, names)
-            )
+            period = _period_column(table, self.period, names)
             if series:
                 table = _spread(table, period, series, self.value, names)
         return _dated_rows(_without_flags(table, names), period, names), period
@@ -88,14 +84,15 @@ def _naming_column(table: Table, names: Sequence[str]) -> str | None:
     return found[0] if found else None
 
 
-def _period_column(table: Table, names: Sequence[str]) -> str:
+def _period_column(table: Table, given: str | None, names: Sequence[str]) -> str:
+    if given:
+        return table.find(given, "the period")
     figures = {column for name in names for column in table.matches(name)}
     found = []
     for name in (name for name in table.distinct_names if name not in figures):
         cells = [cell for cell in distinct(table.sample, name)[1][:300] if cell is not None]
-        is_dated = kind_of(table, name) == "date" or 2 * sum(
-            bool(_precision(c)) for c in cells
-        ) > len(cells)
+        dates = sum(bool(_precision(cell)) for cell in cells)
+        is_dated = kind_of(table, name) == "date" or 2 * dates > len(cells)
         if is_dated and len(cells) > (len(table) > 1):
             found.append(name)
     if len(found) != 1:
@@ -108,9 +105,8 @@ def _period_column(table: Table, names: Sequence[str]) -> str:
 
 def _rows_of(table: Table, series: str, name: str) -> np.ndarray:
     codes, labels = factorize(table.cells[series])
-    rows = np.flatnonzero(
-        np.isin(codes, [k for k, label in enumerate(labels) if fold(label) == fold(name)])
-    )
+    own = [k for k, label in enumerate(labels) if fold(label) == fold(name)]
+    rows = np.flatnonzero(np.isin(codes, own))
     if not len(rows):
         problem = f"no row is of the series {name!r}. It holds {listed(map(repr, labels))}."
         raise table.error(series, problem)
@@ -142,16 +138,13 @@ def _spread(
 ) -> Table:
     """From a row for each series and period."""
     series = table.find(series, "the names of the series")
-    others = [
-        c
-        for c in table.distinct_names
-        if c not in (period, series) and kind_of(table, c) == "number"
-    ]
-    if value is None and len(others) != 1:
+    others = [c for c in table.distinct_names if c not in (period, series)]
+    numeric = [c for c in others if kind_of(table, c) == "number"]
+    if value is None and len(numeric) != 1:
         raise InputError(
             f"{table.source}: name the column of figures with value (--economy-value)."
         )
-    value = table.find(value or others[0], "the figures")
+    value = table.find(value or numeric[0], "the figures")
     codes = factorize(table.cells[period])[0]
     first = np.unique(codes, return_index=True)[1]
     frame = table.cells[[period]].iloc[first]
@@ -165,13 +158,10 @@ def _spread(
 
 
 def _without_flags(table: Table, names: Sequence[str]) -> Table:
-    texts = [c for name in names for c in table.matches(name) if c in table.distinct_names]
+    named = [c for name in names for c in table.matches(name) if c in table.distinct_names]
+    texts = [c for c in named if table.cells[c].dtype.kind == "O"]
     cells = table.cells.assign(
-        **{
-            c: table.cells[c].replace(_FLAG, r"\1", regex=True)
-            for c in texts
-            if table.cells[c].dtype.kind == "O"
-        }
+        **{c: table.cells[c].replace(_FLAG, r"\1", regex=True) for c in texts}
     )
     return replace(table, cells=cells, na_values=(*table.na_values, *MISSING))
 
@@ -181,11 +171,10 @@ def _dated_rows(table: Table, period: str, names: Sequence[str]) -> Table:
     codes, cells = distinct(table, period)
     precision = np.array([cell is not None and _precision(cell) or "" for cell in cells])[codes]
     has_digit = np.array([bool(re.search(r"\d", str(cell))) for cell in cells])[codes]
-    filled = np.array([~is_missing(table, table.find(name, "the drivers")) for name in names])
+    columns = [table.find(name, "the drivers") for name in names]
+    filled = np.array([~is_missing(table, column) for column in columns])
     has_label = np.array([cell is not None for cell in cells])[codes]
-    has_figure = np.any(
-        [~np.isnan(as_numbers(table, table.find(n, "")).values) for n in names], axis=0
-    )
+    has_figure = np.any([~np.isnan(as_numbers(table, c).values) for c in columns], axis=0)
     is_above = (np.cumsum(has_digit) == 0) & (has_label | ~has_figure)
     is_title = ~has_digit & (is_above | ~filled.any(0)) & has_digit.any()
     keep = ~is_title

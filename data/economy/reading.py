@@ -116,8 +116,7 @@ class Economy:
                 'files, as in {"baseline": "baseline.csv"} or --scenario baseline=FILE.'
             )
         labels = as_categories(table, name).values
-        if (blank := pd.isna(labels)).any():
-            raise table.error(name, "the scenario has no name. Fill it in.", int(blank.argmax()))
+        table.refuse(name, pd.isna(labels), "the scenario has no name. Fill it in.")
         return {label: table.take(np.flatnonzero(labels == label)) for label in pd.unique(labels)}
 
     def _open(self, source: Source, **read: Any) -> Table:
@@ -127,21 +126,16 @@ class Economy:
     def about_averages(self, periods: Periods) -> Iterator[Finding]:
         """The mean of quarters' growth rates is not the growth of the year's average."""
         history = self.history
+        if per_year(history.freq) <= per_year(periods.freq):
+            return
         read = {name for driver in parse_drivers(self.drivers) for name, _ in driver.reads}
-        for name in (
-            sorted(read & set(history.frame))
-            if per_year(history.freq) > per_year(periods.freq)
-            else ()
-        ):
+        for name in sorted(read & set(history.frame)):
             values = history.frame[name].dropna()
             is_rate = _GROWTH.search(fold(name)) or (values.min() < -1 and values.mean() > 0.5)
+            if not is_rate or _YEARLY.search(fold(name)):
+                continue
             # Growth on a year before shares most of its span with the last, so it is smooth.
-            if (
-                is_rate
-                and not _YEARLY.search(fold(name))
-                and len(values) > 8
-                and values.autocorr() < 0.7
-            ):
+            if len(values) > 8 and values.autocorr() < 0.7:
                 yield caution(
                     "growth_averaged",
                     f"{history.source}, column {name!r}: it looks like annualised growth on the "
@@ -219,18 +213,8 @@ def read_economy(
         The column of figures in a long file, which has a row for each series and period.
     where : str, optional
         A condition that picks the rows to read, such as ``'country == "NL"'``.
-    sheet : str or int, optional
-        Which sheet of a workbook, by name or by number from 1.
-    encoding : str, optional
-        The text encoding, such as "cp1250". By default it is told from the bytes.
-    decimal : {".", ","}, optional
-        The decimal mark, where the file does not show it.
-    na_values : list of str, optional
-        Further values that mean missing, such as ``["-999"]``.
-    date_order : {"dmy", "mdy", "ymd"}, optional
-        For dates such as 01/04/2008, where the file does not show the order.
-    day_numbers : {"excel", "sas"}, optional
-        For dates stored as counts of days.
+    sheet, encoding, decimal, na_values, date_order, day_numbers : optional
+        As in `read_loans`.
 
     Returns
     -------
@@ -262,7 +246,7 @@ def read_economy(
         source, "economy", layout, drivers, date_order=date_order, day_numbers=day_numbers, **how
     )
     history, notes = _series(table, layout, drivers, None)
-    warn(notes + _blank_days(history))
+    warn([*notes, *_blank_days(history)])
     return Economy(drivers, layout.period, history, date_order, as_texts(na_values), layout)
 
 
@@ -285,11 +269,10 @@ def _series(
     return series, table.named_notes
 
 
-def _blank_days(series: TimeSeries) -> list[Finding]:
+def _blank_days(series: TimeSeries) -> Iterator[Finding]:
     """Other blanks show later, as partial periods or as errors."""
     if series.freq != "day":
-        return []
-    notes = []
+        return
     for name, column in series.frame.items():
         blank = column.loc[column.first_valid_index() : column.last_valid_index()].isna()
         if blank.any():
@@ -297,5 +280,4 @@ def _blank_days(series: TimeSeries) -> list[Finding]:
                 f"{series.source}, column {name!r}: averages leave out {blank.sum()} blank "
                 f"day(s), from {label(blank.idxmax(), 'day')}."
             )
-            notes.append(caution("blank_days", text))
-    return notes
+            yield caution("blank_days", text)

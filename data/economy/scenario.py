@@ -1,5 +1,6 @@
 """Joining a scenario to the history that it continues."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,7 @@ def join(
 ) -> tuple[TimeSeries, list[Finding]]:
     """The history up to the scenario's start and then the scenario, with what to warn of."""
     compared = {name for driver in drivers for name, back in driver.reads if back}
-    jumps = _jumps(history, scenario, compared) if history.freq == scenario.freq else []
+    jumps = list(_jumps(history, scenario, compared)) if history.freq == scenario.freq else []
     history, scenario = history.as_fine_as(scenario), scenario.as_fine_as(history)
     start = label(scenario.first, scenario.freq)
     for name, column in history.frame.items():
@@ -38,7 +39,7 @@ def join(
                 f"ends in {label(last, history.freq)}. Fill the gap from "
                 f"{label(last + 1, history.freq)} in one of the two."
             )
-    cautions = _other_units(history, scenario) or jumps
+    cautions = list(_other_units(history, scenario)) or jumps
     if history.frame.loc[scenario.first :].notna().to_numpy().any():
         text = (
             f"{scenario.source} overlaps {history.source}, which runs to "
@@ -51,17 +52,13 @@ def join(
     return TimeSeries(source, history.freq, frame, scenario.short | short), cautions
 
 
-def _jumps(history: TimeSeries, scenario: TimeSeries, compared: set[str]) -> list[Finding]:
+def _jumps(history: TimeSeries, scenario: TimeSeries, compared: set[str]) -> Iterator[Finding]:
     """An index on another base leaps at the join, and then goes on as usual."""
-    cautions = []
     for name in sorted(compared & set(history.frame)):
         past = history.frame[name].dropna()
         ahead = scenario.frame[name]
-        if (
-            len(past) < 8
-            or scenario.first - 1 not in past.index
-            or min(past.min(), ahead.min()) <= 0
-        ):
+        is_joined = scenario.first - 1 in past.index
+        if len(past) < 8 or not is_joined or min(past.min(), ahead.min()) <= 0:
             continue
         last = past[scenario.first - 1]
         usual, own = (np.abs(np.diff(np.log(values))).max(initial=0) for values in (past, ahead))
@@ -73,12 +70,10 @@ def _jumps(history: TimeSeries, scenario: TimeSeries, compared: set[str]) -> lis
                 "and counts as growth. If the index has another base, rescale it to the "
                 "history's."
             )
-            cautions.append(caution("scenario_jumps", text))
-    return cautions
+            yield caution("scenario_jumps", text)
 
 
-def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[Finding]:
-    cautions = []
+def _other_units(history: TimeSeries, scenario: TimeSeries) -> Iterator[Finding]:
     for name, column in history.frame.items():
         past = column.dropna().abs()
         future = scenario.frame[name].abs()
@@ -93,5 +88,4 @@ def _other_units(history: TimeSeries, scenario: TimeSeries) -> list[Finding]:
                 f"{future.mean():.3g} in size, against {usual:.3g} in {history.source}. Check "
                 "that both use the same units, such as 5 or 0.05 for five per cent."
             )
-            cautions.append(caution("other_unit", text))
-    return cautions
+            yield caution("other_unit", text)

@@ -105,20 +105,16 @@ def read_series(
     period = table.find(period, "the period")
     lone_date = continues.freq if continues else "day"
     ordinals, freq = _read_ordinals(table, period, lone_date)
-    refuse_repeats(
-        table,
-        period,
-        ordinals,
-        freq,
+    remedy = (
         "Keep one row for each. Pick one economy with where, or give a file of several scenarios "
-        "with no name.",
+        "with no name."
     )
+    refuse_repeats(table, period, ordinals, freq, remedy)
     columns = {}
     for name in names:
         heading = table.find(name, "the drivers")
-        columns[name] = _filled_out(
-            as_numbers(table, heading).strict(table, heading), ordinals, freq
-        )
+        values = as_numbers(table, heading).strict(table, heading)
+        columns[name] = _filled_out(values, ordinals, freq)
         blank = np.isnan(columns[name])
         if continues and blank.any():
             row = int(blank.argmax())
@@ -138,19 +134,14 @@ def _filled_out(values: np.ndarray, ordinals: np.ndarray, freq: str) -> np.ndarr
     for coarser in ("year", "quarter") if freq in PER_YEAR and known.sum() > 3 else ():
         each = PER_YEAR[freq] // PER_YEAR[coarser]
         if each > 1 and (np.diff(np.sort(ordinals[known])) == each).all():
-            return (
-                pd.Series(values[known], ordinals[known] // each)
-                .reindex(ordinals // each)
-                .to_numpy()
-            )
+            figures = pd.Series(values[known], ordinals[known] // each)
+            return figures.reindex(ordinals // each).to_numpy()
     return values
 
 
 def refuse_blank_periods(table: Table, name: str, ordinals: np.ndarray) -> np.ndarray:
     """The ordinals as integers."""
-    if (blank := np.isnan(ordinals)).any():
-        problem = "the period is blank. Fill it in, or remove the row."
-        raise table.error(name, problem, int(blank.argmax()))
+    table.refuse(name, np.isnan(ordinals), "the period is blank. Fill it in, or remove the row.")
     return ordinals.astype(np.int64)
 
 
