@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import recoverycycle as rc
-from recoverycycle.data.cautions import known_only_afterwards
+from recoverycycle.data.cautions.leaks import known_only_afterwards
 from recoverycycle.data.reading.book import read_new
 from recoverycycle.data.reading.outcomes import read_tested
 from recoverycycle.data.workouts.durations import DURATION, duration

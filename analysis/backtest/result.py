@@ -12,7 +12,7 @@ from recoverycycle.analysis.forecast import predict
 from recoverycycle.analysis.forecast.outlook import Laws, Outlook
 from recoverycycle.analysis.tables.comparison import EDGES
 from recoverycycle.data import limits
-from recoverycycle.data.cautions import known_only_afterwards
+from recoverycycle.data.cautions.leaks import known_only_afterwards
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution, remark, warn
 from recoverycycle.data.loans import Loans

@@ -1,6 +1,7 @@
 """Numbers that are not quantities: identifiers, postcodes, and placeholders for missing."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -22,10 +23,9 @@ _QUANTITY = re.compile(
 _NINES = re.compile(r"-?(9[89](\.9+)?|99+[6-9](\.9+)?|9\.99+|8{3,}|7{3,})|-[1-9]")
 
 
-def identifiers(evidence: Evidence) -> list[Suspect]:
+def identifiers(evidence: Evidence) -> Iterator[Suspect]:
     """The numeric determinants that look like account numbers or postcodes."""
     selection = evidence.selection
-    found = []
     factors = [Factor(text) for term in selection.terms for text in term]
     as_numbers = {selection.aliases[c] for f in factors if f.expansion != "C" for c in f.columns}
     for name, values in evidence.numbers.items():
@@ -41,10 +41,7 @@ def identifiers(evidence: Evidence) -> list[Suspect]:
                 f"{name!r} looks like an identifier or a code, such as {known[0]:.0f}, and not a "
                 "quantity. If it is one, leave it out (--covariates or --formula)."
             )
-            found.append(
-                Suspect(name, "covariate_is_identifier", warning, IDENTIFIER if sure else None)
-            )
-    return found
+            yield Suspect(name, warning, IDENTIFIER if sure else None, "covariate_is_identifier")
 
 
 def _padded(evidence: Evidence, name: str) -> bool:

@@ -46,10 +46,10 @@ class Suspect:
     """A column that is probably not what the model would take it for."""
 
     column: str
-    code: str
     warning: str
     # If the evidence is strong enough not to choose the column by default, the reason to list.
     unfit: str | None = None
+    code: str = "covariate_is_outcome"
 
 
 def correlation(a: np.ndarray, b: np.ndarray, ranks: bool = False) -> float:

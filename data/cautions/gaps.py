@@ -1,5 +1,7 @@
 """Missing values that take away more than a random few rows."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -13,23 +15,21 @@ from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 _REMEDY = "Leave the column out (--covariates or --formula), or fill it (--missing fill)."
 
 
-def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> list[Finding]:
+def gaps(evidence: Evidence, ordinals: np.ndarray, freq: str) -> Iterator[Finding]:
     """A warning for each column whose blanks cost whole periods, or shift the mean recovery."""
     outcomes = evidence.outcomes
-    found = []
     dated = ~np.isnan(ordinals) & (evidence.reasons != UNFINISHED)
     for name in filter(None, (outcomes.exposure_name, outcomes.name)):
         if not evidence.usable[dated].all():
             blank = evidence.reasons[dated] == f"missing {name}"
-            found += _lost_periods(name, blank, ordinals[dated], freq, "Supply it if you can.")
+            yield from _lost_periods(name, blank, ordinals[dated], freq, "Supply it if you can.")
+    if evidence.options.missing != "drop":
+        return
     rows = evidence.usable
-    for name, values in (
-        evidence.selection.data.items() if evidence.options.missing == "drop" else ()
-    ):
+    for name, values in evidence.selection.data.items():
         if (blank := pd.isna(values)[rows]).any():
             lost = _lost_periods(name, blank, ordinals[rows], freq, _REMEDY)
-            found += lost or _shifted_mean(name, blank, outcomes.recovery[rows])
-    return found
+            yield from lost or _shifted_mean(name, blank, outcomes.recovery[rows])
 
 
 def _lost_periods(
@@ -45,27 +45,22 @@ def _lost_periods(
         listed(labels) if len(odd) <= 12 else f"{len(odd)} periods, {labels[0]} to {labels[-1]}"
     )
     every, all_but = ("every", "") if blank[lost].all() else ("nearly every", "all but ")
-    return [
-        caution(
-            "periods_lost",
-            f"{name!r} is blank for {every} loan in {periods}, so those periods are {all_but}lost "
-            f"({blank[lost].sum():,} loans). {remedy}",
-        )
-    ]
+    text = (
+        f"{name!r} is blank for {every} loan in {periods}, so those periods are {all_but}lost "
+        f"({blank[lost].sum():,} loans). {remedy}"
+    )
+    return [caution("periods_lost", text)]
 
 
-def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> list[Finding]:
+def _shifted_mean(name: str, blank: np.ndarray, recovery: np.ndarray) -> Iterator[Finding]:
     if blank.all():
-        return []
+        return
     before = recovery.mean()
     after = recovery[~blank].mean()
     error = recovery.std() * np.sqrt(1 / (~blank).sum() - 1 / len(blank))
-    if abs(after - before) <= max(0.02, 4 * error):
-        return []
-    return [
-        caution(
+    if abs(after - before) > max(0.02, 4 * error):
+        yield caution(
             "blanks_not_random",
             f"{name!r} is not blank at random: dropping those {blank.sum():,} loans moves the mean "
             f"recovery from {before:.3f} to {after:.3f}. {_REMEDY}",
         )
-    ]

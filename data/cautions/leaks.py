@@ -1,6 +1,7 @@
 """Determinants that are really outcomes. They flatter a fit, and no forecast can know them."""
 
 import re
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -23,21 +24,18 @@ def known_only_afterwards(loans: Loans) -> list[str]:
     return [name for name in loans.design.at_default if AFTERWARDS.search(name)]
 
 
-def leaks(evidence: Evidence) -> list[Suspect]:
+def leaks(evidence: Evidence) -> Iterator[Suspect]:
     """The determinants that follow the recovery more closely than any cause does."""
     recovery = evidence.outcomes.recovery[evidence.sample]
     bases = _bases(evidence, recovery)
-    found = []
     for name, values in evidence.selection.data.items():
         values = values[evidence.sample]
         if name in evidence.roles and name not in evidence.outcomes.target_columns:
             continue
         if values.dtype == object or len(pd.unique(values)) <= 12:
-            suspect = _bands(name, values, recovery)
+            yield from _bands(name, values, recovery)
         else:
-            suspect = _amount(name, values, bases, recovery)
-        found += [suspect] if suspect else []
-    return found
+            yield from _amount(name, values, bases, recovery)
 
 
 def _bases(evidence: Evidence, recovery: np.ndarray) -> dict[str, np.ndarray]:
@@ -61,14 +59,15 @@ def _beyond(r: float, count: int, threshold: float) -> bool:
 
 def _amount(
     name: str, values: np.ndarray, bases: dict[str, np.ndarray], recovery: np.ndarray
-) -> Suspect | None:
+) -> Iterator[Suspect]:
     if abs(correlation(values, recovery)) > 0.95:
-        return None  # said of the covariate, by `covariates.near_target`
+        return  # said of the covariate, by `covariates.near_target`
     count = int(np.isfinite(values).sum())
     alone = correlation(values, recovery, ranks=True)
     if _beyond(alone, count, 0.95):
         text = f"{name!r} all but ranks the loans by recovery (correlation {alone:.2f})."
-        return Suspect(name, "covariate_is_outcome", f"{text} It looks like an outcome. {_ADVICE}")
+        yield Suspect(name, f"{text} It looks like an outcome. {_ADVICE}")
+        return
     threshold = 0.5 if _WORKOUT_AMOUNT.search(name) else 0.85
     for base, sizes in bases.items():
         with np.errstate(all="ignore"):
@@ -79,18 +78,16 @@ def _amount(
                 f"{name!r}, as a share of {base!r}, follows the recovery (correlation {r:.2f}), so "
                 f"it looks like an outcome. {_ADVICE}"
             )
-            return Suspect(
-                name, "covariate_is_outcome", warning, OUTCOME if _beyond(r, count, 0.97) else None
-            )
-    return None
+            yield Suspect(name, warning, OUTCOME if _beyond(r, count, 0.97) else None)
+            return
 
 
-def _bands(name: str, values: np.ndarray, recovery: np.ndarray) -> Suspect | None:
+def _bands(name: str, values: np.ndarray, recovery: np.ndarray) -> Iterator[Suspect]:
     """Categories whose ranges of recovery do not overlap were made from it."""
     ranges = pd.Series(recovery).groupby(values).agg(["min", "max", "size"])
     ranges = ranges.sort_values(["min", "max"])
     apart = (ranges["max"].to_numpy()[:-1] <= ranges["min"].to_numpy()[1:]).all()
     if not apart or ((ranges["size"] >= 10) & (ranges["min"] < ranges["max"])).sum() < 2:
-        return None
+        return
     text = f"Each value of {name!r} has its own range of recoveries, so it looks like an outcome."
-    return Suspect(name, "covariate_is_outcome", f"{text} {_ADVICE}")
+    yield Suspect(name, f"{text} {_ADVICE}")

@@ -129,9 +129,8 @@ def _worth_saying(marker: _Status, evidence: Evidence) -> bool:
         return marker.share_of_edge >= 0.5 or bool(AFTERWARDS.search(name))
     # A record of cures does no harm outside the model. A loan that never defaulted shows no amount.
     no_amount = marker.edge == 0 or evidence.options.form == "lost"
-    like_status = (
-        marker.labels != [_BLANK] and marker.by_label and no_amount
-    ) or "default" in fold(marker.name)
+    is_labelled = marker.labels != [_BLANK] and marker.by_label
+    like_status = (is_labelled and no_amount) or "default" in fold(marker.name)
     # A date of recovery is blank for just the loans with none. A date of default is not.
     most = 0.7 if marker.edge == 1 or marker.share_of_edge == 1 else 0.5
     return marker.share_of_edge >= 0.5 and (like_status or marker.share_of_rows > most)
@@ -170,11 +169,9 @@ def _suspect(marker: _Status, evidence: Evidence) -> Suspect:
         f"where ({_without(name, marker.labels)})."
     )
     if name not in evidence.selection.data or not exact:
-        return Suspect(name, "not_all_defaulted", warning)
+        return Suspect(name, warning, code="not_all_defaulted")
     warning += " If it records how the workout ended, it is an outcome and must not be a covariate."
-    return Suspect(
-        name, "covariate_is_outcome", warning, OUTCOME if marker.share_of_edge >= 0.95 else None
-    )
+    return Suspect(name, warning, OUTCOME if marker.share_of_edge >= 0.95 else None)
 
 
 def _by_words(name: str, groups: _Groups) -> list[Suspect]:
@@ -186,7 +183,7 @@ def _by_words(name: str, groups: _Groups) -> list[Suspect]:
         f"{name!r} is {_shown(performing)} in some rows. If those are loans that have not "
         f"defaulted, leave them out with where ({_without(name, performing)})."
     )
-    return [Suspect(name, "not_all_defaulted", warning)]
+    return [Suspect(name, warning, code="not_all_defaulted")]
 
 
 def _unmarked(evidence: Evidence) -> list[Suspect]:
@@ -200,5 +197,5 @@ def _unmarked(evidence: Evidence) -> list[Suspect]:
                 f"{name!r} gives a recovery of exactly {edge} in {share:.0%} of rows. If the file "
                 "holds loans that have not defaulted, leave them out with where (--where)."
             )
-            return [Suspect(name, "not_all_defaulted", warning)]
+            return [Suspect(name, warning, code="not_all_defaulted")]
     return []

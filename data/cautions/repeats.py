@@ -4,14 +4,13 @@ A borrower with several loans repeats too, and is sound. The two are told apart 
 that share a value have in common.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cautions.evidence import Evidence
 from recoverycycle.data.cells.columns import factorize, is_missing, kind_of, plain_numbers
-from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import some_rows, words
 
 _LOAN = {"loan", "account", "acct", "facility", "contract", "deal", "agreement", "case", "credit"}
@@ -25,33 +24,21 @@ _REMEDY = (
 )
 
 
-@dataclass(frozen=True)
-class _Agreement:
-    """How often a column agrees in two rows that share a key, and in any two rows."""
-
-    within: float
-    by_chance: float
-
-    @property
-    def fixed(self) -> bool:
-        return self.within >= _USUALLY and self.by_chance < 0.5
-
-
-def repeats(evidence: Evidence) -> list[Finding]:
-    """A warning, if the same loan seems to have several rows."""
+def repeats(evidence: Evidence) -> str | None:
+    """What to warn of, if the same loan seems to have several rows."""
     if evidence.options.id is not None:
-        return []  # its repeats have been refused
+        return None  # its repeats have been refused
     rows = np.flatnonzero(evidence.usable)
     keys = {name: _pairs(evidence, [name], rows) for name in _keys(evidence)}
     repeating = {name: pairs for name, pairs in keys.items() if pairs.size}
     unique = keys.keys() - repeating.keys()
     if any(_names_a_loan(name) and words(name) != ["id"] for name in unique):
-        return []
+        return None
     copies = rows[:0] if unique else _copies(evidence, rows)
     for name in sorted(repeating, key=lambda name: (not _names_a_loan(name), keys[name].size)):
         pairs = repeating[name]
         if len(copies) >= 0.9 * pairs.shape[1] or _one_loan(evidence, name, pairs, bool(unique)):
-            return [caution("repeated_rows", _about_key(evidence, name, pairs, len(copies)))]
+            return _about_key(evidence, name, pairs, len(copies))
     return _about_copies(evidence, rows, copies) or _about_exposures(evidence, rows)
 
 
@@ -61,25 +48,19 @@ def _names_a_loan(name: str) -> bool:
     return parts == {"id"} or (bool(parts & (_LOAN | joined)) and parts <= _LOAN | _ID | joined)
 
 
-def _keys(evidence: Evidence) -> list[str]:
+def _keys(evidence: Evidence) -> Iterator[str]:
     """The columns that could identify a loan: text or serial numbers, with many values."""
     table = evidence.table.take(evidence.sample)
-    found = []
-    for name in table.distinct_names:
+    for name in _named_columns(evidence):
         levels = len(factorize(table.cells[name])[1])
-        if (
-            name in evidence.roles
-            or name.startswith("(unnamed ")
-            or levels < max(5, len(table) / 150)
-        ):
+        if name in evidence.roles or levels < max(5, len(table) / 150):
             continue
         if plain := plain_numbers(table, name):
             known = plain.values[np.isfinite(plain.values)]
             if len(known) and (known == known.round()).all() and _serial(name, known, levels):
-                found.append(name)
+                yield name
         elif kind_of(evidence.table, name) == "category" or set(words(name)) & _ID:
-            found.append(name)
-    return found
+            yield name
 
 
 def _serial(name: str, values: np.ndarray, levels: int) -> bool:
@@ -132,10 +113,11 @@ def _copies(evidence: Evidence, rows: np.ndarray) -> np.ndarray:
     return np.sort(_pairs(evidence, names, rows)[1])
 
 
-def _agreement(evidence: Evidence, name: str, pairs: np.ndarray) -> _Agreement:
+def _agreement(evidence: Evidence, name: str, pairs: np.ndarray) -> float:
+    """The share of the pairs whose two rows agree in a column."""
     some = pairs[:, some_rows(np.arange(pairs.shape[1]), _PAIRS)]
     first, second = _codes(evidence, name, some.ravel()).reshape(2, -1)
-    return _Agreement((first == second).mean(), _collisions(evidence, name, evidence.sample))
+    return (first == second).mean()
 
 
 def _one_loan(evidence: Evidence, key: str, pairs: np.ndarray, others_unique: bool) -> bool:
@@ -147,20 +129,22 @@ def _one_loan(evidence: Evidence, key: str, pairs: np.ndarray, others_unique: bo
         return True
     if pairs.shape[1] < 5:
         return False
-    agree = {name: _agreement(evidence, name, pairs) for name in _named_columns(evidence)}
-    del agree[key]
-    fixed = [name for name, a in agree.items() if a.fixed]
-    telling = [name for name in fixed if agree[name].by_chance < 0.15]
+    names = [name for name in _named_columns(evidence) if name != key]
+    within = {name: _agreement(evidence, name, pairs) for name in names}
+    by_chance = {name: _collisions(evidence, name, evidence.sample) for name in names}
+    varied = [name for name in names if by_chance[name] < 0.5]
+    fixed = [name for name in varied if within[name] >= _USUALLY]
+    telling = [name for name in fixed if by_chance[name] < 0.15]
     if outcomes.exposure_name in telling and (len(fixed) > 1 or not is_number):
         return True
     if others_unique or set(words(key)) & _BORROWER:
         return False
     # A panel: a loan's own traits stay as they are while a date moves on.
-    moving = [name for name, a in agree.items() if a.within <= 1 - _USUALLY]
+    moving = [name for name in names if within[name] <= 1 - _USUALLY]
     dated = any(name == evidence.period or kind_of(table, name) == "date" for name in moving)
     if outcomes.name in telling:
         return dated or len(fixed) > 1
-    least_fixed = max(1 + is_number, sum(a.by_chance < 0.5 for a in agree.values()) / 3)
+    least_fixed = max(1 + is_number, len(varied) / 3)
     return dated and bool(telling) and len(fixed) >= least_fixed
 
 
@@ -192,39 +176,33 @@ def _beyond_chance(evidence: Evidence, count: int, rows: np.ndarray, names: list
     return count >= 3 + 5 * expected
 
 
-def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> list[Finding]:
+def _about_copies(evidence: Evidence, rows: np.ndarray, copies: np.ndarray) -> str | None:
     # Loans that recover all or nothing are alike by nature, so only the others are evidence.
     partial = (evidence.outcomes.rates > 0) & (evidence.outcomes.rates < 1)
     rows = rows[partial[rows]]
     count = int(partial[copies].sum())
     if count < max(3, 0.01 * len(rows)):
-        return []
+        return None
     names = [name for name in _named_columns(evidence) if not evidence.is_derived(name)]
     if not _beyond_chance(evidence, count, rows, names):
-        return []
-    return [
-        caution(
-            "repeated_rows",
-            f"{len(copies):,} rows, first row {evidence.table.cells.index[copies[0]]}, are "
-            "identical to an earlier one. Each counts as another loan, so remove them if they "
-            "are copies.",
-        )
-    ]
+        return None
+    return (
+        f"{len(copies):,} rows, first row {evidence.table.cells.index[copies[0]]}, are "
+        "identical to an earlier one. Each counts as another loan, so remove them if they "
+        "are copies."
+    )
 
 
-def _about_exposures(evidence: Evidence, rows: np.ndarray) -> list[Finding]:
+def _about_exposures(evidence: Evidence, rows: np.ndarray) -> str | None:
     """A ledger with no identifier repeats each loan's exposure and date."""
     names = [evidence.outcomes.exposure_name or "", evidence.period or ""]
     if not set(names) <= set(evidence.table.distinct_names):
-        return []
+        return None
     pairs = _pairs(evidence, names, rows)
     count = pairs.shape[1]
     if count < 0.3 * len(rows) or not _beyond_chance(evidence, count, rows, names):
-        return []
-    return [
-        caution(
-            "repeated_rows",
-            f"{count:,} rows repeat the {names[0]!r} and {names[1]!r} of an earlier one, so a row "
-            f"may be a cash flow or one month of a loan. {_REMEDY}",
-        )
-    ]
+        return None
+    return (
+        f"{count:,} rows repeat the {names[0]!r} and {names[1]!r} of an earlier one, so a row "
+        f"may be a cash flow or one month of a loan. {_REMEDY}"
+    )

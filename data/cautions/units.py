@@ -31,12 +31,10 @@ def other_unit(name: str, column: Column, training: np.ndarray) -> list[Finding]
     if not (differs or (column.percent and ratio < 1 / 20 and np.median(new) < low)):
         return []
     signs = ", once its per cent signs are read as hundredths" if column.percent else ""
-    return [
-        caution(
-            "other_unit",
-            f"{name!r} seems to be in another unit than in training. Here it runs from "
-            f"{np.nanmin(column.values):.4g} to {np.nanmax(column.values):.4g}{signs}, and there "
-            f"from {np.nanmin(training):.4g} to {np.nanmax(training):.4g}. If so these results "
-            "are wrong: write it as the training file did.",
-        )
-    ]
+    text = (
+        f"{name!r} seems to be in another unit than in training. Here it runs from "
+        f"{np.nanmin(column.values):.4g} to {np.nanmax(column.values):.4g}{signs}, and there "
+        f"from {np.nanmin(training):.4g} to {np.nanmax(training):.4g}. If so these results "
+        "are wrong: write it as the training file did."
+    )
+    return [caution("other_unit", text)]

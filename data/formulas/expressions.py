@@ -224,11 +224,9 @@ class _Test:
         codes, labels = pd.factorize(as_categories(self.table, name).values)
         same = [label.casefold() == text.casefold() for label in labels]
         if not any(same):
-            self.warnings.append(
-                caution(
-                    "label_absent",
-                    f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. "
-                    f"Check the spelling in {self.condition.option}.",
-                )
+            warning = (
+                f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. "
+                f"Check the spelling in {self.condition.option}."
             )
+            self.warnings.append(caution("label_absent", warning))
         return np.array([*same, False])[codes]

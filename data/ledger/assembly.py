@@ -4,7 +4,9 @@ The design is learnt from every loan, since the open ones will be completed and 
 """
 
 import json
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,7 @@ from recoverycycle.data.cells.days import last_day, read_as_of
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import rows_of
-from recoverycycle.data.formulas.expressions import (
-    Condition,
-    columns_named,
-    read_amount,
-)
+from recoverycycle.data.formulas.expressions import Condition, columns_named, read_amount
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.ledger.payments import Payments, months
@@ -68,7 +66,8 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     assembly.drop_gaps(sieve, options, found.selection.with_groups)
     every = assembly.finish(draft, found)
     doubts += assembly.cautions_about(every, found)
-    account.findings += assembly.changes(every) + [f for f in doubts if f.code not in _OF_OUTCOMES]
+    account.findings += assembly.changes(every)
+    account.findings += [doubt for doubt in doubts if doubt.code not in _OF_OUTCOMES]
     asked = ledger.snapshots.asked if ledger.snapshots else vars(ledger.options)
     about = {name: value for name, value in asked.items() if value is not None and name != "as_of"}
     about |= {"snapshots": True} if ledger.snapshots else {"balance": balance}
@@ -84,7 +83,9 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
         ended = np.where(np.isnan(payments.cure_share), months(timeline.end[kept]), np.nan)
         account.findings += suspicions.about_a_sale(payments, ended)
     lost = lost_rows(sieve, is_open, found.outcomes.exposure)
-    return _apart(every, timeline.take(kept), recovered[rows[kept]], payments, lost)
+    loans = _apart(every, timeline.take(kept), recovered[rows[kept]], payments)
+    assert loans.workouts is not None
+    return replace(loans, workouts=replace(loans.workouts, dropped=lost))
 
 
 def _options(ledger: Ledger, given: ReadOptions) -> ReadOptions:
@@ -122,9 +123,8 @@ def _roles(ledger: Ledger, options: ReadOptions, balance: str | None) -> dict[st
     return {column: "" for name in names for column in ledger.loans.matches(name)}
 
 
-def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> list[Suspect]:
+def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> Iterator[Suspect]:
     """Columns, such as a status, with one set of values for open loans and one for closed."""
-    suspects = []
     for name, values in evidence.selection.data.items():
         codes = pd.factorize(values)[0] + 1
         both = np.minimum(*(np.bincount(codes, side) for side in (is_open, ~is_open))).sum()
@@ -133,8 +133,7 @@ def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> list[Suspect]:
                 f"{name!r} tells the open loans from the closed, so it was not known at default. "
                 "Leave it out."
             )
-            suspects.append(Suspect(name, "covariate_is_outcome", text, "known only afterwards"))
-    return suspects
+            yield Suspect(name, text, "known only afterwards")
 
 
 def _timeline(
@@ -198,13 +197,7 @@ def _payments(
     )
 
 
-def _apart(
-    every: Loans,
-    timeline: Timeline,
-    recovered: np.ndarray,
-    payments: Payments,
-    lost: list[tuple[str, str]],
-) -> Loans:
+def _apart(every: Loans, timeline: Timeline, recovered: np.ndarray, payments: Payments) -> Loans:
     """The resolved loans, with the open ones as their workouts."""
     is_open = ~timeline.resolved
     if (blank := np.isnan(payments.balance) & is_open).any():
@@ -214,9 +207,6 @@ def _apart(
     data = rows_of(every.determinants, is_open)
     own = rows_of({"exposure": every.exposure, "ids": every.ids, "recovered": recovered}, is_open)
     workouts = Workouts.from_timeline(timeline, every.periods, every.period[is_open], data, **own)
-    return replace(
-        every,
-        **rows_of({name: getattr(every, name) for name in _BY_LOAN}, ~is_open),
-        determinants=rows_of(every.determinants, ~is_open),
-        workouts=replace(workouts, payments=payments, dropped=lost),
-    )
+    closed: dict[str, Any] = rows_of({name: getattr(every, name) for name in _BY_LOAN}, ~is_open)
+    closed["determinants"] = rows_of(every.determinants, ~is_open)
+    return replace(every, **closed, workouts=replace(workouts, payments=payments))

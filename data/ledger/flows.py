@@ -16,9 +16,10 @@ from recoverycycle.data.ledger.options import LedgerOptions
 from recoverycycle.data.options import ReadOptions, as_texts
 from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
-from recoverycycle.data.reading.target import booked_negative
+from recoverycycle.data.reading.target import booked_negative, negated
 from recoverycycle.data.table import Table, loosely
 
+_ANY_MARK = r"(?i)[\d\s€$£](?:[dc]r?|db|[sh]|soll|haben|af|bij)\.?\s*$"
 _DEBIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:dr|db|d|s|soll|af)\.?\s*$"
 _CREDIT_MARK = r"(?i)^\s*(.*\d\S*?)\s*(?:cr|c|h|haben|bij)\.?\s*$"
 
@@ -36,15 +37,11 @@ class Entries(NamedTuple):
 def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray:
     """The position of each flow's loan: -1 if it is unknown, and -2 if the flow names none."""
     of_loan, known = keys(loans, key)
-    if (repeats := pd.Series(of_loan).duplicated().to_numpy() & (of_loan >= 0)).any():
-        again = int(repeats.argmax())
-        first = loans.cells.index[np.argmax(of_loan == of_loan[again])]
-        problem = (
-            f"{known[of_loan[again]]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
-            "identifier), so its flows would count twice. Keep one row for each loan, and give a "
-            "second default an identifier of its own."
-        )
-        raise loans.error(key, problem, again)
+    harm = (
+        "its flows would count twice. Keep one row for each loan, and give a second default an "
+        "identifier of its own."
+    )
+    _refuse_repeats(loans, key, of_loan, known, harm)
     of_flow, named = keys(ledger, ledger_key)
     found = known.get_indexer(named)
     # A near miss would leave its loan with no flows, and so with a total loss.
@@ -98,9 +95,7 @@ def net_amounts(
         raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
     costs = paid.column.strict(ledger, paid.name, rows)
     if np.nansum(costs[rows]) < 0:
-        text = f"{paid.name!r} is booked as negative amounts, so its sign was reversed."
-        notes.append(caution("sign_reversed", text))
-        costs = -costs
+        costs = negated(paid.name, costs, notes)
     net = np.nan_to_num(values) - np.nan_to_num(costs)
     return np.where(np.isnan(values) & np.isnan(costs), np.nan, net), np.nan_to_num(costs) == 0
 
@@ -111,26 +106,22 @@ def without_side_marks(ledger: Table, amount: str, notes: list[Finding]) -> None
         if pd.api.types.is_numeric_dtype(ledger.cells[name]) or plain_numbers(ledger, name):
             continue
         text = ledger.cells[name].astype("string[pyarrow]")
-        is_marked = text.str.contains(
-            r"(?i)[\d\s€$£](?:[dc]r?|db|[sh]|soll|haben|af|bij)\.?\s*$", na=False
-        )
+        is_marked = text.str.contains(_ANY_MARK, na=False)
+        if not is_marked.any():
+            continue
         debits = text[is_marked].str.replace(_DEBIT_MARK, r"-\1", regex=True)
-        if (
-            is_marked.any()
-            and debits.equals(text[is_marked])
-            and (~is_marked & text.str.contains(r"\d", na=False)).any()
-        ):
+        has_unmarked = (~is_marked & text.str.contains(r"\d", na=False)).any()
+        if has_unmarked and debits.equals(text[is_marked]):
             message = (
                 f"{ledger.source}, column {name!r}: some amounts are marked as credits and none as "
                 "debits. Unmarked ones count as received. If they are paid out, mark them DR."
             )
             notes.append(caution("debits_counted", message))
-        if is_marked.any():
-            signed = debits.str.replace(_CREDIT_MARK, r"\1", regex=True).to_numpy(dtype=object)
-            cells = ledger.cells[name].to_numpy(dtype=object, copy=True)
-            cells[is_marked.to_numpy(dtype=bool)] = signed
-            ledger.cells = ledger.cells.assign(**{name: cells})
-            ledger.plain.pop(name, None)
+        signed = debits.str.replace(_CREDIT_MARK, r"\1", regex=True).to_numpy(dtype=object)
+        cells = ledger.cells[name].to_numpy(dtype=object, copy=True)
+        cells[is_marked.to_numpy(dtype=bool)] = signed
+        ledger.cells = ledger.cells.assign(**{name: cells})
+        ledger.plain.pop(name, None)
 
 
 def meets(
@@ -150,29 +141,31 @@ def meets(
         name: loans[c].array.take(owner.clip(0)) for name in lacking for c in of_loans.matches(name)
     }
     table = replace(ledger, cells=ledger.cells.assign(**joined)) if joined else ledger
-    passes = condition.test(
-        table, ReadOptions(date_order=ledger.date_order, day_numbers=ledger.day_numbers), notes
+    passes = condition.test(table, ReadOptions(), notes)
+    problem = (
+        f"{option} ({text}) cannot be told for this row, as a value is blank. Fill it in, or say "
+        'what a blank means, as in | (column == "").'
     )
-    if (unclear := np.isnan(passes) & sieve.kept).any():
-        problem = (
-            f"{option} ({text}) cannot be told for this row, as a value is blank. Fill it in, or "
-            'say what a blank means, as in | (column == "").'
-        )
-        raise ledger.error(", ".join(condition.columns), problem, int(unclear.argmax()))
+    ledger.refuse(", ".join(condition.columns), np.isnan(passes) & sieve.kept, problem)
     return passes == 1
 
 
 def refuse_repeated_flows(sieve: Sieve, name: str) -> None:
     codes, known = keys(sieve.table, name)
-    codes = np.where(sieve.kept, codes, -1)
+    harm = "its cash would count twice. Remove the copies."
+    _refuse_repeats(sieve.table, name, np.where(sieve.kept, codes, -1), known, harm)
+
+
+def _refuse_repeats(table: Table, name: str, codes: np.ndarray, known: pd.Index, harm: str) -> None:
+    """`codes` and `known` are as `keys` gives them."""
     if (repeats := pd.Series(codes).duplicated().to_numpy() & (codes >= 0)).any():
         again = int(repeats.argmax())
-        first = sieve.table.cells.index[np.argmax(codes == codes[again])]
+        first = table.cells.index[np.argmax(codes == codes[again])]
         problem = (
             f"{known[codes[again]]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
-            "identifier), so its cash would count twice. Remove the copies."
+            f"identifier), so {harm}"
         )
-        raise sieve.table.error(name, problem, again)
+        raise table.error(name, problem, again)
 
 
 def from_columns(

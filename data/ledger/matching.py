@@ -21,7 +21,7 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.files.frames import Source
 from recoverycycle.data.files.opening import open_table
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.expressions import Condition, columns_in, read_amount
+from recoverycycle.data.formulas.expressions import Condition, columns_named, read_amount
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.flows import (
     Entries,
@@ -128,10 +128,7 @@ def _open(
 ) -> Table:
     if isinstance(source, Table):
         return source
-    named = [str(name) for name in names if name is not None]
-    table = open_table(
-        source, named + [c for name in named for c in columns_in(name)], each=each, **how
-    )
+    table = open_table(source, columns_named(names), each=each, **how)
     if not isinstance(source, str | os.PathLike):  # there are two, so a message must say which
         table.source = "the loans table" if each == "loan" else "the ledger table"
     return table
@@ -161,20 +158,16 @@ def _cures(
         return never, never
     dated = replace(loans, cells=loans.cells.assign(**{name: loans.cells[name].where(is_cured)}))
     days = _dates(dated, name, is_cured)
-    if (early := days.last < default.first).any():
-        raise loans.error(
-            name, "the cure comes before the default. Correct the dates.", int(early.argmax())
-        )
+    problem = "the cure comes before the default. Correct the dates."
+    loans.refuse(name, days.last < default.first, problem)
     is_cured &= ~(days.last > (np.inf if as_of is None else as_of))
     owed = read_amount(loans, str(options.cure_balance), "the balance at cure (cure_balance)")
     balance = owed.column.strict(loans, owed.name, is_cured)
     balance = -balance if booked_negative(balance[is_cured]) else balance
-    if (lacking := is_cured & ~(balance >= 0)).any():
-        problem = "this loan was cured, so it needs a balance of 0 or more. Supply it."
-        raise loans.error(owed.name, problem, int(lacking.argmax()))
-    return np.where(is_cured, np.fmax(days.first, default.first), np.nan), np.where(
-        is_cured, balance, np.nan
-    )
+    problem = "this loan was cured, so it needs a balance of 0 or more. Supply it."
+    loans.refuse(owed.name, is_cured & ~(balance >= 0), problem)
+    day = np.fmax(days.first, default.first)
+    return np.where(is_cured, day, np.nan), np.where(is_cured, balance, np.nan)
 
 
 def _sold(loans: Table, options: LedgerOptions, notes: list[Finding]) -> np.ndarray | None:
@@ -217,9 +210,8 @@ def _entries(
     sieve.drop(np.isnan(net), "the amount is blank")
     _require(sieve, key, owner == -2, "names no loan")
     if options.flow_id is not None:
-        refuse_repeated_flows(
-            sieve, ledger.find(options.flow_id, "the flow's identifier (flow_id)")
-        )
+        flow_id = ledger.find(options.flow_id, "the flow's identifier (flow_id)")
+        refuse_repeated_flows(sieve, flow_id)
     dated = ledger.find(str(options.date), "the date of a flow")
     paid = _dates(ledger, dated, sieve.kept)
     _require(sieve, dated, np.isnan(paid.first), "has no date")

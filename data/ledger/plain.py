@@ -38,9 +38,8 @@ def plain_frame(
         try:
             frame[name] = _plain(table, name, known.get(name), date_order).array
         except InputError as error:
-            notes.append(
-                caution("column_unread", f"{name!r} was copied as it was written. {error}")
-            )
+            text = f"{name!r} was copied as it was written. {error}"
+            notes.append(caution("column_unread", text))
     return frame
 
 

@@ -41,13 +41,11 @@ def _from_column(table: Table, text: str, notes: list[Finding]) -> np.ndarray:
     if found.column.percent or not len(sizes):
         wrong = rates <= -1
     elif np.median(sizes) >= 1:
-        notes.append(
-            caution(
-                "read_as_percent",
-                f"{name!r} runs from {np.nanmin(rates):g} to {np.nanmax(rates):g}, so it was read "
-                "as percentages and divided by 100.",
-            )
+        message = (
+            f"{name!r} runs from {np.nanmin(rates):g} to {np.nanmax(rates):g}, so it was read as "
+            "percentages and divided by 100."
         )
+        notes.append(caution("read_as_percent", message))
         rates = rates / 100
         wrong = np.abs(rates) > 1
     else:
@@ -90,11 +88,5 @@ def _in_one_unit(table: Table, text: str, rates: np.ndarray, notes: list[Finding
 
 
 def _if_high(what: str, rate: float) -> list[Finding]:
-    if abs(rate) <= _HIGH:
-        return []
-    return [
-        caution(
-            "other_unit",
-            f"{what} is {rate:g}, read as {rate:.0%} a year. If it means {rate:g}%, write that.",
-        )
-    ]
+    text = f"{what} is {rate:g}, read as {rate:.0%} a year. If it means {rate:g}%, write that."
+    return [caution("other_unit", text)] if abs(rate) > _HIGH else []

@@ -89,9 +89,8 @@ def _about_labels(
         )
         yield "several_currencies", text
     receipts = {label: rows for label, rows in members.items() if flows.net[rows].sum() > 0}
-    if debits := [
-        label for label in receipts if _PAID_OUT.search(fold(label)) and not options.debit
-    ]:
+    debits = [label for label in receipts if _PAID_OUT.search(fold(label))]
+    if debits and not options.debit:
         text = (
             f"rows marked {listed(debits)} count as cash received. If they are paid out, say "
             f"so: --debit '{_among(name, debits)}'."

@@ -1,5 +1,6 @@
 """From a table to `Loans`: the rows, then the outcomes, then the determinants."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 
 import numpy as np
@@ -59,7 +60,7 @@ def assemble(table: Table, options: ReadOptions) -> Loans:
     drop_gaps(draft.sieve, options, found.selection.with_groups)
     check_enough(draft.sieve, found.outcomes.rates)
     loans = finish(draft, found)
-    draft.account.findings += changes(loans) + doubts + cautions_about(loans, found)
+    draft.account.findings += [*changes(loans), *doubts, *cautions_about(loans, found)]
     return loans
 
 
@@ -125,9 +126,10 @@ def examine(draft: Draft, options: ReadOptions) -> Evidence:
     return Evidence(table, options, outcomes, selection, draft.period, roles, usable, sieve.reasons)
 
 
-def doubts_about(draft: Draft, evidence: Evidence, suspects: list[Suspect]) -> list[Finding]:
-    doubts = repeats.repeats(evidence) + _screen(evidence, suspects)
-    return doubts + gaps.gaps(evidence, draft.ordinals, draft.freq)
+def doubts_about(draft: Draft, evidence: Evidence, suspects: Iterable[Suspect]) -> list[Finding]:
+    repeated = repeats.repeats(evidence)
+    doubts = [caution("repeated_rows", repeated)] if repeated else []
+    return [*doubts, *_screen(evidence, suspects), *gaps.gaps(evidence, draft.ordinals, draft.freq)]
 
 
 def drop_gaps(sieve: Sieve, options: ReadOptions, data: Determinants) -> None:
@@ -177,9 +179,9 @@ def kept_loans(
     )
 
 
-def _screen(evidence: Evidence, suspects: list[Suspect]) -> list[Finding]:
+def _screen(evidence: Evidence, suspects: Iterable[Suspect]) -> list[Finding]:
     """Warn of columns that are not what they seem, and undo the worst of the default choices."""
-    suspects = suspects + leaks.leaks(evidence) + markers.markers(evidence)
+    suspects = [*suspects, *leaks.leaks(evidence), *markers.markers(evidence)]
     suspects += codes.identifiers(evidence)
     selection = evidence.selection
     by_column: dict[str, Finding] = {}
@@ -226,27 +228,24 @@ def learn_design(sieve: Sieve, plan: Design, data: Determinants) -> tuple[Design
     return design, x
 
 
-def changes(loans: Loans) -> list[Finding]:
+def changes(loans: Loans) -> Iterator[Finding]:
     """What was dropped, left out and filled."""
     account = loans.account
-    found = []
     if account.dropped:
         reasons = "; ".join(f"{reason}: {n:,}" for reason, n in account.dropped.items())
         text = f"Dropped {len(loans.dropped):,} of {account.rows_read:,} rows ({reasons})."
-        found.append(caution("rows_left_out", text))
+        yield caution("rows_left_out", text)
     if account.left_out:
         names = "; ".join(f"{name} ({reason})" for name, reason in account.left_out.items())
         has_many = FREE_TEXT in account.left_out.values()
         advice = " A column of many categories can be a group (groups, --groups)." * has_many
-        found.append(caution("columns_left_out", f"Not used as covariates: {names}.{advice}"))
+        yield caution("columns_left_out", f"Not used as covariates: {names}.{advice}")
     for name, value in loans.design.fills.items():
         is_text = isinstance(value, str)
         how = "a category of their own" if is_text else f"the median, {value:g}, and an indicator"
         if count := pd.isna(loans.determinants[name]).sum():
-            found.append(
-                caution("values_filled", f"Filled {count:,} missing values of {name!r} with {how}.")
-            )
-    return found
+            text = f"Filled {count:,} missing values of {name!r} with {how}."
+            yield caution("values_filled", text)
 
 
 def cautions_about(loans: Loans, evidence: Evidence) -> list[Finding]:
@@ -258,7 +257,7 @@ def cautions_about(loans: Loans, evidence: Evidence) -> list[Finding]:
             shares = 1 - outcomes.rates if evidence.options.is_loss else outcomes.rates
             numbers[outcomes.name] = (shares * outcomes.exposure)[evidence.usable].round(2)
     placeholders = codes.placeholders(evidence.table, numbers)
-    return target.target(loans, evidence) + covariates.covariates(loans) + placeholders
+    return [*target.target(loans, evidence), *covariates.covariates(loans), *placeholders]
 
 
 def check_count(sieve: Sieve, still_open: int = 0) -> None:

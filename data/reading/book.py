@@ -1,6 +1,6 @@
 """New loans, read the way that the training loans were."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -90,10 +90,9 @@ class NewLoans:
         """A column of weights or probabilities. A gap would misstate a total, so it is an error."""
         amount = read_amount(self.table, name, role)
         values = amount.column.strict(self.table, amount.name)
-        if (wrong := ~((values >= 0) & (values <= most))).any():
-            wanted = "0 or more" if most == np.inf else f"from 0 to {most:g}"
-            problem = f"{role} must be a number {wanted}. Correct or remove the row."
-            raise self.table.error(amount.name, problem, int(wrong.argmax()))
+        wanted = "0 or more" if most == np.inf else f"from 0 to {most:g}"
+        problem = f"{role} must be a number {wanted}. Correct or remove the row."
+        self.table.refuse(amount.name, ~((values >= 0) & (values <= most)), problem)
         return values
 
     def require_all(self, purpose: str) -> None:
@@ -140,9 +139,8 @@ def read_new(
     x, unusable = design.matrix(data, len(table))
     findings = table.notes + placeholders(table, data) + _far_outside(x, training)
     findings += _new_levels(data, training)
-    index = (
-        table.cells.index if isinstance(source, pd.DataFrame) else table.cells.index.rename("row")
-    )
+    rows = table.cells.index
+    index = rows if isinstance(source, pd.DataFrame) else rows.rename("row")
     return NewLoans(table, data, x, unusable | problems, index, training, options, findings)
 
 
@@ -159,12 +157,11 @@ def _far_outside(x: np.ndarray, training: Loans | Outline) -> list[Finding]:
     return [caution("outside_training_range", text)]
 
 
-def _new_levels(data: Determinants, training: Loans | Outline) -> list[Finding]:
+def _new_levels(data: Determinants, training: Loans | Outline) -> Iterator[Finding]:
     design = training.design
     level = design.level_of(data)
-    found = []
     for name, codes in zip(design.groups, () if level is None else level.T):
-        found += _matched_loosely(name, data[name], codes, design.levels)
+        yield from _matched_loosely(name, data[name], codes, design.levels)
         if not (is_new := codes < 0).any():
             continue
         examples = listed(map(repr, pd.unique(data[name][is_new])[:3]))
@@ -179,10 +176,8 @@ def _new_levels(data: Determinants, training: Loans | Outline) -> list[Finding]:
         is_odd = is_new.sum() > max(len(is_new) / 2, 20) and rare < 0.05 * len(training)
         if is_odd:
             text += " Check that the book writes them as the training loans did."
-        found.append(
-            (caution if is_odd or isinstance(training, Outline) else remark)("new_levels", text)
-        )
-    return found
+        report = caution if is_odd or isinstance(training, Outline) else remark
+        yield report("new_levels", text)
 
 
 def _matched_loosely(

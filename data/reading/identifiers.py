@@ -43,9 +43,8 @@ def match_workouts(
                 "its further cash would count twice. Add its rows up into one."
             )
             raise book.error(name, problem, int(twice.argmax()))
-        findings += _about_unmatched(
-            book, name, names[codes[wanted & (place < 0) & (codes >= 0)]], theirs
-        )
+        lacking = names[codes[wanted & (place < 0) & (codes >= 0)]]
+        findings += _about_unmatched(book, name, lacking, theirs)
         if unmatched := (wanted & (place < 0)).sum():
             text = (
                 f"{unmatched:,} of {wanted.sum():,} stage 3 loans are not among the fit's open "

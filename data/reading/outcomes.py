@@ -10,7 +10,7 @@ from recoverycycle.data import limits
 from recoverycycle.data.cells.days import as_text
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.formulas.design import MISSING_LEVEL, Determinants
+from recoverycycle.data.formulas.design import MISSING_LEVEL, Determinants, rows_of
 from recoverycycle.data.formulas.expressions import Condition, read_amount
 from recoverycycle.data.loans import Account
 from recoverycycle.data.options import ReadOptions
@@ -170,7 +170,7 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
         recovery=recovery[used],
         position=np.full(len(used), periods.count) if position is None else position[used],
         dated=position is not None,
-        determinants={name: values[is_known] for name, values in new.determinants.items()},
+        determinants=rows_of(new.determinants, is_known),
         segment=_segments(tested, by) if by else None,
         exposure=weights,
         as_of=timeline.label if timeline else None,

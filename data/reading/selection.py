@@ -183,9 +183,8 @@ def default_determinants(
         if name in roles:
             left_out |= {name: roles[name]} if roles[name] else {}
         elif unnamed := re.fullmatch(r"\(unnamed (\d+)\)", name):
-            table.notes.append(
-                remark("columns_left_out", f"Left out a column with no name (column {unnamed[1]}).")
-            )
+            text = f"Left out a column with no name (column {unnamed[1]})."
+            table.notes.append(remark("columns_left_out", text))
         elif isinstance(found := _candidate(table, name, rows, recovery, ordinals), str):
             left_out[name] = found
         else:

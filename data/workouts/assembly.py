@@ -77,7 +77,7 @@ def assemble_with_open(table: Table, given: ReadOptions) -> Loans:
     workouts = Workouts.from_timeline(used, periods, period, rows_of(others, is_open), **columns)
     was_open = np.where(np.isnan(draft.ordinals), undated, ~timeline.resolved)
     loans = replace(loans, workouts=replace(workouts, dropped=lost_rows(sieve, was_open, exposure)))
-    account.findings += _equal_durations(account, ended) + assembly.changes(loans)
+    account.findings += [*_equal_durations(account, ended), *assembly.changes(loans)]
     account.findings += unfinished.fill_notes(design, others)
     account.findings += doubts + assembly.cautions_about(loans, found)
     return loans

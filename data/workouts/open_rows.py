@@ -1,5 +1,6 @@
 """The rows of open workouts. They are set aside, so that only resolved loans are judged."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -131,15 +132,13 @@ class OpenRows:
             raise table.error(name, problem, int(far.argmax()))
         return name, values
 
-    def fill_notes(self, design: Design, data: Determinants) -> list[Finding]:
+    def fill_notes(self, design: Design, data: Determinants) -> Iterator[Finding]:
         """What was filled in for open loans."""
-        notes = []
         for name, value in design.fills.items():
             if count := pd.isna(data[name][self.sieve.kept]).sum():
                 shown = repr(value) if isinstance(value, str) else f"the median, {value:g}"
                 text = f"Filled {count:,} missing values of {name!r} in open workouts with {shown}."
-                notes.append(caution("values_filled", text))
-        return notes
+                yield caution("values_filled", text)
 
 
 def lost_rows(

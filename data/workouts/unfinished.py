@@ -59,16 +59,14 @@ def bias_warning(sieve: Sieve, rates: np.ndarray, how: str) -> list[Finding]:
         return []
     share = count / (count + len(finished))
     lgd = 1 - finished.mean()
-    return [
-        caution(
-            "unfinished_left_out",
-            "Unfinished workouts are left out, so recent periods are biased towards quick "
-            f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean "
-            f"LGD would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On simulated "
-            "banks, leaving them out missed the book's LGD by 0.08 on average. To count them, "
-            "give the date of resolution as resolved (--resolved) instead.",
-        )
-    ]
+    text = (
+        "Unfinished workouts are left out, so recent periods are biased towards quick "
+        f"resolutions.{how} They are {share:.1%} of the loans: if they lost everything, mean "
+        f"LGD would be {share + (1 - share) * lgd:.3f}, not {lgd:.3f}. On simulated "
+        "banks, leaving them out missed the book's LGD by 0.08 on average. To count them, "
+        "give the date of resolution as resolved (--resolved) instead."
+    )
+    return [caution("unfinished_left_out", text)]
 
 
 def drop_unfinished(
