@@ -2,6 +2,7 @@
 
 import ast
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
 
@@ -34,6 +35,12 @@ def columns_in(text: str) -> list[str]:
         return [] if isinstance(tree, ast.Name) and "`" not in text else columns_of(tree)
     except NOT_ALLOWED:
         return []
+
+
+def columns_named(texts: Iterable[str | None]) -> list[str]:
+    """The columns that these options could mean: each as it stands, and those in its arithmetic."""
+    named = [str(text) for text in texts if text is not None]
+    return named + [column for text in named for column in columns_in(text)]
 
 
 @dataclass(frozen=True)
@@ -217,11 +224,9 @@ class _Test:
         codes, labels = pd.factorize(as_categories(self.table, name).values)
         same = [label.casefold() == text.casefold() for label in labels]
         if not any(same):
-            self.warnings.append(
-                caution(
-                    "label_absent",
-                    f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. "
-                    f"Check the spelling in {self.condition.option}.",
-                )
+            warning = (
+                f"No row has {text!r} in {name!r}, which holds {listed(map(repr, labels))}. "
+                f"Check the spelling in {self.condition.option}."
             )
+            self.warnings.append(caution("label_absent", warning))
         return np.array([*same, False])[codes]
