@@ -1,5 +1,5 @@
 """The preset on large books. `ratio` sets its CPU time beside CatBoost's, `command` times the whole
-`fit` command on both cores, and `agree` holds the stand-in's draws against the plain sampler's.
+`fit` command on both cores, and `agree` holds the surrogate's draws against the plain sampler's.
 `ledger` times a fit with and without its ledger, and `ecl` a large book's expected credit loss.
 """
 
@@ -21,7 +21,7 @@ import pandas as pd
 from real_books import effort, fitted
 
 import recoverycycle as rc
-from recoverycycle.custom_steps.geometry import stand_in
+from recoverycycle.custom_steps.geometry import surrogate
 from recoverycycle.data.ledger.simulate import simulate_ledger
 
 LAWS = {"clipped": {"clipped": True}, "beta": {}}
@@ -83,10 +83,10 @@ def agree(loans, law):
     read = rc.read_loans(book(loans, law), **groups.READ)
     names = ["intercept", "beta", "cutpoints", "mu", "sigma2", "gamma", "period_effect"]
     found = []
-    for least in (stand_in.LEAST_LOANS, np.inf):
-        stand_in.LEAST_LOANS = least
+    for least in (surrogate.LEAST_LOANS, np.inf):
+        surrogate.LEAST_LOANS = least
         idata = fitted(read, preset="forecast", regimes=1).to_arviz(pointwise=False)
-        print("on a stand-in:", "stand_in_accepted" in idata.sample_stats)
+        print("on a surrogate:", "stand_in_accepted" in idata.sample_stats)
         found.append(az.summary(idata, var_names=names, round_to=8).astype(float).query("sd > 0"))
     for figure in ("mean", "sd"):
         error = np.hypot(*(table[f"mcse_{figure}"] for table in found))

@@ -34,7 +34,7 @@ class NoJumps(Jumps):
         return position
 
 
-def _never_holding(*given, held, alone, stand_in, **options):
+def _never_holding(*given, held, alone, surrogate, **options):
     return GradientStep(*given, **options)
 
 

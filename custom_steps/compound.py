@@ -16,12 +16,12 @@ from recoverycycle.custom_steps.compiled.precompile import compile_shared
 from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
 from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
 from recoverycycle.custom_steps.geometry.ridges import fit_bends
-from recoverycycle.custom_steps.geometry.stand_in import (
+from recoverycycle.custom_steps.geometry.surrogate import (
     is_better_bent,
     looseness,
     nearby,
     passes_trial,
-    stand_in,
+    surrogate,
     unsure_loans,
     worth_expanding,
 )
@@ -99,7 +99,7 @@ class Sampler:
         )
 
     @cached_property
-    def stand_in(self) -> Posterior | None:
+    def surrogate(self) -> Posterior | None:
         """The quadratic surrogate, or None if its pilot chain is accepted too seldom."""
         loans = self.graph.likelihood.loans
         periods = worth_expanding(self.posterior, loans)
@@ -111,10 +111,10 @@ class Sampler:
             if is_better_bent(spread, self.posterior.structure):
                 return None
             unsure = unsure_loans(spread)
-            cheap = stand_in(self.posterior, loans, periods, mode.position, unsure)[0]
+            cheap = surrogate(self.posterior, loans, periods, mode.position, unsure)[0]
             held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
             step = GradientStep(
-                self.graph, self.posterior, mode.root, target_accept=0.8, held=held, stand_in=cheap
+                self.graph, self.posterior, mode.root, target_accept=0.8, held=held, surrogate=cheap
             )
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
         return cheap if passes_trial(tried, loans, bool(unsure.any())) else None
@@ -127,7 +127,7 @@ class Sampler:
 
     def _bends_of(self, plan: Plan) -> Bends:
         """Bends are fitted from a true mode, and a surrogate has no ridge to straighten."""
-        is_idle = self.survey.tethered.any() or (plan.surrogate and self.stand_in)
+        is_idle = self.survey.tethered.any() or (plan.surrogate and self.surrogate)
         return self.bends if plan.bends and not is_idle else Bends.none(self.graph.start.size)
 
     @property
@@ -145,7 +145,7 @@ class Sampler:
             continuous = self.model.continuous_value_vars
             return [pm.NUTS(continuous, target_accept=plan.target_accept, model=self.model), gibbs]
         alone = self._alone()
-        cheap = self.stand_in if plan.surrogate else None
+        cheap = self.surrogate if plan.surrogate else None
         if self.offsets and self.settled:  # no large period will change its state
             self.offsets.limits = ()
         step = GradientStep(
@@ -159,7 +159,7 @@ class Sampler:
             thin=plan.thin,
             keep_metric=root is not None,
             held=self._held(bool(alone), cheap),
-            stand_in=cheap,
+            surrogate=cheap,
             alone=alone,
         )
         return [step, gibbs]

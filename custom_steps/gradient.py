@@ -17,9 +17,9 @@ from recoverycycle.models.dependencies.pymc import Step
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.levels import SMALL
 
-LOANS_A_TRAJECTORY = 10_000  # a pass over so many costs about as much as one on a stand-in
+LOANS_A_TRAJECTORY = 10_000  # a pass over so many costs about as much as one on a surrogate
 MOST_REPEATS = 5
-TRUE_SHARE = 0.04  # of trajectories that a stand-in leaves to the true density, for its tails
+TRUE_SHARE = 0.04  # of trajectories that a surrogate leaves to the true density, for its tails
 
 
 class GradientStep(Step):
@@ -36,9 +36,9 @@ class GradientStep(Step):
     its prior, which is a much wider and simpler posterior. `alone` has a starting root for that
     case, by the regime in use, and it is then tuned apart.
 
-    With a `stand_in`, most trajectories run on that, and where they end is accepted with the ratio
-    of the true likelihood to the stand-in's. NUTS is reversible, so the draws stay exact. The
-    stand-in's expanded periods must be among the held, and it must have no small levels.
+    With a `surrogate`, most trajectories run on that, and where they end is accepted with the ratio
+    of the true likelihood to the surrogate's. NUTS is reversible, so the draws stay exact. The
+    surrogate's expanded periods must be among the held, and it must have no small levels.
 
     With no jumps, offsets, held periods or better starts, `posterior` may be any `Density`.
 
@@ -71,7 +71,7 @@ class GradientStep(Step):
         keep_metric: bool = False,
         held: Sequence[int] = (),
         alone: Mapping[int, np.ndarray] | None = None,
-        stand_in: Any = None,
+        surrogate: Any = None,
     ) -> None:
         self.has_small = graph.small is not None
         self.vars = graph.values + (
@@ -81,7 +81,7 @@ class GradientStep(Step):
         self.posterior, self.root, self.jumps, self.offsets = posterior, root, jumps, offsets
         self.bends, self.held = bends or Bends.none(len(root)), np.array(held, dtype=int)
         self.alone = alone or {}
-        self.stand_in = stand_in
+        self.surrogate = surrogate
         self.repeats = int(
             np.clip(posterior.blocks.size.sum() // LOANS_A_TRAJECTORY, 2, MOST_REPEATS)
         )
@@ -135,7 +135,7 @@ class GradientStep(Step):
             self.posterior.take_small(point)
         if (changes := self.posterior.refresh()) != self.data_changes:
             self.data_changes, self.position = changes, np.empty(0)  # its density is out of date
-            self.stand_in = None
+            self.surrogate = None
         position, total_steps = flatten(point, self.names), 0
         for _ in range(self.thin):
             stats = self._transition(*self._leap(position))
@@ -146,7 +146,7 @@ class GradientStep(Step):
 
     def _summed_logp(self, position: np.ndarray) -> float:
         """With no state held. NumPy's scalars are slow to send between processes."""
-        is_summed = not self.held.size and self.stand_in is None
+        is_summed = not self.held.size and self.surrogate is None
         is_known = is_summed and np.array_equal(position, self.position)
         return float(self.landed[position.size] if is_known else self.posterior.value(position))
 
@@ -157,8 +157,8 @@ class GradientStep(Step):
         """
         posterior = self.posterior
         rng = self.rng
-        # Beside a stand-in, the moves that read every loan would cost more than its trajectories.
-        is_tried = self.stand_in is None or rng.random() < 1 / self.repeats
+        # Beside a surrogate, the moves that read every loan would cost more than its trajectories.
+        is_tried = self.surrogate is None or rng.random() < 1 / self.repeats
         for jumps in self.jumps if is_tried else ():
             position = jumps.attempt(posterior, position, self._summed_logp(position), rng)
         if not (self.held.size or self.offsets):
@@ -171,11 +171,11 @@ class GradientStep(Step):
         return moved, new[self.held], position if np.array_equal(new, state) else moved
 
     def _excess(self, position: np.ndarray, states: np.ndarray) -> float:
-        """The true log likelihood less the stand-in's."""
-        blocks = self.stand_in.blocks
+        """The true log likelihood less the surrogate's."""
+        blocks = self.surrogate.blocks
         flat = self.posterior.parameters(position)
         with holding(blocks, self.held, states):
-            self.stand_in.kernel(flat, blocks, np.empty(0))
+            self.surrogate.kernel(flat, blocks, np.empty(0))
         state = np.zeros(len(blocks.loglik), dtype=int)
         state[self.held] = states
         own = blocks.expansions.period, state[blocks.expansions.period]
@@ -189,15 +189,15 @@ class GradientStep(Step):
         self, position: np.ndarray, states: np.ndarray, twin: np.ndarray
     ) -> dict[str, Any]:
         """Returns its statistics."""
-        if self.stand_in is None or self.rng.random() < TRUE_SHARE:
+        if self.surrogate is None or self.rng.random() < TRUE_SHARE:
             return self._trajectory(self.posterior, position, states) | {
                 "stand_in_accepted": np.nan
             }
         position = position.copy()  # it may be a view of where the trajectory lands
         before = self._excess(twin, states)
-        stats = self._trajectory(self.stand_in, position, states)
+        stats = self._trajectory(self.surrogate, position, states)
         for _ in range(self.repeats - 1):
-            later = self._trajectory(self.stand_in, self.position, states)
+            later = self._trajectory(self.surrogate, self.position, states)
             stats = later | {name: stats[name] + later[name] for name in ("n_steps", "diverging")}
         stats["diverging"] = bool(stats["diverging"])
         accepted = -self.rng.standard_exponential() < self._excess(self.position, states) - before
@@ -209,7 +209,7 @@ class GradientStep(Step):
         tuned = self._tuning_for(states)
         size = tuned.step_size(self.tune)
         with holding(density.blocks, self.held, states):
-            is_here = self.stand_in is None and np.array_equal(position, self.position)
+            is_here = self.surrogate is None and np.array_equal(position, self.position)
             if not (is_here and np.array_equal(states, self.states)):
                 self._go_to(density, position)
             self.states, before = states, (self.straight.copy(), self.gradient.copy())

@@ -8,7 +8,7 @@ from numba import njit
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.custom_steps.geometry.stand_in import stand_in
+from recoverycycle.custom_steps.geometry.surrogate import surrogate
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.offsets import Offsets
@@ -23,9 +23,9 @@ def swap_data(target, blocks):
     target.blocks = blocks
 
 
-def poor_stand_in(posterior, loans, start):
+def poor_surrogate(posterior, loans, start):
     """For two of the periods, from other loans, and with a slope that is plainly wrong."""
-    cheap = stand_in(posterior, loans, np.array([1, 2]), start)[0]
+    cheap = surrogate(posterior, loans, np.array([1, 2]), start)[0]
     expansions = cheap.blocks.expansions
     expansions.curvature[:] = -0.2 * np.eye(expansions.step.size)
     expansions.slope[:] = 0.4
@@ -37,7 +37,7 @@ class Uncorrected(GradientStep):
         return 0.0
 
 
-def z_scores(extended, posterior_class, on_stand_in=None, driven=False):
+def z_scores(extended, posterior_class, on_surrogate=None, driven=False):
     rng, (x, period) = np.random.default_rng(3), small_models.design(20, 4)
     y = np.r_[[-Y_FULL, Y_FULL] * (2 * extended), rng.normal(size=20)][:20]
     loans = small_models.as_loans(y, x, period)
@@ -46,8 +46,8 @@ def z_scores(extended, posterior_class, on_stand_in=None, driven=False):
     bends = support.random_bends(rng, graph.start, 0.1)
     # The preset's states are all held, and tuned apart when one regime has them all.
     held, alone = ([0, 1, 2, 3], {1: 0.4 * np.eye(graph.start.size)}) if extended else ([1, 2], {})
-    cheap = poor_stand_in(posterior, loans, graph.start) if on_stand_in else None
-    gradient = (on_stand_in or GradientStep)(
+    cheap = poor_surrogate(posterior, loans, graph.start) if on_surrogate else None
+    gradient = (on_surrogate or GradientStep)(
         graph,
         posterior,
         0.5 * np.eye(graph.start.size),
@@ -56,7 +56,7 @@ def z_scores(extended, posterior_class, on_stand_in=None, driven=False):
         keep_metric=True,
         held=held,
         alone=alone,
-        stand_in=cheap,
+        surrogate=cheap,
     )
     gibbs = GibbsStep(_shared=(graph, posterior))
     gradient.set_rng(rng), gibbs.set_rng(rng)
@@ -121,11 +121,11 @@ def test_dropping_the_stationary_first_state_is_caught():
 
 
 @pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_a_poor_stand_in_keeps_it_too(extended):
+def test_a_poor_surrogate_keeps_it_too(extended):
     found = z_scores(extended, Posterior, GradientStep)
     assert max(found.values()) < 4, found
 
 
 @pytest.mark.slow
-def test_a_stand_in_that_is_always_accepted_is_caught():
+def test_a_surrogate_that_is_always_accepted_is_caught():
     assert max(z_scores(False, Posterior, Uncorrected).values()) > 6

@@ -114,7 +114,7 @@ def test_periods_keep_their_offset_when_a_doubtful_regime_is_dropped(fits):
 
 
 @pytest.mark.slow
-def test_a_covariate_that_drifts_with_the_calendar_does_not_stand_in_for_time():
+def test_a_covariate_that_drifts_with_the_calendar_does_not_surrogate_for_time():
     """Recoveries fall steadily, and so does a covariate that has nothing to do with them."""
     rng, table = np.random.default_rng(0), support.small_table(each=60, state=np.ones(12, int))
     time, partial = table["year"] - 2005.5, table["recovery"].between(0, 1, "neither")

@@ -105,7 +105,7 @@ def scored(cash: OpenCash, later: Panel) -> dict[str, float]:
     group = np.broadcast_to(is_sold | is_lost, len(rows)).astype(int)
     kept = group == 0
     year = round(1 / cash.panel.step)
-    paths = cash.simulate(cash.climate, group)
+    paths = cash.simulate(cash.calendar, group)
     totals = paths.money[:, 0, :year].sum(1)
     low, high = np.quantile(totals, [0.025, 0.975])
     realised = realised[kept]

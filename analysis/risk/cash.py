@@ -22,7 +22,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import MASS
 from recoverycycle.models.parts.cash import final_recoveries, history, required
 from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
-from recoverycycle.models.parts.cash.paths import LUCKS, OpenCash, Paths
+from recoverycycle.models.parts.cash.paths import PATHS_PER_DRAW, OpenCash, Paths
 
 BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
 
@@ -53,7 +53,7 @@ def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
 
 def shared_sd(cash: OpenCash, weights: np.ndarray) -> float:
     """That of the total further cash, from the parameters and the calendar but not from luck."""
-    totals = (cash.paths.further @ weights).reshape(-1, LUCKS)
+    totals = (cash.paths.further @ weights).reshape(-1, PATHS_PER_DRAW)
     return float(np.sqrt(max(np.cov(totals.T)[0, 1], 0)))
 
 
@@ -69,7 +69,7 @@ def provisions(draws: Draws, periods: Sequence[int | str] | None = None) -> pd.D
     panel = cash.panel
     balance = panel.payments.balance[panel.is_open]
     in_downturn = cash.simulate(
-        np.broadcast_to(_downturn(draws, periods), cash.climate.shape).copy()
+        np.broadcast_to(_downturn(draws, periods), cash.calendar.shape).copy()
     )
     provision = best_estimates(cash)
     stressed = best_estimates(cash, in_downturn)
@@ -107,11 +107,11 @@ def losses(draws: Draws, scenarios: int, rng: np.random.Generator) -> tuple[floa
     """The open loans' expected loss, and its scenarios by draw. Each loan has one of its lucks."""
     loans, cash = required(draws)
     lost = (1 - final_recoveries(loans, cash)) * cash.exposure
-    by_draw = lost.reshape(-1, LUCKS, len(cash.ages))
+    by_draw = lost.reshape(-1, PATHS_PER_DRAW, len(cash.ages))
     each = -(-scenarios // len(by_draw))
     blocks = np.arange(len(cash.ages)) % 500  # loans that take the same luck, to save time
     sums = np.array([[np.bincount(blocks, luck) for luck in draw] for draw in by_draw])
-    picks = (rng.integers(LUCKS, size=(each, sums.shape[-1])) for _ in sums)
+    picks = (rng.integers(PATHS_PER_DRAW, size=(each, sums.shape[-1])) for _ in sums)
     return lost.mean(0).sum(), np.array(
         [np.take_along_axis(s, p, 0).sum(1) for s, p in zip(sums, picks)]
     )
@@ -121,7 +121,7 @@ def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
     check_every(every)
     _, cash = required(draws)
     names, group = _segments(draws, by)
-    money = cash.paths.money if by is None else cash.simulate(cash.climate, group).money
+    money = cash.paths.money if by is None else cash.simulate(cash.calendar, group).money
     ordinals, shares = cash.by_period(every)
     money = money @ shares
     plain = (cash.panel.triangle(cash.steps) * cash.exposure[:, None]) @ shares

@@ -51,7 +51,7 @@ def cash_since(opening: Draws, later: Draws) -> tuple[float, float, float]:
     then = _standing(opening)[cash.panel.is_open]
     now = _standing(later).reindex(then.index)
     is_followed = (now["is_lost"].eq(False) & now["was_sold"].eq(False)).to_numpy()
-    paths = cash.paths if is_followed.all() else cash.simulate(cash.climate, 1 * ~is_followed)
+    paths = cash.paths if is_followed.all() else cash.simulate(cash.calendar, 1 * ~is_followed)
     totals = paths.money[:, 0] @ cash.within(required(later)[1].panel.now - cash.panel.now)
     low, high = np.quantile(totals, BOUNDS)
     return (now["cash"] - then["cash"])[is_followed].sum(), low, high

@@ -19,7 +19,7 @@ from recoverycycle.api.sampling.chains import Chains, run_chains
 from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.sampling.remarks import about_the_model, found_modes
 from recoverycycle.custom_steps.compound import Sampler
-from recoverycycle.custom_steps.geometry.stand_in import fails_in_use
+from recoverycycle.custom_steps.geometry.surrogate import fails_in_use
 from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.custom_steps.plan import Diagnostics, Plan, next_plan
 from recoverycycle.data.findings import Finding, caution

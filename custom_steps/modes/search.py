@@ -7,7 +7,7 @@ import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.custom_steps.geometry.stand_in import nearby
+from recoverycycle.custom_steps.geometry.surrogate import nearby
 from recoverycycle.custom_steps.modes.climber import Climber
 from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
 from recoverycycle.custom_steps.modes.declared import (
@@ -201,7 +201,7 @@ class _Searcher(Climber):
         return modes
 
     def _near(self, position: np.ndarray) -> Any:
-        """The density to measure the curvature of. For a large book, that is its stand-in."""
+        """The density to measure the curvature of. For a large book, that is its surrogate."""
         is_whole = len(self.loans) > 1.5 * SUBSAMPLE and isinstance(self.posterior, Posterior)
         return nearby(self.posterior, self.loans, position) if is_whole else self.posterior
 

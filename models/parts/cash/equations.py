@@ -53,10 +53,10 @@ SMOOTHING = _smoothing()
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """The log likelihood is `pull @ θ - θ @ precision @ θ / 2`, for θ in the order of `SCALES`."""
+    """The log likelihood is `linear_term @ θ - θ @ precision @ θ / 2`. θ has `SCALES`' order."""
 
     precision: np.ndarray
-    pull: np.ndarray
+    linear_term: np.ndarray
     sizes: dict[str, int]  # of θ's blocks
     used: np.ndarray  # which of the terms, covariates and their products have a coefficient
     centres: np.ndarray  # their means, which are taken off
@@ -77,15 +77,15 @@ class Equation:
         root = np.linalg.cholesky(precision[~is_driver][:, ~is_driver])
         half = rng.standard_normal((len(root), (count + 1) // 2))
         normals = np.stack([half, -half], axis=-1).reshape(len(root), -1)[:, :count]
-        theta = np.empty((count, len(self.pull)))
-        mean = cho_solve((root, True), self.pull[~is_driver])
+        theta = np.empty((count, len(self.linear_term)))
+        mean = cho_solve((root, True), self.linear_term[~is_driver])
         theta[:, ~is_driver] = mean + np.linalg.solve(root.T, normals).T
         if is_driver.any():
             cross = precision[~is_driver][:, is_driver]
             lean = cho_solve((root, True), cross)
             own = precision[is_driver][:, is_driver] - cross.T @ lean
             theta[:, is_driver] = _under_student_t(
-                own, self.pull[is_driver] - mean @ cross, count, rng
+                own, self.linear_term[is_driver] - mean @ cross, count, rng
             )
             theta[:, ~is_driver] -= theta[:, is_driver] @ lean.T
         return theta
@@ -103,15 +103,15 @@ class Equation:
 
 
 def _under_student_t(
-    precision: np.ndarray, pull: np.ndarray, count: int, rng: np.random.Generator
+    precision: np.ndarray, linear_term: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Draws of the drivers' slopes, each the end of a Gibbs chain on the prior's normal mixture."""
     nu, scale = DRIVERS
-    variances = np.ones((count, len(pull)))
+    variances = np.ones((count, len(linear_term)))
     for _ in range(60):
-        root = np.linalg.cholesky(precision + np.eye(len(pull)) / variances[:, None])
-        white = np.linalg.solve(root, pull[None, :, None]) + rng.standard_normal(
-            (count, len(pull), 1)
+        root = np.linalg.cholesky(precision + np.eye(len(linear_term)) / variances[:, None])
+        white = np.linalg.solve(root, linear_term[None, :, None]) + rng.standard_normal(
+            (count, len(linear_term), 1)
         )
         slopes = np.linalg.solve(root.transpose(0, 2, 1), white)[..., 0]
         variances = (nu * scale**2 + slopes**2) / rng.chisquare(nu + 1, slopes.shape)
@@ -200,10 +200,12 @@ class Equations:
         design = np.column_stack([np.ones(len(y)), centred, drivers, calendar])
         ridge = np.repeat(list(SCALES.values()), counts) ** -2.0
         if k == h.SIZE:
-            precision, pull = self._of_sizes(design, y, ridge, terms[:, 2] > 0)
+            precision, linear_term = self._of_sizes(design, y, ridge, terms[:, 2] > 0)
         else:
-            precision, pull = _expanded(design, y, ridge)
-        raw = Equation(precision, pull, sizes, used, centres, np.eye(self.panel.steps, steps))
+            precision, linear_term = _expanded(design, y, ridge)
+        raw = Equation(
+            precision, linear_term, sizes, used, centres, np.eye(self.panel.steps, steps)
+        )
         return _with_calendar(raw, self.panel.step) if steps else raw
 
     def _of_sizes(
@@ -256,7 +258,7 @@ def _pool_of_money(share: np.ndarray, size: np.ndarray) -> tuple[float, np.ndarr
 def _expanded(
     design: np.ndarray, y: np.ndarray, ridge: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A logistic regression's precision and pull at its mode, found by Newton's method."""
+    """A logistic regression's precision and linear_term at its mode, found by Newton's method."""
 
     def height(theta: np.ndarray) -> float:
         score = design @ theta
@@ -282,7 +284,7 @@ def _with_calendar(raw: Equation, step: float) -> Equation:
     """With the calendar effects as an AR(1), whose sd and memory the ledger sets."""
     steps = len(raw.to_calendar)
     lags = np.abs(np.arange(steps)[:, None] - np.arange(steps))
-    others = np.eye(len(raw.pull) - steps)
+    others = np.eye(len(raw.linear_term) - steps)
 
     def under(sd: float, memory: float) -> Equation:
         root = sd * np.linalg.cholesky(memory**lags)
@@ -290,7 +292,7 @@ def _with_calendar(raw: Equation, step: float) -> Equation:
         return replace(
             raw,
             precision=change.T @ raw.precision @ change,
-            pull=raw.pull @ change,
+            linear_term=raw.linear_term @ change,
             to_calendar=root,
             sd=sd,
             memory=memory,
@@ -299,7 +301,8 @@ def _with_calendar(raw: Equation, step: float) -> Equation:
     def evidence(equation: Equation) -> float:
         root = cho_factor(equation.precision + np.diag(equation.prior_sds**-2.0))
         return float(
-            equation.pull @ cho_solve(root, equation.pull) / 2 - np.log(np.diag(root[0])).sum()
+            equation.linear_term @ cho_solve(root, equation.linear_term) / 2
+            - np.log(np.diag(root[0])).sum()
         )
 
     # Their mean under the evidence, and not the best of a grid, so that one row cannot tip them.

@@ -109,7 +109,7 @@ def replay(
 
 @njit(inline="always", **_EXACT)
 def _uniform(key: np.uint64, use: int) -> float:
-    """SplitMix64. A number depends only on what it is for, so two climates share their luck."""
+    """SplitMix64. A number depends only on what it is for, so two calendars share their luck."""
     z = key + np.uint64(use) * np.uint64(STRIDE)
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -117,8 +117,8 @@ def _uniform(key: np.uint64, use: int) -> float:
 
 
 @njit(inline="always", **_EXACT)
-def _score(slopes: np.ndarray, equation: int, terms: np.ndarray, climate: np.ndarray) -> float:
-    total = climate[equation]
+def _score(slopes: np.ndarray, equation: int, terms: np.ndarray, calendar: np.ndarray) -> float:
+    total = calendar[equation]
     for k in range(len(terms)):
         total += slopes[equation, k] * terms[k]
     return total
@@ -138,7 +138,7 @@ def _from_pool(pools: np.ndarray, pool: int, key: np.uint64, use: int) -> float:
 def _payment(
     slopes: np.ndarray,
     terms: np.ndarray,
-    climate: np.ndarray,
+    calendar: np.ndarray,
     owed: float,
     pools: np.ndarray,
     split: np.ndarray,
@@ -147,9 +147,9 @@ def _payment(
     use: int,
 ) -> tuple[float, int]:
     """How much a loan pays, given that it does, and whether that is a part (1) or all (2)."""
-    if owed < 1 - NEARLY or _happens(_score(slopes, FULL, terms, climate), key, use):
+    if owed < 1 - NEARLY or _happens(_score(slopes, FULL, terms, calendar), key, use):
         return max(owed + scale * _from_pool(pools, EXTRA, key, use + 1), 1e-9), 2
-    size = _score(slopes, SIZE, terms, climate)
+    size = _score(slopes, SIZE, terms, calendar)
     ever = int(terms[2])
     size += _from_pool(pools, 2 * ever + (size > split[ever]), key, use + 1)
     return NEARLY * owed / (1 + math.exp(-size)), 1
@@ -160,7 +160,7 @@ def run_on(
     states: np.ndarray,
     ages: np.ndarray,
     slopes: np.ndarray,
-    climate: np.ndarray,
+    calendar: np.ndarray,
     pools: np.ndarray,
     split: np.ndarray,
     times: tuple[float, float, float, float],
@@ -172,7 +172,7 @@ def run_on(
 ) -> None:
     """One future of each open loan: fill `cash[loan, step]`, and `cured` with any balance at cure.
 
-    `slopes` is (loan, equation, term) and `climate` (step, equation). `times` are the step, and the
+    `slopes` is (loan, equation, term), `calendar` (step, equation). `times` are the step, and the
     ages at which the curve ends, the decay begins and cash ends. A loan's `decay` is the fall in
     its log odds of cash with age and with log age. Its `scales` size its overpayments and costs.
     """
@@ -194,7 +194,7 @@ def run_on(
             beyond = max(age, fades_from)
             fade = decay[i, 0] * (beyond - fades_from) + decay[i, 1] * math.log(beyond / fades_from)
             fade = max(fade, 0.0)
-            now = climate[t]
+            now = calendar[t]
             use = USES * t
             _describe(state, min(age, oldest), step, terms)
             if not is_closed and _happens(_score(own, CURES, terms, now) - fade, key, use):

@@ -79,7 +79,7 @@ def declare(equations: Equations, priors: Mapping[str, "Prior"]) -> "pm.Model":
             ]
             theta = pm.Deterministic(f"coefficients_{k}", pm.math.concatenate(own))
             curved = pm.math.dot(equation.precision, theta)
-            pm.Potential(h.EQUATIONS[k], (theta * (equation.pull - curved / 2)).sum())
+            pm.Potential(h.EQUATIONS[k], (theta * (equation.linear_term - curved / 2)).sum())
     return model
 
 

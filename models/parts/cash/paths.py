@@ -18,7 +18,7 @@ from recoverycycle.models.period_paths import paired_normals
 from recoverycycle.models.pieces import chunks
 from recoverycycle.models.threads import in_threads
 
-LUCKS = 2  # futures of each loan under each draw
+PATHS_PER_DRAW = 2  # futures of each loan under each draw
 LEAST_DRAWS = 40
 _MOST_CELLS = 500_000  # draws × loans; a larger book takes fewer draws
 LEAST_SD = np.array([0.2, 0.1, 0.1])  # of the first calendar effects, since a history may be calm
@@ -28,7 +28,7 @@ TOGETHER = 0.5  # and their correlation
 
 @dataclass(frozen=True)
 class Paths:
-    """Shares of each open loan's exposure, but for `money`. Path k is of draw k // LUCKS."""
+    """Shares of each open loan's exposure, but for `money`. A draw's paths are together."""
 
     further: np.ndarray  # (path, loan): cash and any balance at cure, discounted to today
     cash: np.ndarray  # (loan, step): the mean, undiscounted
@@ -98,7 +98,7 @@ class OpenCash:
         return int(np.ceil(self.end / self.panel.step)) + 1
 
     @cached_property
-    def climate(self) -> np.ndarray:
+    def calendar(self) -> np.ndarray:
         """The calendar effects of the steps to come, as (draw, step, equation)."""
         known = self.draws["calendar"].values
         sd = self.draws["calendar_sd"].values.copy()
@@ -121,7 +121,7 @@ class OpenCash:
 
     @cached_property
     def paths(self) -> Paths:
-        return self.simulate(self.climate)
+        return self.simulate(self.calendar)
 
     @cached_property
     def further(self) -> np.ndarray:
@@ -139,10 +139,10 @@ class OpenCash:
         then = loans if origin is None else int(origin.panel.is_open.sum())
         draws = min(draws, max(_MOST_CELLS // max(then, loans // 2, 1), LEAST_DRAWS))
         rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
-        keys = rng.integers(2**63, size=(draws, LUCKS, then), dtype=np.uint64)
+        keys = rng.integers(2**63, size=(draws, PATHS_PER_DRAW, then), dtype=np.uint64)
         if origin is None:
             return keys
-        found = origin.keys ^ rng.integers(2**63, size=(draws, LUCKS, 1), dtype=np.uint64)
+        found = origin.keys ^ rng.integers(2**63, size=(draws, PATHS_PER_DRAW, 1), dtype=np.uint64)
         found[..., origin.place >= 0] = keys[..., origin.place[origin.place >= 0]]
         return found + np.uint64(h.USES * self.passed * h.STRIDE % 2**64)
 
@@ -152,7 +152,7 @@ class OpenCash:
         states: np.ndarray,
         ages: np.ndarray,
         keys: np.ndarray,
-        climate: np.ndarray,
+        calendar: np.ndarray,
         end: float,
     ) -> Iterator[np.ndarray]:
         """For each path in turn, these loans' cash and balances at cure, as (2, loan, step)."""
@@ -163,10 +163,10 @@ class OpenCash:
         scales = size ** -self._setting("powers", [0.0, 0.0])
         for d, lucks in enumerate(keys):
             slopes = _own_slopes(p, d, x)
-            laws = slopes, climate[d], p["pools"], p["split"]
+            laws = slopes, calendar[d], p["pools"], p["split"]
             decay = _decay(p, d, slopes[:, h.PAYS], self.far_end[0])
             for luck in lucks:
-                found = np.zeros((2, len(x), climate.shape[1]))
+                found = np.zeros((2, len(x), calendar.shape[1]))
                 h.run_on(states, ages, *laws, times, scales, decay, luck.copy(), *found)
                 yield found
 
@@ -174,23 +174,23 @@ class OpenCash:
     def _parameters(self) -> dict[str, np.ndarray]:
         return {str(name): values.values.astype(float) for name, values in self.draws.items()}
 
-    def simulate(self, climate: np.ndarray, group: np.ndarray | None = None) -> Paths:
+    def simulate(self, calendar: np.ndarray, group: np.ndarray | None = None) -> Paths:
         """`group` numbers the open loans' segments, for which `money` is added up."""
         rows = np.flatnonzero(self.panel.is_open)
         group = np.zeros(len(rows), dtype=int) if group is None else group
         shape = group.max(initial=0) + 1, len(rows)
         weights = sparse.csc_array((self.exposure, (group, np.arange(len(rows)))), shape)
         states = self.panel.replayed(self.far_end[0])[0][rows]
-        keys = self._keys(len(rows), len(climate))
+        keys = self._keys(len(rows), len(calendar))
         worth = self.discounts(self.rates)
-        further = np.empty((len(keys) * LUCKS, len(rows)), np.float32)
+        further = np.empty((len(keys) * PATHS_PER_DRAW, len(rows)), np.float32)
         totals = np.zeros((2, len(rows), self.steps))
 
         def money_of(own: slice) -> np.ndarray:
             loans = rows[own], states[own], self.ages[own], keys[..., own]
             weight = weights[:, own]
             money = []
-            for k, found in enumerate(self._runs(*loans, climate, self.end)):
+            for k, found in enumerate(self._runs(*loans, calendar, self.end)):
                 further[k, own] = np.einsum("ij,ij->i", found[0] + found[1], worth[own])
                 totals[:, own] += found
                 money.append(weight @ found[0])
@@ -204,9 +204,9 @@ class OpenCash:
         """Other pasts of every loan from its default on, under the calendar effects as fitted."""
         panel = self.panel
         rows = np.arange(len(panel.began))
-        climate = self.draws["calendar"].values[:draws].transpose(0, 2, 1).astype(float, order="C")
+        calendar = self.draws["calendar"].values[:draws].transpose(0, 2, 1).astype(float, order="C")
         loans = rows, np.zeros((len(rows), h.STATE)), panel.age[:, 0] - panel.step
-        return self._runs(*loans, self._keys(len(rows), len(climate)), climate, np.inf)
+        return self._runs(*loans, self._keys(len(rows), len(calendar)), calendar, np.inf)
 
     def within(self, months: float) -> np.ndarray:
         """The share of each coming step that falls within so many months."""

@@ -9,7 +9,7 @@ from recoverycycle.custom_steps import compound
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.compound import Sampler
-from recoverycycle.custom_steps.geometry import stand_in
+from recoverycycle.custom_steps.geometry import surrogate
 
 TABLE = support.small_table(each=1200)[:-1150].assign(region=lambda t: t.index % 4)
 
@@ -20,12 +20,12 @@ def test_it_matches_the_posterior_to_the_second_order(preset, groups):
     graph = Graph(rc.declare(loans, preset))
     loans = graph.likelihood.loans
     posterior = Posterior(graph)
-    periods = stand_in.worth_expanding(posterior, loans)
+    periods = surrogate.worth_expanding(posterior, loans)
     assert periods.tolist() == list(range(9))  # the last is too small
     posterior.blocks.clamp[np.arange(10), 1 - support.STATE] = -np.inf
     rng = np.random.default_rng(0)
     centre = graph.start + 0.1 * rng.standard_normal(graph.start.size)
-    cheap = stand_in.nearby(posterior, loans, centre)
+    cheap = surrogate.nearby(posterior, loans, centre)
     assert cheap.blocks.size.sum() == 50
     way = rng.standard_normal(centre.size)
     near, far = (
@@ -38,7 +38,7 @@ def test_it_matches_the_posterior_to_the_second_order(preset, groups):
 def test_a_large_book_gives_the_same_posterior_with_and_without(monkeypatch):
     loans = support.read(TABLE, covariates=["size", "secured"])
     cheap = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
-    monkeypatch.setattr(stand_in, "LEAST_LOANS", np.inf)
+    monkeypatch.setattr(surrogate, "LEAST_LOANS", np.inf)
     plain = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
     assert "stand_in_accepted" not in plain.sample_stats
     assert 0.5 < cheap.sample_stats["stand_in_accepted"].mean() < 1
@@ -59,12 +59,12 @@ def test_the_loans_of_a_flag_that_always_cures_stay_exact(monkeypatch):
     )
     sampler = Sampler(rc.declare(loans, "paper"), 1, cores=1, own_priors=False)
     mode = sampler.survey.sampled[0]
-    spread = stand_in.looseness(sampler.posterior, loans, mode)
-    assert (stand_in.unsure_loans(spread) == flag).all()
-    assert sampler.stand_in is None and sampler.bends.drivers.size  # a small book is better bent
-    del sampler.stand_in
+    spread = surrogate.looseness(sampler.posterior, loans, mode)
+    assert (surrogate.unsure_loans(spread) == flag).all()
+    assert sampler.surrogate is None and sampler.bends.drivers.size  # a small book is better bent
+    del sampler.surrogate
     monkeypatch.setattr(compound, "is_better_bent", lambda *_: False)
-    cheap = sampler.stand_in
+    cheap = sampler.surrogate
     assert cheap.blocks.size.sum() == (flag | (TABLE["year"] == 2009)).sum()
     cheap.blocks.clamp[np.arange(10), (mode.p_first > 0.5).astype(int)] = -np.inf
     sampler.posterior.blocks.clamp[:] = cheap.blocks.clamp

@@ -1,4 +1,4 @@
-"""A cheap stand-in for a large book's posterior: each large period's log likelihood as a quadratic.
+"""A surrogate for a large book's posterior: each large period's log likelihood as a quadratic.
 
 A period's likelihood is the same function in either regime, of that regime's parameters. So one
 expansion serves every path of states. Priors, small periods and odd loans stay exact.
@@ -101,7 +101,7 @@ def is_better_bent(spread: np.ndarray, structure: Structure) -> bool:
     return is_cheap and bool((spread > 2 * UNSURE).mean() > 0.01)
 
 
-def stand_in(
+def surrogate(
     posterior: Posterior,
     loans: Loans,
     periods: np.ndarray,
@@ -134,7 +134,7 @@ def stand_in(
 
 
 def least_accepted(loans: Loans) -> float:
-    """The share of its trajectories at which a stand-in pays. It saves less on fewer loans."""
+    """The share of its trajectories at which a surrogate pays. It saves less on fewer loans."""
     return 0.6 if len(loans) < 4 * LEAST_LOANS else 0.4
 
 
@@ -145,7 +145,7 @@ def fails_in_use(accepted: np.ndarray, loans: Loans) -> bool | None:
 
 
 def passes_trial(stats: pd.DataFrame, loans: Loans, has_tails: bool) -> bool:
-    """By the statistics of a short chain on a stand-in. It `has_tails` if it keeps loans exact."""
+    """By the statistics of a short chain on a surrogate. It `has_tails` if it keeps loans exact."""
     most = MOST_DIVERGENT_WITH_TAILS if has_tails else MOST_DIVERGENT
     is_accepted = stats["stand_in_accepted"].mean() > least_accepted(loans)
     return is_accepted and stats["diverging"].mean() < most
@@ -156,7 +156,7 @@ def nearby(posterior: Posterior, loans: Loans, position: np.ndarray) -> Posterio
     periods = worth_expanding(posterior, loans)
     if not periods.size:
         return posterior
-    cheap, states = stand_in(posterior, loans, periods, position)
+    cheap, states = surrogate(posterior, loans, periods, position)
     cheap.blocks.clamp[:] = posterior.blocks.clamp
     if posterior.structure.regimes == 2:
         cheap.blocks.clamp[periods, 1 - states] = -np.inf
