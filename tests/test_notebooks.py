@@ -11,7 +11,7 @@ NOTEBOOKS = sorted((support.ROOT / "notebooks").glob("*.ipynb"))
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebook_runs_and_was_committed_with_its_outputs(path, tmp_path, monkeypatch):
-    if "fdic" in path.stem:
+    if "FDIC_FILE" in path.read_text("utf-8"):
         monkeypatch.setenv("FDIC_FILE", str(support.shared("fdic_failures.csv")))
     notebook = nbformat.read(path, as_version=4)
     assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
