@@ -17,7 +17,7 @@ from recoverycycle.api.pools import Pools, load_pools
 from recoverycycle.data.cells.days import as_text, read_as_of
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.economy.scenario import Scenario
-from recoverycycle.data.economy.series import per_year
+from recoverycycle.data.economy.series import label, per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import rows_of
@@ -35,6 +35,7 @@ from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash import required
 
+_FROM_THEN = "Maturities count from the first. Give the book's date as as_of (--as-of)."
 FAR_RATE = 0.02  # between the book's mean rate and the ledger's
 
 
@@ -73,11 +74,24 @@ def _start(draws: Draws, first: int, as_of: Any) -> float:
     return float(elapsed(np.array(day + 1), "month"))
 
 
-def _contracts(new: NewLoans, asked: LossTerms, start: float) -> Contracts:
+def _about_the_date(draws: Draws, start: float, what: str) -> list[Finding]:
+    """A warning, if the fit knows the day on which its loans are seen, and `start` is another."""
+    seen = None if isinstance(draws.outline, Outline) else draws.now.as_read.workouts
+    if seen is None or draws.outline.periods.freq == "index":
+        return []
+    text = (
+        f"The book is taken to be of the end of {label(round(start) - 1, 'month')}, and the fit is "
+        f"as of {seen.as_of}. {what}"
+    )
+    is_apart = abs(start - elapsed(np.array(seen.timeline.as_of + 1), "month")) > 1
+    return [caution("dates_differ", text)] if is_apart else []
+
+
+def _contracts(new: NewLoans, asked: LossTerms, start: float, if_dated: list[Finding]) -> Contracts:
     new.require_all("A total without them would be too low.")
     stages = terms.choices(new, asked.stage, "stage", ("1", "2", "3")) + 1
     is_performing = stages < 3
-    term = terms.years_left(new, asked.term, "term", start, is_performing)
+    term = terms.years_left(new, asked.term, "term", start, is_performing, if_dated)
     if (ended := is_performing & (term <= 0)).any():
         raise InputError(
             f"{new.table.source}, row {new.index[ended.argmax()]}: the term is 0. Give the years "
@@ -118,7 +132,8 @@ def credit_loss(
             "the same period."
         )
     start = _start(draws, starts.pop(), asked.as_of)
-    contracts = _contracts(new, asked, start)
+    if_dated = [] if asked.as_of else _about_the_date(draws, start, _FROM_THEN)
+    contracts = _contracts(new, asked, start, if_dated)
     months = np.ceil(12 * contracts.horizon - 1e-9).astype(int)
     how = asked.curves, asked.curves_every, round(start), months, list(scenarios)
     curves = read_curves(new, asked.default_probability, *how)
@@ -139,7 +154,8 @@ def credit_loss(
     if (rows := place >= 0).any():
         own = place[rows], contracts.exposure[rows], contracts.rate[rows]
         losses[rows], findings = defaulted.losses(draws, *own, paths)
-        new.findings += findings
+        stale = "Stage 3 has the fit's further cash. Roll it forward to the book's date."
+        new.findings += findings + (_about_the_date(draws, start, stale) if asked.as_of else [])
     shares = [weights[name] for name in names] if weights else [1.0]
     by_scenario = {f"ecl_{name}": column for name, column in zip(names, losses.T) if name}
     return pd.DataFrame(
@@ -220,11 +236,12 @@ def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.Da
         return terms.numbers(new, value, option, unit, option == "floor")
 
     start = _start(draws, draws.next_period, asked.as_of)
+    if_dated = [] if asked.as_of else _about_the_date(draws, start, _FROM_THEN)
     claims = capital.Claims(
         exposure=exposure,
         kind=kind,
         chance=given,
-        maturity=terms.years_left(new, asked.maturity, "maturity", start, kind == 0),
+        maturity=terms.years_left(new, asked.maturity, "maturity", start, kind == 0, if_dated),
         sales=optional("sales", MILLIONS),
         margin=terms.numbers(new, asked.margin, "margin", CHANCE),
         floor=capital.LGD_FLOORS[kind] if asked.floor is None else optional("floor", SHARE),

@@ -15,6 +15,7 @@ import pandas as pd
 from recoverycycle.analysis.pools import bands
 from recoverycycle.analysis.pools.scorecard import Characteristic, fit_scorecard, scores
 from recoverycycle.analysis.pools.validation import validated
+from recoverycycle.analysis.risk import observed
 from recoverycycle.analysis.risk.downturn import Downturn, Figures, about_separate
 from recoverycycle.api import scoring
 from recoverycycle.api.saving.writing import write_text
@@ -111,7 +112,7 @@ class Pools:
         return found.set_axis(index if isinstance(book, pd.DataFrame) else index.rename("row"))
 
     def _for_capital(self, new: NewLoans) -> pd.DataFrame:
-        found = self._assigned(new.table)
+        found = self._assigned(replace(new.table, notes=[]))
         new.problems |= found["reason"][found["reason"] != ""].to_dict()
         new.require_all("A total without them would be too low.")
         periods = self.table["downturn_periods"][0]
@@ -270,7 +271,10 @@ def make_pools(
     kinds = outline.design.at_default
     signs = _signs(kinds, directions)
     book = scoring.whole_book(draws, new, None)[0]
-    data = (new or draws.completed).determinants
+    data = dict((new or draws.completed).determinants)
+    for name in outline.design.coded_categories - signs.keys():
+        kinds[name] = "category"
+        data[name] = np.where(np.isnan(data[name]), np.array(None), observed.labels(data[name]))
     exposure = draws.completed.exposure if new is None else None
     if new is not None and new.table.matches(options["exposure"] or ""):
         exposure = new.amounts(options["exposure"], "the exposure")

@@ -9,6 +9,8 @@ import xarray as xr
 
 from recoverycycle.analysis.risk import movement
 from recoverycycle.api.saving.record import ROLLED, Record
+from recoverycycle.data.cautions.units import other_unit
+from recoverycycle.data.cells.columns import Column
 from recoverycycle.data.cells.days import ordinal_of
 from recoverycycle.data.economy.context import Context
 from recoverycycle.data.economy.reading import Economy
@@ -30,6 +32,8 @@ _STALE = (
     "open_workouts",
     "open_workouts_dropped",
     "far_from_triangle",
+    "other_unit",
+    "rates_differ",
     "rolled_forward",
     "refit_due",
 )
@@ -166,6 +170,17 @@ def _reading_of(loans: Loans) -> dict[str, object]:
     return found | {f"column {name!r}": kind for name, kind in kinds.items()}
 
 
+def _other_units(fitted: Loans, later: Loans) -> Iterator[Finding]:
+    assert later.workouts is not None
+    still = later.workouts.open
+    pairs = {name: (v, fitted.determinants[name]) for name, v in still.determinants.items()}
+    if still.exposure is not None and fitted.exposure is not None:
+        pairs["exposure"] = still.exposure, fitted.exposure
+    for name, (now, then) in pairs.items():
+        found = [] if now.dtype == object else other_unit(name, Column(now), then)
+        yield from (replace(finding, affects=_OF_A_CLOSE) for finding in found)
+
+
 def _about_the_roll(draws: Draws, as_of: str) -> Iterator[Finding]:
     periods = draws.outline.periods
     text = f"The fit of {date_of(draws.outline)} is rolled forward to {as_of}, with its parameters."
@@ -178,6 +193,7 @@ def _about_the_roll(draws: Draws, as_of: str) -> Iterator[Finding]:
     if then and now:
         yield from about_dropped(now)
         yield from (finding for finding in draws.now.as_read.findings if finding.affects)
+        yield from _other_units(draws.loans, draws.now.as_read)
         days = now.timeline.as_of - then.timeline.as_of
         years = days / (1 if periods.freq == "index" else 366)
         rates = [ledger_rate(one.as_read.account.options) for one in (draws, draws.now)]

@@ -148,6 +148,32 @@ def test_the_three_kinds_of_curve_agree():
         ecl(default_probability=marginal, **CUMULATIVE)
 
 
+@pytest.mark.parametrize(
+    "periods, chances, options",
+    [
+        (
+            pd.date_range("2021-03-31", periods=3, freq="12ME"),
+            1 - 0.98 ** np.arange(1, 4),
+            CUMULATIVE,
+        ),
+        (
+            pd.date_range("2020-04-01", periods=3, freq="12MS"),
+            1 - 0.98 ** np.arange(1, 4),
+            CUMULATIVE,
+        ),
+        ([12, 24, 36], 1 - 0.98 ** np.arange(1, 4), CUMULATIVE | MONTHLY),
+        (pd.date_range("2020-04-30", periods=36, freq="ME"), 1 - 0.98 ** (1 / 12), MONTHLY),
+    ],
+)
+def test_a_curves_dates_and_steps_do_not_change_its_loss(periods, chances, options):
+    table = pd.DataFrame({"period": periods, "default_probability": chances})
+    total, found = ecl(default_probability=table, as_of="2020-03", **options)
+    assert total == pytest.approx(ecl(as_of="2020-03")[0]) and not found
+    if "curves_every" in options:
+        plain = options | {"curves_every": "year", "as_of": "2020-03"}
+        assert "curve_in_other_periods" in ecl(default_probability=table, **plain)[1]
+
+
 def test_a_misspelt_grade_in_a_curve_is_named():
     with pytest.raises(rc.InputError, match="Row 1 has grade Aa, which no loan has"):
         ecl(default_probability=LONG | {"grade": ["A", "Aa", "A", "B", "B", "B"]})

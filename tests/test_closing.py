@@ -141,6 +141,8 @@ def test_loans_that_leave_the_files_are_pointed_out():
     files = (table[~table["loan_id"].isin(gone)] for table in (DEFAULTS, FLOWS))
     table = rc.movement(fitted(), fitted().roll_forward(read(NOW, *files)))
     assert "workouts_absent" in table["findings"][0]
+    moved = table.set_index("line")["provision"] - lines(fitted(), rolled())
+    assert moved["balance_changes"] == pytest.approx(-provisions(fitted())[gone].sum(), rel=0.02)
 
 
 def test_a_longer_economy_lets_later_scenarios_in_and_moves_the_next_period(tmp_path):
@@ -175,6 +177,7 @@ def test_open_workouts_without_a_ledger_are_rolled_too():
     assert found["expected_lgd"].between(0, 1).all()
 
 
+@pytest.mark.slow
 def test_a_close_from_the_commands_needs_only_the_files_and_no_pymc(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fitted().save("fit.nc")
@@ -204,3 +207,24 @@ def test_separate_downturns_draw_a_finding_that_gives_the_worst(dynamic):
     assert "findings" not in worst or "separate" not in worst["findings"][0]
     with pytest.warns(rc.RecoveryWarning, match=f"2002 to 2003, .* {worst['downturn_lgd'][0]:.1%}"):
         dynamic.downturn(periods=[2002, 2003, 2005])
+
+
+def test_a_determinant_in_another_unit_is_pointed_out_until_it_is_mended():
+    wrong = fitted().roll_forward(read(NOW, DEFAULTS.assign(cover=100 * DEFAULTS["cover"])))
+    assert "other_unit" in wrong.open_workouts()["findings"].iloc[0]
+    assert "other_unit" not in wrong.roll_forward(read(NOW)).summary["findings"]
+
+
+def test_maturities_that_count_from_another_date_than_the_fits_are_pointed_out():
+    terms = {"exposure": "ead", "default_probability": 0.02, "stage": 2, "rate": 0.07}
+    book = DEFAULTS[:3].assign(due="2020-03-31")
+    assert "dates_differ" in rolled().expected_credit_loss(book, term="due", **terms)["findings"][0]
+    dated, plain = (
+        rolled().expected_credit_loss(book, term=t, as_of=NOW, **terms) for t in ("due", 3)
+    )
+    pd.testing.assert_frame_equal(dated, plain)
+
+
+def test_a_close_with_no_loan_left_open_still_shows_its_movement(tmp_path):
+    rolled("2035-12-31").report(tmp_path / "a.html", since=fitted())
+    assert "Movement since" in (tmp_path / "a.html").read_text()

@@ -16,7 +16,7 @@ import support
 import recoverycycle as rc
 from recoverycycle.data.ledger.simulate import simulate_ledger
 
-pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")]
 NAMES = study.NAMES | study.CURES
 DRAWS = 500
 # A figure's Monte Carlo error is its posterior sd over the root of its effective draws, taken as a
@@ -156,7 +156,6 @@ def test_no_figure_moves_under_all_the_changes_together(kind):
     assert_unmoved(kind, tuple(reversed(CHANGES)))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_figure_moves_under_each_change_alone(kind, change):

@@ -7,6 +7,7 @@ import functools
 import json
 import os
 import sqlite3
+from dataclasses import replace
 
 import duckdb
 import numpy as np
@@ -194,3 +195,29 @@ def test_pools_of_format_1_assign_as_they_did():
     book = pd.read_csv(folder / "pools1.csv", dtype={"branch": str})
     found = rc.load_pools(folder / "pools1.json").assign(book)
     np.testing.assert_allclose(found[["pool", "score"]].astype(float), book[["pool", "score"]])
+
+
+def test_codes_stay_labels_whatever_type_their_column_has():
+    book = simulated(3, 600).assign(grade=lambda b: b["loan"] % 3, office=lambda b: b["loan"] % 4)
+    loans = rc.read_loans(
+        book, recovery="rr", period="year", formula="C(grade) + (1|branch/office)"
+    )
+    made = support.fit(loans, regimes=1, chains=1, draws=40, tune=40).pools(3)
+    floats = book.astype({"office": float, "grade": float})
+    floats.to_sql("loans", database := sqlite3.connect(":memory:"))
+    found = pd.read_sql(made.to_sql("loans", "sqlite"), database)
+    np.testing.assert_allclose(found["score"], made.assign(book)["score"])
+    assert "never saw" in made.assign(book.assign(grade=9))["reason"][0]
+
+
+def test_a_book_in_other_units_or_with_other_labels_draws_a_warning():
+    with pytest.warns(rc.RecoveryWarning, match="another unit"):
+        pools().assign(BOOK.assign(**{COVER: 100 * BOOK[COVER]}))
+    with pytest.warns(rc.RecoveryWarning, match="Check the labels"):
+        pools().assign(BOOK.assign(branch="Branch " + BOOK["branch"]))
+
+
+def test_pools_with_no_column_have_sql_too():
+    bare = replace(pools(), _columns=[])
+    BOOK[:2].to_sql("loans", database := sqlite3.connect(":memory:"))
+    assert len(pd.read_sql(bare.to_sql("loans", "sqlite", keep=()), database)) == 2

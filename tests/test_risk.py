@@ -295,3 +295,30 @@ def test_the_reference_years_are_those_of_most_loss_for_their_exposure():
 def test_the_table_of_transitions(draws):
     found = tables.transitions(draws).set_index("quantity")["median"]
     np.testing.assert_allclose(found, [0.6, 0.4, 0.2, 0.8, 1 / 3, 2 / 3, 2.5, 5])
+
+
+@pytest.mark.parametrize("chance", [1.0, {"bad": 0.3, "good": 0.1}])
+def test_a_large_books_figures_agree_with_the_sums_over_every_loan(dynamic, chance, monkeypatch):
+    from recoverycycle.analysis.forecast import large_books
+    from recoverycycle.analysis.risk import losses
+
+    book = support.small_table(1, each=120)
+    book["ead"] = np.random.default_rng(0).lognormal(0, 1.3, len(book))
+    asked = {"exposure": "ead", "default_probability": chance, "levels": [0.99], "scenarios": 4000}
+    monkeypatch.setattr(losses, "DRAWS", 400)
+
+    def figures():
+        lgds = dynamic.downturn(book, exposure="ead").filter(regex="^(long_run|downturn)_lgd")
+        return lgds, dynamic.portfolio_loss(book, **asked)
+
+    lgds, loss = figures()
+    monkeypatch.setattr(large_books, "EXACT_LOANS", np.inf)
+    monkeypatch.setattr(losses, "LEAST_DEFAULTS", np.inf)
+    exact_lgds, exact = figures()
+    np.testing.assert_allclose(
+        lgds.filter(regex="lgd$"), exact_lgds.filter(regex="lgd$"), atol=0.001
+    )
+    np.testing.assert_allclose(lgds, exact_lgds, atol=0.005)
+    error = np.hypot(loss["simulation_error"], exact["simulation_error"])
+    for name in ("loss", "ignoring_cycle"):
+        assert ((loss[name] - exact[name]).abs() < 4 * error).all()

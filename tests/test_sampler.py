@@ -127,6 +127,7 @@ def test_an_unseen_prior_gives_the_posterior_that_quadrature_does(loans):
         assert abs(mean - exact @ grid**power) < 4 * error < abs(mean - flat @ grid**power)
 
 
+@pytest.mark.slow
 def test_a_term_on_the_states_falls_back_and_is_still_exact():
     loans = support.read(support.small_table(each=4))
     with pm.Model(coords=rc.coords(loans)) as model:
@@ -179,6 +180,7 @@ def test_a_short_fit_says_so_in_every_result(loans, table):
             assert result()["warning"].str.contains("did not converge").all()
 
 
+@pytest.mark.slow
 def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
     more = 1.1 * min(dynamic.summary["min_ess_bulk"], dynamic.summary["min_ess_tail"])
     monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.LEAST_ESS", more)
@@ -206,6 +208,7 @@ def test_many_loans_are_searched_on_a_subsample_and_sampled_with_sure_states_hel
     np.testing.assert_allclose(fit.idata.sample_stats["data_logp"][0], summed_out, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_same_modes_on_any_cores(loans):
     model = rc.declare(loans, "forecast")
     one, three = (Sampler(model, 1, cores=cores, own_priors=False).survey for cores in (1, 3))

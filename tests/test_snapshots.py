@@ -128,6 +128,20 @@ def test_odd_rows_have_findings():
     assert "cash_from_balance" in codes(read(rows, paid=None))
 
 
+def test_a_total_for_the_year_starts_again_across_a_gap():
+    rows = book(*[".D" + "p" * 14] * 6, ".Dpppppp      pp")
+    rows["total"] = rows.groupby(["account", rows["month"].dt.year])["paid"].cumsum()
+    found = read(rows, paid=None, paid_to_date="total")
+    pd.testing.assert_series_equal(found.table["recovery"], read(rows).table["recovery"])
+
+
+@pytest.mark.parametrize("shift", [0, 27])
+def test_a_missing_last_extract_is_pointed_out(shift):
+    rows = book(".Dppp").assign(month=lambda r: r["month"] - pd.Timedelta(days=shift))
+    assert "ledger_ends_early" in codes(read(rows, as_of="2020-06"))
+    assert "ledger_ends_early" not in codes(read(rows, as_of="2020-05"))
+
+
 def test_a_pool_that_leaves_the_file_is_in_no_provision():
     rows = simulate_snapshots(250, 5, 2).rename(columns={"days_past_due": "dpd"})
     leaves = rows["account"].str[-1].isin(list("012")) & (rows["month"] > "2013-06-30")

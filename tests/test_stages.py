@@ -85,6 +85,7 @@ def test_a_prior_on_the_level_stands():
     assert "mean_missed" in fit.summary["findings"]
 
 
+@pytest.mark.slow
 def test_stages_can_be_left_out(tilted, untilted, tmp_path):
     assert set(tilted.summary["parts"]) - set(untilted.summary["parts"]) == {"tilt"}
     for options in ({"without": ["tlit"], "preset": "forecast"}, {"without": ["tilt"]}):

@@ -10,7 +10,7 @@ import support
 
 import recoverycycle as rc
 
-pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")]
 LOANS = banks.slow_in_downturns(0)
 YEARS = banks.FIRST_YEAR + np.arange(len(banks.JOBLESS))
 LAST = int(YEARS[-1])

@@ -3,18 +3,21 @@
 `sql.py` writes each rule of `Characteristic.points_of` again, so a change here is a change there.
 """
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import lsq_linear
 
+from recoverycycle.data.cautions.units import other_unit
 from recoverycycle.data.cells.columns import Column, as_numbers, factorize
 from recoverycycle.data.cells.numbers import MISSING
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import Determinants
-from recoverycycle.data.table import Table, loosely, tidy
+from recoverycycle.data.table import Table, tidy
 
 KNOTS = 0.005, 0.04, 0.12, 0.25, 0.42, 0.58, 0.75, 0.88, 0.96, 0.995  # quantiles
 MOST_LEVELS = 200  # of a group; its others share their points
@@ -51,9 +54,10 @@ class Characteristic:
             for k, label in enumerate(self.values)
             for form in (label, label.lower(), label.upper(), label.title(), label.capitalize())
         ]
-        for k, bare in enumerate(loosely(self.values)):
-            forms += [(bare, k), (f"{bare}.0", k)] * bare.removeprefix("-").isdecimal()
-            forms += [(word, k) for word in _FLAGS[bare]] if self.kind == "flag" else []
+        for k, label in enumerate(self.values):
+            parts = label.split("/", len(self.parts) - 1)
+            forms += [(_key("/".join(one)), k) for one in product(*map(_as_numbers, parts))]
+            forms += [(word, k) for word in _FLAGS[label]] if self.kind == "flag" else []
         return dict.fromkeys(sorted(MISSING), -1) | dict(reversed(forms))
 
     def points_of(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
@@ -64,6 +68,7 @@ class Characteristic:
             is_typed = pd.api.types.is_float_dtype(cells) and not table.na_values
             read = Column(cells.to_numpy(float)) if is_typed else as_numbers(table, names[0])
             values = read.strict(table, names[0])
+            table.notes += other_unit(self.name, read, np.array(self.values))
             is_blank = ~np.isfinite(values)
             blank = np.nan if self.blank is None else self.blank
             return np.where(is_blank, blank, np.interp(values, self.values, self.points)), is_blank
@@ -71,7 +76,18 @@ class Characteristic:
         codes, labels = pd.factorize(first.str.cat(others, sep="/") if others else first)
         known = self.spellings()
         place = np.array([known.get(_key(label), -2) for label in labels])[codes]
+        if self.kind == "group" and len(self.values) < MOST_LEVELS and (place == -2).mean() > 0.5:
+            text = (
+                f"Most loans have a level of {self.name!r} that the pools lack. Check the labels."
+            )
+            table.notes.append(caution("new_levels", text))
         return np.array([*self.points, self.other, self.blank], dtype=float)[place], place == -1
+
+
+def _as_numbers(label: str) -> list[str]:
+    """The label, and what a column of numbers may make of it."""
+    whole = re.fullmatch(r"(-?\d+)(\.0+)?", label, re.ASCII)
+    return [label, *(f"{int(whole[1])}{end}" for end in ("", ".0", ".00"))] if whole else [label]
 
 
 def _key(label: str) -> str:

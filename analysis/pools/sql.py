@@ -111,6 +111,6 @@ def select(
     source: Any = exp.table_(**path, quoted=True, alias=_BOOK)
     for layer, alias in zip(layers, ("cleaned", "with_points", "scored", "")):
         named = [exp.alias_(value, name, quoted=True) for name, value in layer.items()]
-        query = exp.select(*named).from_(source)
+        query = exp.select(*named or [exp.alias_(exp.convert(1), "one")]).from_(source)
         source = query.subquery(alias)
     return query.sql(dialect, pretty=True)

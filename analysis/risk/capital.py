@@ -114,6 +114,9 @@ def of_performing(lgds: pd.DataFrame, claims: Claims) -> tuple[pd.DataFrame, lis
     counts = [f"{what} for {rows.sum():,}" for what, rows in changed.items() if rows.any()]
     text = f"Basel's limits changed these inputs, for so many loans: {'; '.join(counts)}."
     findings = [remark("inputs_limited", text)] if counts else []
+    if free := (claims.supervisory_lgd == 0).sum():
+        text = f"{free:,} loan(s) have a supervisory LGD of 0. For none, leave a blank."
+        findings.append(caution("placeholder", text))
     barred = is_corporate & is_own & ((claims.sales > LARGE_SALES) | claims.is_financial)
     if barred.any():
         text = (

@@ -85,6 +85,7 @@ def by_loan(opening: Draws, rolled: Draws, closing: Draws, by: str | None) -> pd
             "written_off": (came - then["balance"]).where(is_written_off),
         }
     )
+    lines.loc[~now["is_lost"].eq(False), "unwinding":] = np.nan  # nothing is known of their cash
     rest = now["provision"].fillna(0) - lines.sum(axis=1)
     lines["balance_changes"] = rest.where(rest.abs() > 1e-7)
     model = last["provision"].sub(middle["provision"], fill_value=0)
@@ -111,8 +112,8 @@ def about_absent(opening: Draws, closing: Draws) -> list[Finding]:
     if not len(absent):
         return []
     text = (
-        f"{len(absent):,} workout(s) that owed {absent['balance'].sum():,.0f} have left the "
-        f"records, the first {absent.index[0]!r}. They count as written off. Later files should "
-        "keep closed loans, with all their cash, under the same identifiers."
+        f"{len(absent):,} open workout(s) have left the records, the first {absent.index[0]!r}. "
+        f"Their provision of {absent['provision'].sum():,.0f} goes out through balance_changes. If "
+        "they have closed, keep them in the later files, with all their cash and their identifiers."
     )
     return [caution("workouts_absent", text)]

@@ -104,7 +104,7 @@ def read_series(
     """The named columns in order of time. One that `continues` another may have no blank or gap."""
     period = table.find(period, "the period")
     lone_date = continues.freq if continues else "day"
-    ordinals, freq = _read_ordinals(table, period, lone_date)
+    ordinals, freq = read_ordinals(table, period, lone_date)
     remedy = (
         "Keep one row for each. Pick one economy with where, or give a file of several scenarios "
         "with no name."
@@ -160,7 +160,7 @@ def _refuse_gaps(table: Table, name: str, series: TimeSeries) -> None:
         raise table.error(name, f"the scenario has no row for {absent}. Add one.")
 
 
-def _read_ordinals(table: Table, name: str, lone_date: str) -> tuple[np.ndarray, str]:
+def read_ordinals(table: Table, name: str, lone_date: str) -> tuple[np.ndarray, str]:
     """Each row's ordinal, and the frequency that the labels and their usual spacing show."""
     column, freq = read_periods(table, name, None, None, None)
     ordinals = refuse_blank_periods(table, name, column.strict(table, name))

@@ -3,6 +3,7 @@
 All that is learnt from the training loans is plain data.
 """
 
+import ast
 import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -55,6 +56,13 @@ class Design:
     @property
     def groups(self) -> list[str]:
         return [name for name, kind in self.kinds.items() if kind == "group"]
+
+    @property
+    def coded_categories(self) -> set[str]:
+        """The determinants that are numbers, and that the formula takes as categories."""
+        coded = (f.tree for f in self._factors.values() if f.expansion == "C")
+        named = {self.aliases[tree.id] for tree in coded if isinstance(tree, ast.Name)}
+        return {name for name in named if self.kinds.get(name) == "number"}
 
     def _filled(self, data: Determinants) -> Determinants:
         return {

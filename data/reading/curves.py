@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from recoverycycle.data.cells.columns import as_categories
-from recoverycycle.data.cells.days import dates_of_headings, ordinal_of
-from recoverycycle.data.cells.ordinals import PER_YEAR, read_periods
-from recoverycycle.data.economy.series import label, per_year, refuse_blank_periods
+from recoverycycle.data.cells.days import dates_of_headings, first_day, ordinal_of, read_days
+from recoverycycle.data.cells.ordinals import PER_YEAR
+from recoverycycle.data.economy.series import label, per_year, read_ordinals
 from recoverycycle.data.files import frames
 from recoverycycle.data.files.opening import open_table
 from recoverycycle.data.findings import Finding, caution
@@ -61,12 +61,16 @@ def read_curves(
     table, period, value = _long(given)
     chances = terms.numbers(replace(new, table=table), value, NAME, SHARE)
     new.findings += table.named_notes
-    column, freq = read_periods(table, period, None, None, None)
-    ordinals = refuse_blank_periods(table, period, column.strict(table, period))
+    ordinals, freq = read_ordinals(table, period, "year")
+    if freq == "day":
+        raise table.error(period, "its dates are under a month apart. Give one row for each month.")
     if freq == "index" and (new.training.periods.freq != "index" or every != "year"):
         ahead = ahead * PER_YEAR[every] // 12 + 1
-    else:
+    elif kind == "conditional" or freq == "index":
         ahead = (start + ahead) * per_year(freq) // 12
+    else:
+        ordinals, lag = _by_anniversary(table, period, 12 // per_year(freq))
+        ahead = (start + ahead - lag) * per_year(freq) // 12
     first = min(ordinals.min(), ahead[0])
     if max(ordinals.max(), ahead[-1]) - first > _MOST_PERIODS:
         raise table.error(period, "it spans too many periods. Check for a mistyped one.")
@@ -78,8 +82,21 @@ def read_curves(
     needed = np.zeros(len(grid.labels), dtype=int)
     np.maximum.at(needed, grid.curve, np.r_[0, ahead - first + 1][months])
     yearly = _completed(grid, yearly, ahead[0] - first, needed, new.findings)
-    new.findings += _doubts(grid, figures[:, needed > 0], kind, every, freq)
+    new.findings += _doubts(grid, figures[:, needed > 0], kind, every, freq, ordinals)
     return Curves(dict(zip(grid.scenarios, yearly)), grid.curve, ahead - first)
+
+
+def _by_anniversary(table: Table, name: str, months: int) -> tuple[np.ndarray, int]:
+    """The ordinals of periods of so many `months`, and how far those lag the calendar's.
+
+    A date ends its period, unless all are the first of a month, when each begins one.
+    """
+    days = read_days(table, name, None, None)
+    last = ordinal_of(days.last, "month")
+    if (days.last == first_day(last, "month")).all():
+        last += months - 1
+    lag = int(last[0] + 1) % months
+    return (last - lag) // months, lag
 
 
 def _long(source: Any) -> tuple[Table, str, str]:
@@ -235,7 +252,7 @@ def _completed(
 
 
 def _doubts(
-    grid: _Grid, figures: np.ndarray, kind: str, every: str, freq: str
+    grid: _Grid, figures: np.ndarray, kind: str, every: str, freq: str, ordinals: np.ndarray
 ) -> Iterator[Finding]:
     """What the headings or the shape of the curves in use say against the options."""
     curves = [c[~np.isnan(c)] for c in figures.reshape(-1, figures.shape[-1])[:500]]
@@ -243,11 +260,11 @@ def _doubts(
         return
     headings = [word for name in grid.columns for word in words(name)]
     where = f"{grid.table.source}, column {grid.columns[1]!r}"
-    count = max(map(len, curves))
     is_small = np.median([c[0] for c in curves]) < 0.005
     named = next((unit for unit in PER_YEAR if {unit, f"{unit}ly", unit[0]} & {*headings}), None)
     if freq == "index":
-        is_monthly = count > 50 or (count % 12 == 0 and (count >= 36 or is_small))
+        first, last = ordinals.min(), ordinals.max()
+        is_monthly = last > 50 or (last % 12 == 0 and (last >= 36 or is_small or first > 1))
         meant = named or ("month" if is_monthly and every == "year" else every)
     else:
         meant = freq if kind == "conditional" and (is_small or named == freq) else every

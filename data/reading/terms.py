@@ -14,6 +14,7 @@ from recoverycycle.data.cells.columns import as_numbers, distinct, kind_of
 from recoverycycle.data.cells.days import as_text, read_as_of
 from recoverycycle.data.cells.numbers import parse
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.expressions import Condition, read_amount
 from recoverycycle.data.formulas.terms import as_name
 from recoverycycle.data.ledger.plain import read_dates
@@ -63,7 +64,12 @@ def numbers(
 
 
 def years_left(
-    new: NewLoans, given: Any, option: str, start: float, needed: np.ndarray
+    new: NewLoans,
+    given: Any,
+    option: str,
+    start: float,
+    needed: np.ndarray,
+    if_dated: Sequence[Finding],
 ) -> np.ndarray:
     """From a number of years, or from a date. `start` is in months from the year 0."""
     table = new.table
@@ -80,6 +86,7 @@ def years_left(
         days = read_dates(
             table, name, table.date_order, new.options.get("day_numbers"), needed
         ).last
+    new.findings += if_dated
     years = (elapsed(np.nan_to_num(days) + 1, "month") - start) / 12
     if (wrong := needed & ~((years > 0) & (years <= LONGEST_TERM))).any():
         problem = (

@@ -10,7 +10,9 @@ from recoverycycle.data.findings import Finding, caution
 
 _MONTHS = "months?|mths?|mos|mo|monate?n?|mois|mes(es|i)?|maand(en)?|mnd|månader|mies\\w*"
 _YEARS = "years?|yrs?|jahren?|ans|années|años|anos|anni|jaar|jaren"
-_MONTHLY = "monthly|monatlich\\w*|mensuel\\w*|mensual|mensal|mensile|smm|quarterly"
+_NOT_YEARLY = (
+    "lifetime|cum|cumulative|monthly|monatlich\\w*|mensuel\\w*|mensual|mensal|mensile|smm|quarterly"
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +67,8 @@ def _has_word(heading: str, pattern: str) -> bool:
 def by_heading(where: str, heading: str, unit: Unit) -> tuple[float, list[Finding]]:
     """What to divide a column by, if its heading names another unit. `where` opens a message."""
     found = []
-    if unit in (CHANCE, RATE) and _has_word(heading, _MONTHLY):
+    is_short = re.search(r"(?<!\d)[136] ?m(?![a-z])", heading.lower()) and unit is CHANCE
+    if unit in (CHANCE, RATE) and (is_short or _has_word(heading, _NOT_YEARLY)):
         text = f"{where}: it is read as a yearly figure, whatever its heading says. Give that."
         found.append(caution("other_unit", text))
     if unit is YEARS and _has_word(heading, _YEARS):

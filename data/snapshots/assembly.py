@@ -13,6 +13,7 @@ from recoverycycle.data.ledger.ledger import Ledger, Snapshots
 from recoverycycle.data.ledger.matching import match
 from recoverycycle.data.ledger.options import LedgerOptions
 from recoverycycle.data.ledger.plain import plain_frame
+from recoverycycle.data.ledger.suspicions import OF_THE_CASH
 from recoverycycle.data.snapshots.episodes import find_episodes, left_in_bulk, within
 from recoverycycle.data.snapshots.options import SnapshotOptions
 from recoverycycle.data.snapshots.rows import Histories, cash_received, note_gaps
@@ -232,12 +233,15 @@ def _last_day(rows: Histories, options: SnapshotOptions) -> int:
     table = rows.table
     text = as_text(options.as_of)
     asked = last if text is None else read_as_of(text, False, table.date_order, table.day_numbers)
-    if asked > last + 1.2 * rows.spacing:
+    following = last + rows.spacing
+    if rows.spacing > 25:
+        following = int(last_day(last_day(last, "month") + rows.spacing - 15, "month"))
+    if asked >= following:
         said = (
-            f"{table.source} ends on {np.datetime64(last, 'D')}, well before as_of, so the book is "
-            "seen as it stood then. Add the later extracts."
+            f"{table.source} ends on {np.datetime64(last, 'D')}, a whole step before as_of, so "
+            "the book is seen as it stood then. Add the later extracts."
         )
-        rows.notes.append(caution("ledger_ends_early", said))
+        rows.notes.append(caution("ledger_ends_early", said, OF_THE_CASH))
     return int(last_day(last, "month")) if rows.spacing > 25 else last
 
 

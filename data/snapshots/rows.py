@@ -181,7 +181,8 @@ def _from_totals(rows: Histories, total: np.ndarray) -> np.ndarray:
     cash = np.round(rows.change(total), 8)
     falls = np.bincount(rows.turn, cash < 0)
     could = np.bincount(rows.turn, ~rows.is_first & (total - cash > 0))
-    restarts = ((falls >= 5) & (falls > could / 2))[rows.turn] & ~rows.is_first
+    restarts_so_far = np.cumsum((falls >= 5) & (falls > could / 2), dtype=np.int32)
+    restarts = rows.change(restarts_so_far[rows.turn]) > 0
     treatment = "Most do on that date, so each is taken to start again from 0."
     rows.note("total_falls", restarts & (cash < 0), "running total(s) fall", treatment)
     treatment = "Each fall counts as a reversal or a cost. If it was reset, give paid (--paid)."
