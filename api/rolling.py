@@ -189,7 +189,7 @@ def _about_the_roll(draws: Draws, as_of: str) -> Iterator[Finding]:
     then, now = (
         (draws.as_read.workouts, draws.now.as_read.workouts) if draws.later else (None, None)
     )
-    reasons = []
+    reasons: list[str] = []
     if then and now:
         yield from about_dropped(now)
         yield from (finding for finding in draws.now.as_read.findings if finding.affects)
@@ -202,13 +202,13 @@ def _about_the_roll(draws: Draws, as_of: str) -> Iterator[Finding]:
                 f"The fit's cash was discounted at {rates[0]}, and the later cash is at {rates[1]}."
             )
             yield caution("rates_differ", text, _OF_A_CLOSE)
-        if "cash" in draws.staged and days:
-            came, low, high = movement.cash_since(draws, draws.now)
-            text = (
-                f"its open loans have since paid {came:,.0f}, outside the 95% interval of "
-                f"{low:,.0f} to {high:,.0f}"
-            )
-            reasons += [text] * (not low - 0.01 <= came <= high + 0.01)
+        since = movement.cash_since(draws, draws.now) if "cash" in draws.staged and days else {}
+        for name, (came, low, high) in since.items():
+            if not (reasons or low - 0.01 <= came <= high + 0.01):
+                reasons.append(
+                    f"its open loans have since brought {came:,.0f} in {name}, outside the 95% "
+                    f"interval of {low:,.0f} to {high:,.0f}"
+                )
     if reasons := reasons + ["it is over a year old"] * (years > 1):
         text = f"Fit the model again: {', and '.join(reasons)}."
         yield caution("refit_due", text, (*_OF_A_CLOSE, "predict", *RISK_FIGURES))

@@ -50,15 +50,21 @@ def waterfall(movement: pd.DataFrame | None) -> Plot:
     running = amounts[:-1].cumsum().to_numpy()
     figure, (ax,) = plots.panels(1, 3.8)
     colours = [plots.COLOURS["bad" if amount > 0 else "good"] for amount in amounts[1:-1]]
-    bars = ax.bar(
+    ax.bar(
         amounts.index.str.replace("_", "\n").str.capitalize(),
         amounts,
         bottom=np.r_[0, running[:-1], 0],
         color=[plots.GREY, *colours, plots.GREY],
     )
-    ax.bar_label(bars, [f"{round(amount):,}" for amount in amounts], padding=2, fontsize=9)
-    room = 0.3 * np.ptp(running) + 0.002 * running.max() + 1
-    ax.set(ylabel="Provision", ylim=(max(running.min() - room, 0), running.max() + room))
+    tops = np.maximum(np.r_[running, 0], np.r_[0, running])
+    for k, (amount, top) in enumerate(zip(amounts, tops)):
+        ax.text(k, top, f"{round(amount):,}", ha="center", va="bottom", fontsize=9)
+    room = 0.15 * np.ptp(running) + 0.002 * running.max() + 1
+    lowest = running.min() - room
+    ax.set(
+        ylabel="Provision",
+        ylim=(lowest if running.min() < 0 else max(lowest, 0), tops.max() + room),
+    )
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     return figure
 

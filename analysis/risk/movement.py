@@ -42,8 +42,8 @@ def _standing(draws: Draws, by: str | None = None) -> pd.DataFrame:
     )
 
 
-def cash_since(opening: Draws, later: Draws) -> tuple[float, float, float]:
-    """What the loans that were open have paid by the later date, and its 95% interval.
+def cash_since(opening: Draws, later: Draws) -> dict[str, tuple[float, float, float]]:
+    """What the loans that were open have brought by the later date, and its 95% interval.
 
     Those that were sold or have left the records are out of both.
     """
@@ -52,9 +52,11 @@ def cash_since(opening: Draws, later: Draws) -> tuple[float, float, float]:
     now = _standing(later).reindex(then.index)
     is_followed = (now["is_lost"].eq(False) & now["was_sold"].eq(False)).to_numpy()
     paths = cash.paths if is_followed.all() else cash.simulate(cash.calendar, 1 * ~is_followed)
-    totals = paths.money[:, 0] @ cash.within(required(later)[1].panel.now - cash.panel.now)
-    low, high = np.quantile(totals, BOUNDS)
-    return (now["cash"] - then["cash"])[is_followed].sum(), low, high
+    between = cash.within(required(later)[1].panel.now - cash.panel.now)
+    paid = (now["cash"] - then["cash"])[is_followed].sum(), paths.money[:, 0] @ between
+    cured = now["cured"][is_followed].sum(), paths.money_cured[:, 0] @ between
+    totals = {"cash": paid, "cash and cures": (paid[0] + cured[0], paid[1] + cured[1])}
+    return {name: (came, *np.quantile(could, BOUNDS)) for name, (came, could) in totals.items()}
 
 
 def by_loan(opening: Draws, rolled: Draws, closing: Draws, by: str | None) -> pd.DataFrame:

@@ -34,6 +34,7 @@ class Paths:
     cash: np.ndarray  # (loan, step): the mean, undiscounted
     cured: np.ndarray  # the same for balances at cure
     money: np.ndarray  # (path, group, step)
+    money_cured: np.ndarray  # the same for balances at cure
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,12 +194,12 @@ class OpenCash:
             for k, found in enumerate(self._runs(*loans, calendar, self.end)):
                 further[k, own] = np.einsum("ij,ij->i", found[0] + found[1], worth[own])
                 totals[:, own] += found
-                money.append(weight @ found[0])
+                money.append([weight @ part for part in found])
             return np.array(money)
 
         money = reduce(np.add, in_threads(money_of, chunks(max(len(rows), 1), 1000)))
         cash, cured = totals / len(further)
-        return Paths(further, cash, cured, money)
+        return Paths(further, cash, cured, money[:, 0], money[:, 1])
 
     def replicates(self, draws: int) -> Iterator[np.ndarray]:
         """Other pasts of every loan from its default on, under the calendar effects as fitted."""
