@@ -254,7 +254,8 @@ def recipe_of(model: pm.Model, loans: Loans, beside: Mapping[str, Prior]) -> Rec
     if inside := sorted(beside.keys() - outside.priors.keys()):
         raise InputError(
             f"Beside a model, priors are for the blocks outside it: durations, excess losses and "
-            f"cash, where the loans have them. Declare {' and '.join(inside)} in the model itself."
+            f"cash, where the loans have them. Declare {' and '.join(inside)} in the model itself, "
+            "or leave out what these loans have no use for."
         )
     terms = {term.name: term for term in model.basic_RVs + model.potentials}
     added = {v.name for v in ancestors([t for n, t in terms.items() if n not in recipe.terms])}

@@ -133,6 +133,13 @@ def _structure(
         raise InputError(f"{CANNOT_DECLARE} Use rc.coords(loans).")
     stay = centres.get("stay", np.empty(0))
     rows = len(stay) if stay.ndim == 2 and stay.shape[1] == 2 else 0
+    if stay.ndim == 2 and not rows and len(stay) == 2:
+        raise InputError(f"stay has shape {stay.shape}, and needs (period, regime). Transpose it.")
+    if rows and (wrong := ~((stay >= 0) & (stay <= 1)).all(1)).any():
+        period = loans.periods.label(wrong.argmax())
+        raise InputError(
+            f"stay's row for {period} is not two chances from 0 to 1. Check the driver."
+        )
     if 0 < rows < loans.periods.count:
         raise InputError(
             f"stay has {rows} rows, and the loans span {loans.periods.count} periods. Give a row "

@@ -201,3 +201,17 @@ def test_the_papers_descriptive_table_and_its_lambda(loans, table, dynamic):
     assert loans.describe()["binary"].tolist() == [False, False, True]
     drawn = dynamic.idata.posterior["lambda2"].mean(("chain", "draw")).values
     assert dynamic.shrinkage()["mean"].tolist() == pytest.approx(drawn, rel=0.02)
+
+
+def test_rows_beyond_the_sample_do_not_tell_the_regimes_apart(loans):
+    rows = np.r_[np.full((10, 2), 0.7), [[0.999, 0.001]]]
+    assert Sampler(own(loans, stay=lambda: rows), 0, cores=1, own_priors=False).survey.exchangeable
+    for wrong, message in ((rows.T, "Transpose"), (np.r_[rows, [[np.nan, 1]]], "row for 2011")):
+        with pytest.raises(rc.InputError, match=message):
+            own(loans, stay=wrong.copy)
+
+
+def test_period_effects_that_are_switched_off_have_no_future(loans):
+    model = rc.declare(loans, preset="forecast", regimes=1, without=["tilt", "interactions"])
+    fit = support.fit(loans, model=pm.do(model, {"period_effect": np.zeros((2, 10))}), **SHORT)
+    assert not future(fit._draws, np.array([12])).shares["effect"].any()

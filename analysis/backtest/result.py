@@ -224,6 +224,12 @@ class Scorer:
             if not row["converged"]:
                 text = f"The {row['model']} fit for {row['period']} did not converge."
                 notes.append(caution("not_converged", text))
+        if len(misnamed := folds[folds["findings"].str.contains("regimes_misnamed")]):
+            text = (
+                f"In {len(misnamed)} fit(s) the regime called bad recovers more, so priors that "
+                "tell the regimes apart act on the wrong one. See folds."
+            )
+            notes.append(caution("regimes_misnamed", text))
         if periods < 5:
             text = (
                 f"With {periods} test period(s), standard errors clustered by period are "

@@ -10,7 +10,7 @@ from recoverycycle.analysis.findings.diagnostics import (
     MOST_RHAT,
     FoundMode,
 )
-from recoverycycle.data.findings import EVERYTHING, Finding, caution
+from recoverycycle.data.findings import EVERYTHING, RISK_FIGURES, Finding, caution
 from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws, Reports
 
 
@@ -94,7 +94,7 @@ def _cycle(draws: Draws, bad_is_lower: float) -> Iterator[Finding]:
             "Warning: the names contradict the recoveries. Your priors tell the regimes apart, so "
             "they were not renamed, and the one called bad recovers more. Check which prior "
             "belongs to which regime.",
-            ("downturn",),
+            ("predict", *RISK_FIGURES),
         )
     elif bad_is_lower < 0.95:
         yield caution(

@@ -126,10 +126,11 @@ class Climber:
             q = self.base + self.root @ self.rng.standard_normal(self.base.size)
             here, there = (self.posterior.prior(z)[0] for z in (q, q[self.mirror]))
             swapped = self.structure.swapped(self.posterior.parameters(q))
-            if not (
-                np.isclose(here, there, rtol=1e-9)
-                and np.allclose(swapped, self.posterior.parameters(q[self.mirror]))
-            ):
+            mirrored = self.posterior.parameters(q[self.mirror])
+            for flat in (swapped, mirrored) if self.structure.stay_rows else ():
+                # Rows beyond the sample are for the regimes as they will be named.
+                self.structure.unpack(flat)["stay"][self.structure.periods :] = 0
+            if not (np.isclose(here, there, rtol=1e-9) and np.allclose(swapped, mirrored)):
                 return False
         return True
 

@@ -57,6 +57,8 @@ class PeriodEffects(Declares, Process):
 
     def simulate_forward(self, draws: Draws, path: Conditions, horizon: Horizon) -> Shares:
         nearest = draws.named["period_effect"].take(horizon.periods, axis=-1, mode="clip")
+        if not np.ptp(draws.named["period_effect"]):  # switched off, as by pm.do
+            return {}
         run_on = _learnt if draws.structure.period_shock_nu else _stationary
         # The path's anchor holds the nearest period's drivers, so only their change is added.
         driver_change = path.shares["effect"] - nearest

@@ -243,14 +243,14 @@ def _own_slopes(p: Mapping[str, np.ndarray], d: int, x: np.ndarray) -> np.ndarra
 def _decay(p: Mapping[str, np.ndarray], d: int, slopes: np.ndarray, end: float) -> np.ndarray:
     """As (loan, 2): the fall in each loan's log odds of cash, with age and with log age.
 
-    The second carries on the fall over the last two thirds of its curve. Format 3 carried that on
-    in a straight line.
+    The second carries on a fall over the last two thirds of its curve, and a rise there offsets the
+    first. Format 3 carried either on in a straight line.
     """
     knots = np.array(h.KNOTS)
     early, late = (np.clip((age - knots[:-1]) / np.diff(knots), 0, 1) for age in (end / 3, end))
     fall = slopes[:, h.FIRST_AGE :] @ (early - late)
     if "decay_share" not in p:
         return np.column_stack([np.maximum(p["decay"][d] + fall / (2 * end / 3), 0), 0 * fall])
-    return np.column_stack(
-        [np.full(len(fall), p["decay"][d]), p["decay_share"][d] * fall / np.log(3)]
-    )
+    carried = p["decay_share"][d] * fall
+    by_age = np.maximum(p["decay"][d] + np.minimum(carried, 0) / (2 * end / 3), 0)
+    return np.column_stack([by_age, np.maximum(carried, 0) / np.log(3)])
