@@ -224,9 +224,9 @@ class Scorer:
             if not row["converged"]:
                 text = f"The {row['model']} fit for {row['period']} did not converge."
                 notes.append(caution("not_converged", text))
-        if len(misnamed := folds[folds["findings"].str.contains("regimes_misnamed")]):
+        if misnamed := sum("regimes_misnamed" in row["findings"] for row in self.folds):
             text = (
-                f"In {len(misnamed)} fit(s) the regime called bad recovers more, so priors that "
+                f"In {misnamed} fit(s) the regime called bad recovers more, so priors that "
                 "tell the regimes apart act on the wrong one. See folds."
             )
             notes.append(caution("regimes_misnamed", text))

@@ -134,8 +134,8 @@ def refuse_collapse(graph: Graph, posterior: Posterior) -> None:
         heights = gain + [posterior.prior(q)[0] for q in path[tiny]]
         if heights[1] > heights[0] - 1e-6:
             raise InputError(
-                f"The prior of sigma2 has mass near 0, and {ties.sum():,} loans tie at a recovery of "
-                f"{-j}. So that component's variance runs to 0: the posterior is improper, or "
+                f"The prior of sigma2 has mass near 0, and {ties.sum():,} loans tie at a recovery "
+                f"of {-j}. So that component's variance runs to 0: the posterior is improper, or "
                 "nearly. Declare the boundaries as point masses (masses=True, as the preset does), "
                 "or use a prior that keeps away from 0, such as an inverse gamma."
             )
