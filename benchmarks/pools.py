@@ -25,6 +25,7 @@ if __name__ == "__main__":
         pools = fit.pools(12)
         forecasts = {
             "model": fit.predict(later.drop(columns="year"), regime="long-run")["expected_lgd"],
+            "score": pools.assign(later)["score"],
             "pools": pools.assign(later)["long_run_lgd"],
         }
         errors = pd.DataFrame(forecasts).sub(1 - later["recovery"], axis=0)

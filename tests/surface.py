@@ -107,7 +107,7 @@ def of_a_fit_with_a_ledger():
 def codes():
     """Those of every finding that the source can make."""
     text = "".join(path.read_text("utf-8") for path in support.SOURCES)
-    return sorted(set(re.findall(r'(?:Finding|_found|caution|remark|note)\(\s*f?"(\w+)', text)))
+    return sorted(set(re.findall(r'(?:Finding|_found|caution|remark|\.note)\(\s*f?"(\w+)', text)))
 
 
 def posterior_variables():

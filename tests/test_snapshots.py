@@ -142,6 +142,13 @@ def test_a_missing_last_extract_is_pointed_out(shift):
     assert "ledger_ends_early" not in codes(read(rows, as_of="2020-05"))
 
 
+def test_costs_that_take_totals_below_0_together_are_no_new_start():
+    rows = book(*[".DDDDDp0"] * 8).assign(paid=lambda r: 6 * r["paid"] - (r["dpd"] > 0))
+    rows["total"] = rows.groupby("account")["paid"].cumsum()
+    found = read(rows, paid=None, paid_to_date="total")
+    np.testing.assert_allclose(found.table["recovery"], 0.55)
+
+
 def test_a_pool_that_leaves_the_file_is_in_no_provision():
     rows = simulate_snapshots(250, 5, 2).rename(columns={"days_past_due": "dpd"})
     leaves = rows["account"].str[-1].isin(list("012")) & (rows["month"] > "2013-06-30")

@@ -83,7 +83,8 @@ class Histories:
         is_seen = np.zeros(len(self.table), dtype=bool)
         is_seen[self.position] = True
         values = found.column.strict(self.table, found.name, is_seen)[self.position]
-        if booked_negative(values[:: len(values) // 100_000 + 1]):
+        judged = values[self.is_last] if role == "paid_to_date" else values
+        if booked_negative(judged[:: len(judged) // 100_000 + 1]):
             said = f"{found.name!r} is booked as negative amounts, so its sign was reversed."
             self.notes.append(caution("sign_reversed", f"{self.table.source}: {said}"))
             return -values
@@ -179,9 +180,9 @@ def _from_totals(rows: Histories, total: np.ndarray) -> np.ndarray:
     """A blank is no change. Totals that most accounts start again on one date are not reversals."""
     total = pd.Series(np.where(rows.is_first, np.nan_to_num(total), total)).ffill().to_numpy()
     cash = np.round(rows.change(total), 8)
-    falls = np.bincount(rows.turn, cash < 0)
+    falls = np.bincount(rows.turn, (cash < 0) & (total >= 0))  # costs take a total below 0
     could = np.bincount(rows.turn, ~rows.is_first & (total - cash > 0))
-    restarts_so_far = np.cumsum((falls >= 5) & (falls > could / 2), dtype=np.int32)
+    restarts_so_far = np.cumsum((falls >= 5) & (falls > 0.75 * could), dtype=np.int32)
     restarts = rows.change(restarts_so_far[rows.turn]) > 0
     treatment = "Most do on that date, so each is taken to start again from 0."
     rows.note("total_falls", restarts & (cash < 0), "running total(s) fall", treatment)
