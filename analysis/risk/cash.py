@@ -22,7 +22,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import MASS
 from recoverycycle.models.parts.cash import final_recoveries, history, required
 from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
-from recoverycycle.models.parts.cash.paths import PATHS_PER_DRAW, OpenCash, Paths
+from recoverycycle.models.parts.cash.paths import PATHS_PER_DRAW, OpenCash
 
 BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
 
@@ -57,9 +57,9 @@ def shared_sd(cash: OpenCash, weights: np.ndarray) -> float:
     return float(np.sqrt(max(np.cov(totals.T)[0, 1], 0)))
 
 
-def best_estimates(cash: OpenCash, paths: Paths | None = None) -> np.ndarray:
+def best_estimates(cash: OpenCash, further: np.ndarray | None = None) -> np.ndarray:
     """Each open loan's provision: its balance less its further cash, valued today."""
-    further = cash.further if paths is None else paths.further.mean(0, dtype=float)
+    further = cash.further if further is None else further
     return np.maximum(cash.panel.payments.balance[cash.panel.is_open] - further * cash.exposure, 0)
 
 
@@ -68,9 +68,7 @@ def provisions(draws: Draws, periods: Sequence[int | str] | None = None) -> pd.D
     _, cash = required(draws)
     panel = cash.panel
     balance = panel.payments.balance[panel.is_open]
-    in_downturn = cash.simulate(
-        np.broadcast_to(_downturn(draws, periods), cash.calendar.shape).copy()
-    )
+    in_downturn = cash.further_under(_downturn(draws, periods))
     provision = best_estimates(cash)
     stressed = best_estimates(cash, in_downturn)
     owed = np.where(balance > 0, balance, np.nan)

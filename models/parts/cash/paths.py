@@ -1,7 +1,7 @@
 """The open loans' further cash, simulated from the draws of the cash model."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Any
 
@@ -56,6 +56,7 @@ class OpenCash:
     longest: float = np.inf  # in years: no cash is forecast at a higher age
     drivers: np.ndarray | None = None  # in the steps to come, as (draw, driver, step)
     origin: Origin | None = None
+    _simulated: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def fitted(self) -> Panel:
@@ -129,6 +130,13 @@ class OpenCash:
         """The mean of `Paths.further`. A fit saves it, so that its provision can never change."""
         saved = self.draws.get("further")
         return self.paths.further.mean(0, dtype=float) if saved is None else saved.values
+
+    def further_under(self, lasting: np.ndarray) -> np.ndarray:
+        """The same, were these calendar effects, as (draw, 1, equation), to last."""
+        if (key := lasting.tobytes()) not in self._simulated:
+            paths = self.simulate(np.broadcast_to(lasting, self.calendar.shape).copy())
+            self._simulated[key] = paths.further.mean(0, dtype=float)
+        return self._simulated[key]
 
     def discounts(self, rates: np.ndarray) -> np.ndarray:
         """What 1 in each coming step is worth today, as (loan, step)."""
