@@ -259,6 +259,7 @@ def test_the_simulation_follows_the_closed_form_of_a_constant_hazard():
         keys,
         cash,
         cured,
+        np.empty(len(history.TERMS)),
     )
     exact = p * ((1 - p) * (1 - q)) ** np.arange(steps)
     assert (abs(cash.mean(0) - exact) < 4 * np.sqrt(exact / loans)).all()

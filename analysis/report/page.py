@@ -72,6 +72,14 @@ def _risk(draws: Draws) -> list[dict[str, Any]]:
     return table.assign(**downturn.next_period(draws, book, loans.exposure)).to_dict("records")
 
 
+def _checks(draws: Draws, seed: int) -> pd.DataFrame:
+    checks = pointwise.checks(draws, seed)
+    named = checks["period"].mask(checks["period"] == "", checks["statistic"])
+    if "age" in checks:
+        named = named.mask(checks["age"].notna(), checks["age"].map("cash in year {:.0f}".format))
+    return checks.assign(name=named, held=checks["observed"].between(checks["low"], checks["high"]))
+
+
 def brief(draws: Draws, findings: list[Finding]) -> str:
     return render(
         "report/brief.html",
@@ -96,11 +104,6 @@ def page(
     cycle = posterior.cycle(draws)
     slopes = posterior.coefficients(draws)
     points = effects(draws)
-    checks = pointwise.checks(draws, summary["seed"])
-    named = checks["period"].mask(checks["period"] == "", checks["statistic"])
-    if "age" in checks:
-        named = named.mask(checks["age"].notna(), checks["age"].map("cash in year {:.0f}".format))
-    checks["name"] = named
     clear = points[points["sign"] != ""]
     of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
@@ -126,9 +129,7 @@ def page(
             ["regime"],
         ),
         "components": posterior.components(draws),
-        "checks": checks[checks["period"] == ""],
-        "periods_checked": int((checks["period"] != "").sum()),
-        "misses": checks[~checks["observed"].between(checks["low"], checks["high"])],
+        "checks": None,
         "diagnostics": diagnostics.iloc[
             diagnostics.filter(like="ess").min(axis=1).argsort()[:8]
         ].reset_index(),
@@ -142,9 +143,11 @@ def page(
             "periods": plots.periods(loans, cycle),
             "cycle": plots.credit_cycle(loans, cycle, draws.has_cycle),
             "coefficients": plots.coefficients(slopes),
-            "checks": plots.checks(loans, checks),
         },
     }
+    if draws.later is None:  # they are slow, and the approved fit's own report has them
+        values["checks"] = _checks(draws, summary["seed"])
+        values["figures"]["checks"] = plots.checks(loans, values["checks"])
     if annex["since"]:
         values["figures"]["movement"] = cash_plots.waterfall(annex["movement"])
     if draws.has_cycle:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from recoverycycle.models.dependencies.numba import cached
+from recoverycycle.models.dependencies.numba import UNCOUNTED, cached
 
 # A loan's state. Cash is in shares of its exposure, and times are in years.
 RECEIVED, LAST, TYPICAL, SILENCE, PAID, PAID_BEFORE, HABIT, COST, ANY_COST = range(9)
@@ -21,7 +21,10 @@ TERMS = (
     *("typical payment to balance", "age if ever paid", "paid off", "cost last step", "any cost"),
     *(f"age to {knot:g}" for knot in KNOTS[1:]),
 )
+TERM_COUNT = len(TERMS)  # `_score` needs it to be even
 FIRST_AGE = len(TERMS) - len(KNOTS) + 1
+_STARTS = np.array(KNOTS[:-1])
+_PER_YEAR = 1 / np.diff(KNOTS)
 NEARLY = 0.98  # a payment of this share of what is owed settles it
 # The equations. Each is a chance, apart from the size of a part payment.
 EQUATIONS = (
@@ -56,7 +59,8 @@ def _remember(state: np.ndarray, net: float, step: float) -> None:
 @njit(inline="always", **_EXACT)
 def _describe(state: np.ndarray, age: float, step: float, terms: np.ndarray) -> None:
     """Fill in `TERMS` for the step that ends at this age."""
-    terms[:] = 0.0
+    for k in range(FIRST_AGE):
+        terms[k] = 0.0
     terms[0] = 1.0
     if age < step:
         terms[1] = math.log(max(age / step, 0.05))
@@ -77,7 +81,7 @@ def _describe(state: np.ndarray, age: float, step: float, terms: np.ndarray) -> 
     terms[14] = state[COST]
     terms[15] = state[ANY_COST]
     for k in range(len(KNOTS) - 1):
-        terms[FIRST_AGE + k] = min(max((age - KNOTS[k]) / (KNOTS[k + 1] - KNOTS[k]), 0.0), 1.0)
+        terms[FIRST_AGE + k] = min(max((age - _STARTS[k]) * _PER_YEAR[k], 0.0), 1.0)
 
 
 @cached(**_EXACT)
@@ -118,10 +122,12 @@ def _uniform(key: np.uint64, use: int) -> float:
 
 @njit(inline="always", **_EXACT)
 def _score(slopes: np.ndarray, equation: int, terms: np.ndarray, calendar: np.ndarray) -> float:
-    total = calendar[equation]
-    for k in range(len(terms)):
-        total += slopes[equation, k] * terms[k]
-    return total
+    even = calendar[equation]
+    odd = 0.0  # two sums run side by side, which a processor does twice as fast
+    for k in range(0, TERM_COUNT, 2):
+        even += slopes[equation, k] * terms[k]
+        odd += slopes[equation, k + 1] * terms[k + 1]
+    return even + odd
 
 
 @njit(inline="always", **_EXACT)
@@ -155,7 +161,7 @@ def _payment(
     return NEARLY * owed / (1 + math.exp(-size)), 1
 
 
-@cached(nogil=True, **_EXACT)
+@cached(nogil=True, **_EXACT, **UNCOUNTED)
 def run_on(
     states: np.ndarray,
     ages: np.ndarray,
@@ -169,18 +175,18 @@ def run_on(
     keys: np.ndarray,
     cash: np.ndarray,
     cured: np.ndarray,
+    terms: np.ndarray,
 ) -> None:
     """One future of each open loan: fill `cash[loan, step]`, and `cured` with any balance at cure.
 
     `slopes` is (loan, equation, term), `calendar` (step, equation). `times` are the step, and the
     ages at which the curve ends, the decay begins and cash ends. A loan's `decay` is the fall in
     its log odds of cash with age and with log age. Its `scales` size its overpayments and costs.
+    `states` are used up, and `terms` is room to work in.
     """
     step, oldest, fades_from, end = times
-    terms = np.empty(len(TERMS))
-    state = np.empty(STATE)
     for i in range(len(states)):
-        state[:] = states[i]
+        state = states[i]
         own = slopes[i]
         key = keys[i]
         is_closed = False

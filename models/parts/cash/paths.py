@@ -170,13 +170,16 @@ class OpenCash:
         times = self.panel.step, *map(float, self.far_end), end
         size = self.panel.exposure[rows, None] / np.median(self.fitted.exposure)
         scales = size ** -self._setting("powers", [0.0, 0.0])
+        terms = np.empty(len(h.TERMS))
         for d, lucks in enumerate(keys):
             slopes = _own_slopes(p, d, x)
             laws = slopes, calendar[d], p["pools"], p["split"]
             decay = _decay(p, d, slopes[:, h.PAYS], self.far_end[0])
             for luck in lucks:
                 found = np.zeros((2, len(x), calendar.shape[1]))
-                h.run_on(states, ages, *laws, times, scales, decay, luck.copy(), *found)
+                h.run_on(
+                    states.copy(), ages, *laws, times, scales, decay, luck.copy(), *found, terms
+                )
                 yield found
 
     @cached_property
