@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import closing
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any
@@ -24,7 +25,6 @@ from recoverycycle.analysis.backtest.whole_book import SCENARIOS
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
 from recoverycycle.api.fitting import fit, with_max_workout
-from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.data.errors import InputError, UnknownOption
 from recoverycycle.data.findings import RecoveryWarning, caution, warn
 from recoverycycle.data.formulas.design import Determinants
@@ -37,6 +37,7 @@ from recoverycycle.models.parts.cash import longest_years
 from recoverycycle.models.parts.cash.model import DRAWS, sample_cash
 from recoverycycle.models.parts.cash.panel import Panel
 from recoverycycle.models.parts.cash.paths import OpenCash
+from recoverycycle.models.progress import Progress
 from recoverycycle.models.seeds import Seed, as_integer
 
 
@@ -143,7 +144,7 @@ def _of_cash(
     panel = Panel.of(loans)
     loans = with_max_workout(loans, options.get("max_workout"))
     chosen = cash.years_to_test(panel, years, folds)
-    with Progress(shown) as progress:
+    with closing(Progress(shown)) as progress:
 
         def forecast(month: int, draws: int = DRAWS) -> OpenCash:
             progress.stage(f"Forecasting from {Periods('month', month, 1).label(0)}")
@@ -254,7 +255,7 @@ def backtest(
         scorer.notes.append(caution("values_clipped", text))
     fold = partial(_Fold.of, loans, gap=gap, seed=seed, models=fitted)
     futures = {t: executor.submit(_forecast, fold(t)) for t in chosen} if executor else {}
-    with Progress(progressbar) as progress:
+    with closing(Progress(progressbar)) as progress:
         for t in chosen:
             progress.stage(f"Forecasting {loans.periods.label(t)}")
             scorer.add(t, futures[t].result() if executor else _forecast(fold(t)))

@@ -1,8 +1,7 @@
 """Joins a book's columns to the figures that a bank files: expected credit loss and capital."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,19 +13,18 @@ from recoverycycle.analysis.risk.credit_loss import REPAYMENTS, Contracts, credi
 from recoverycycle.analysis.risk.stress import check_weights
 from recoverycycle.api import scoring
 from recoverycycle.api.pools import Pools, load_pools
+from recoverycycle.api.requests import CapitalRequest, LossTerms
 from recoverycycle.data.cells.days import as_text, read_as_of
-from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.economy.scenario import Scenario
 from recoverycycle.data.economy.series import label, per_year
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.design import rows_of
 from recoverycycle.data.ledger.options import ledger_rate
-from recoverycycle.data.options import Options
 from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading import terms
 from recoverycycle.data.reading.book import NewLoans
-from recoverycycle.data.reading.curves import KINDS, read_curves
+from recoverycycle.data.reading.curves import read_curves
 from recoverycycle.data.reading.identifiers import match_workouts
 from recoverycycle.data.reading.units import CHANCE, MILLIONS, RATE, SHARE, Unit
 from recoverycycle.data.table import Table, listed
@@ -37,30 +35,6 @@ from recoverycycle.models.parts.cash import required
 
 _FROM_THEN = "Maturities count from the first. Give the book's date as as_of (--as-of)."
 FAR_RATE = 0.02  # between the book's mean rate and the ledger's
-
-
-@dataclass(frozen=True)
-class LossTerms(Options):
-    """The arguments of `Fit.expected_credit_loss`."""
-
-    weights: Mapping[str, float] | None
-    exposure: str
-    default_probability: Any
-    stage: int | str
-    rate: float | str
-    term: Any
-    repayment: str
-    prepayment: float | str
-    every: str
-    as_of: Any
-    curves: str
-    curves_every: str
-
-    def __post_init__(self) -> None:
-        choices = {"every": ("month", "period"), "curves": KINDS, "curves_every": tuple(PER_YEAR)}
-        for option, allowed in choices.items():
-            if (value := getattr(self, option)) not in allowed:
-                raise InputError(f"{option} must be one of {listed(allowed)}, not {value!r}.")
 
 
 def _start(draws: Draws, first: int, as_of: Any) -> float:
@@ -122,7 +96,12 @@ def _about_the_rate(draws: Draws, contracts: Contracts) -> list[Finding]:
 
 
 def credit_loss(
-    draws: Draws, new: NewLoans, scenarios: Mapping[str, Scenario], asked: LossTerms, seed: int
+    draws: Draws,
+    new: NewLoans,
+    scenarios: Mapping[str, Scenario],
+    weights: Mapping[str, float] | None,
+    asked: LossTerms,
+    seed: int,
 ) -> pd.DataFrame:
     periods = draws.outline.periods
     starts = {scenario.periods.start for scenario in scenarios.values()} or {draws.next_period}
@@ -138,7 +117,7 @@ def credit_loss(
     how = asked.curves, asked.curves_every, round(start), months, list(scenarios)
     curves = read_curves(new, asked.default_probability, *how)
     names = list(scenarios) or [name or "" for name in curves.values]
-    if (weights := asked.weights) is not None:
+    if weights is not None:
         check_weights(names, weights)
     elif len(names) > 1:
         raise InputError(f"Several scenarios need weights (--weight): {listed(names)}.")
@@ -191,29 +170,6 @@ def _open_workout_of(draws: Draws, new: NewLoans, is_defaulted: np.ndarray) -> n
     if ids is None:
         return np.full(len(is_defaulted), -1)
     return match_workouts(new.table, ids[0], known, is_defaulted, new.findings)
-
-
-@dataclass(frozen=True)
-class CapitalRequest(Options):
-    """The arguments of `Fit.capital`."""
-
-    exposure: str | None
-    default_probability: float | str | None
-    asset_class: str | None
-    maturity: float | str
-    sales: float | str | None
-    periods: Sequence[int | str] | None
-    margin: float | str
-    confidence: float
-    floor: float | str | None
-    supervisory_lgd: float | str | None
-    financial: bool | str
-    pools: Any
-    as_of: Any
-
-    def __post_init__(self) -> None:
-        if not 0.5 < self.confidence < 1:
-            raise InputError(f"confidence must lie between 0.5 and 1, not {self.confidence!r}.")
 
 
 def capital_of_book(draws: Draws, new: NewLoans, asked: CapitalRequest) -> pd.DataFrame:

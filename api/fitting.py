@@ -2,6 +2,7 @@
 
 import multiprocessing
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from dataclasses import asdict, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,7 +11,6 @@ import numpy as np
 
 from recoverycycle.analysis.tables import comparison
 from recoverycycle.api.results import Fit, Record
-from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.versions import installed
 from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError, UnknownOption
@@ -19,6 +19,7 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import CANNOT_DECLARE
 from recoverycycle.models.parts import Staged
+from recoverycycle.models.progress import Progress
 from recoverycycle.models.recipe import Recipe
 from recoverycycle.models.seeds import Seed, as_integer
 from recoverycycle.models.threads import usable_cores
@@ -165,7 +166,7 @@ def fit(
     seed = as_integer(random_seed)
     settings = run.Settings.among(locals())
 
-    with Progress(progressbar) as progress:
+    with closing(Progress(progressbar)) as progress:
         declared, recipe, staged, earlier = stages.declared(chosen, model, settings, progress)
         is_ready = recipe.terms and all(_is_ready(recipe.priors[name]) for name in recipe.own)
         if not is_ready:

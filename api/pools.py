@@ -22,8 +22,9 @@ from recoverycycle.api.saving.writing import write_text
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import Finding, caution, remark, warn, with_findings
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.outline import LEAST_KEPT
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.reading.book import NewLoans

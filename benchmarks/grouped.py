@@ -53,8 +53,32 @@ def book(
             index += rng.normal(0, spread, levels)[table[group]]
     if clipped:
         return table.assign(recovery=np.clip(rng.normal(0.35 + 0.2 * index, 0.3), 0, 1))
+    return table.assign(recovery=_beta_with_masses(index, rng))
+
+
+def eras(seed, loans, years=20):
+    """Two long regimes whose slopes differ, after thin early years.
+
+    The year in which the bad one ends is half of each, which makes near-rival modes.
+    """
+    rng = np.random.default_rng(seed)
+    table = book(seed, loans, years, extra=6).drop(columns="recovery")
+    share = np.minimum(1.6 ** np.arange(years) / 40, 1) * rng.lognormal(0, 0.3, years)
+    year = rng.choice(years, loans, p=share / share.sum())
+    chance_of_bad = np.interp(np.arange(years), [7, 8, 12, 14], [0, 1, 1, 0])
+    is_bad = rng.random(loans) < chance_of_bad[year]
+    ltv = np.tanh((table["ltv"] - 0.8) / 0.27)
+    size = np.log(table["size"]) - 11
+    in_bad = -0.5 - 0.8 * ltv + 0.2 * table["secured"] + 0.05 * size
+    in_good = -0.2 * ltv + 0.7 * table["secured"] - 0.2 * size
+    index = np.where(is_bad, in_bad, in_good) + rng.normal(0, 0.15, years)[year]
+    index += 0.5 * table["rare"] + 0.1 * np.sqrt(table["age"])
+    return table.assign(year=2000 + year, recovery=_beta_with_masses(index, rng))
+
+
+def _beta_with_masses(index, rng):
     mean = expit(0.7 * index - 0.5)
-    uniform = rng.random(count)
+    uniform = rng.random(len(index))
     partial = rng.beta(3 * mean, 3 * (1 - mean))
     at_masses = [uniform < 0.3 * expit(-index - 0.5), uniform > 1 - 0.4 * expit(index - 1)]
-    return table.assign(recovery=np.select(at_masses, [0.0, 1.0], partial))
+    return np.select(at_masses, [0.0, 1.0], partial)

@@ -51,7 +51,7 @@ class Sampler:
         self,
         model: pm.Model,
         seed: Any,
-        progress: Callable[[int], None] = lambda _: None,
+        progress: Callable[[], None] = lambda: None,
         cores: int = 2,
         own_priors: bool = True,
     ) -> None:

@@ -135,10 +135,11 @@ def mean_and_error(draws):
 
 
 def assert_agree(first, second, limit=4.5):
-    (a, error_a), (b, error_b) = mean_and_error(first), mean_and_error(second)
-    assert (np.abs(a - b) <= limit * np.hypot(error_a, error_b) + 1e-12).all(), (
-        a,
-        b,
-        error_a,
-        error_b,
-    )
+    """Within Monte Carlo error, but never more than that of 100 effective draws."""
+    means, errors = [], []
+    for draws in (first, second):
+        mean, error = mean_and_error(draws)
+        sd = np.std(draws, axis=(0, 1)).ravel()
+        means.append(mean)
+        errors.append(np.minimum(error, sd / np.sqrt(100)))
+    assert (np.abs(means[0] - means[1]) <= limit * np.hypot(*errors) + 1e-12).all(), (means, errors)

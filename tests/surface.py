@@ -25,7 +25,7 @@ def arguments(thing):
     """Each one's name, with its place if it can be given by position, and its default."""
     found = []
     for place, p in enumerate(inspect.signature(thing).parameters.values()):
-        if not p.name.startswith("_"):
+        if not p.name.startswith("_") and p.kind != p.VAR_KEYWORD:  # no program can name that
             where = place if p.kind == p.POSITIONAL_OR_KEYWORD else "by name"
             found += [f"{p.name} ({where})"] + [f"{p.name}={p.default!r}"] * (
                 p.default is not p.empty

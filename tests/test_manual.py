@@ -24,6 +24,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
 PAGES = [support.ROOT / "README.md", *sorted((support.ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 SHELL = re.compile(r"^```sh\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FIGURE = r"-?\b\d[\d,]*(?:\.\d+)?(?:e[-+]\d+)?"
+TUTORIAL = support.ROOT / "docs" / "tutorial.md"
+OTHERS = [page for page in PAGES if page != TUTORIAL]
 PUBLIC = {name: getattr(rc, name) for name in rc.__all__ if name != "priors"}
 PUBLIC |= {f"priors.{name}": getattr(rc.priors, name) for name in rc.priors.__all__}
 PUBLIC |= {
@@ -103,21 +107,21 @@ def names(fits, table, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
+    "page", [p for p in OTHERS if EXAMPLE.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
 def test_a_pages_examples_run(page, names, monkeypatch):
     short = {"chains": 2, "draws": 100, "tune": 100, "cores": 1}
     for module, name in ((rc, "fit"), (rc, "backtest"), (pm, "sample")):
         monkeypatch.setattr(module, name, functools.partial(getattr(module, name), **short))
     if re.search('"book/|"provisions"', page.read_text("utf-8")):  # these files come from commands
-        run(commands(support.ROOT / "README.md")[: 1 + (page.name == "tutorial.md")])
+        run(commands(TUTORIAL.read_text("utf-8"))[:1])
     for example in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(example, page.name, "exec"), names)
 
 
 def commands(page):
     """The arguments of each of our commands in the page's shell blocks."""
-    text = "".join(SHELL.findall(page.read_text("utf-8"))).replace("\\\n", "")
+    text = "".join(SHELL.findall(page)).replace("\\\n", "")
     lines = (shlex.split(line, comments=True) for line in text.splitlines())
     return [words[1:] for words in lines if words[:1] == ["recoverycycle"]]
 
@@ -134,13 +138,54 @@ def write_what_commands_read(table, fit):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [p for p in OTHERS if commands(p.read_text("utf-8")) and p.name != "README.md"],
+    ids=lambda p: p.name,
+)
 def test_a_pages_commands_run(page, names, table):
     options = {"at_risk": AT_RISK} if page.name == "scenarios.md" else {}
     write_what_commands_read(
         table, support.fit(names["loans"], **options) if options else names["fit"]
     )
-    run(commands(page))
+    run(commands(page.read_text("utf-8")))
+
+
+def assert_shown(shown, printed):
+    """The same words, with figures that differ only as another processor's draws would."""
+    for fragment in filter(str.strip, shown.split("...")):
+        words = [r"\s*".join(map(re.escape, w.split())) for w in re.split(FIGURE, fragment)]
+        found = re.search(rf"\s*({FIGURE})\s*".join(words), printed)
+        assert found, f"{fragment}\nis not in\n{printed}"
+        wanted, real = (
+            np.array([float(figure.replace(",", "")) for figure in figures])
+            for figures in (re.findall(FIGURE, fragment), found.groups())
+        )
+        # A small line of a movement is a difference between large totals.
+        slack = 0.002 * wanted.max() if "opening" in fragment else 0.002
+        np.testing.assert_allclose(real, wanted, rtol=0.12, atol=slack, err_msg=printed)
+
+
+@pytest.mark.slow
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names, printed = {}, ""
+    for block in BLOCK.finditer(TUTORIAL.read_text("utf-8")):
+        if block[1] == "sh":
+            results = [support.command(*line) for line in commands(block[0])]
+            assert [result.returncode for result in results] == [0] * len(results)
+            printed = results[-1].stdout
+        elif block[1] == "python":
+            with pd.option_context("display.width", 200, "display.max_columns", 20):
+                exec(block[2], names)
+            printed = capsys.readouterr().out
+        else:
+            assert_shown(block[2], printed)
+
+
+def test_the_readme_has_the_tutorials_first_commands_and_figures():
+    readme, tutorial = (BLOCK.findall(p.read_text("utf-8")) for p in (PAGES[0], TUTORIAL))
+    assert readme[-2] == tutorial[0] and readme[-1][1] in tutorial[1][1]
 
 
 def run(lines):
@@ -181,6 +226,11 @@ def test_the_manual_lists_every_finding():
     codes = surface.codes()
     page = "".join(path.read_text("utf-8") for path in PAGES)
     assert len(codes) > 100 and not [code for code in codes if f"`{code}" not in page]
+
+
+def test_every_finding_is_in_a_test():
+    tests = "".join(path.read_text("utf-8") for path in (support.ROOT / "tests").glob("*.py"))
+    assert not [code for code in surface.codes() if not re.search(rf"\b{code}", tests)]
 
 
 def test_no_two_classes_share_a_name():

@@ -10,8 +10,8 @@ import pytest
 import support
 
 import recoverycycle as rc
-from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.saving.record import FORMAT
+from recoverycycle.models.progress import Progress
 
 FIXTURES = sorted((support.ROOT / "tests" / "saved").glob("*.nc"))
 
@@ -147,8 +147,8 @@ def test_an_earlier_file_survives_a_refused_or_failed_write(dynamic, tmp_path, m
 def test_ctrl_c_keeps_the_draws_so_far(loans, tmp_path, monkeypatch, cores):
     seen = []
 
-    def press(self, start=None):
-        seen.extend([1] * (start is None))
+    def press(self):
+        seen.append(1)
         if len(seen) == 700:
             signal.raise_signal(signal.SIGINT)
 

@@ -46,7 +46,7 @@ def made_up(table, shock=0.3, stay=(0.8, 0.8), **options):
         "shift": [-0.2, 0.1],
         "gamma": [slopes / 2, slopes / 3],
         "state": support.STATE,
-        "period_effect": np.zeros((2, 10)),
+        "period_effect": np.eye(2, 10) * 1e-9,  # exact zeros would mean switched off
         "period_effect_shock_sd": [shock, shock],
         "period_effect_memory": 0.8,
         "period_effect_correlation": 0.6,

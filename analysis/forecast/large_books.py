@@ -11,6 +11,7 @@ from recoverycycle.data.table import some_rows
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.pieces import chunks, in_proportion, spaced
+from recoverycycle.models.progress import tracked
 from recoverycycle.models.threads import in_threads
 
 EXACT_LOANS = 400  # a book of this size is summed in full
@@ -80,12 +81,9 @@ class LoanLgds:
     ) -> None:
         self.book = book
         rows = _spread_out(book)
-        self.exact = np.column_stack(
-            [
-                expected_lgd(draws, book[rows], f, k in floored).mean(0)
-                for k, f in enumerate(figures)
-            ]
-        )
+        each = enumerate(tracked(figures, len(figures), "Periods"))
+        exact = [expected_lgd(draws, book[rows], f, k in floored).mean(0) for k, f in each]
+        self.exact = np.column_stack(exact)
         if len(rows) == len(book):
             return
         every = [replace(one, weight=np.ones((1, 1))) for figure in figures for one in figure]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import hdi
 from recoverycycle.models.pieces import chunks, spaced
+from recoverycycle.models.progress import tracked
 from recoverycycle.models.threads import in_threads
 
 FALLBACK_ADD_ON = 0.15
@@ -38,6 +40,9 @@ class Downturn:
     basis: str
 
 
+_WORST = WeakKeyDictionary[Draws, Downturn]()  # several figures ask for it
+
+
 def _alike(groups: Sequence[np.ndarray]) -> np.ndarray:
     """Weights under which each group of periods counts alike, and so does each within it."""
     return np.sum([group / group.sum() for group in groups], axis=0)
@@ -47,6 +52,8 @@ def worst_seen(draws: Draws) -> Downturn:
     """The two years under whose conditions the same loans would lose most."""
     if saved := draws.kept.get("worst"):
         return Downturn(np.array(saved["weights"]), saved["labels"], saved["basis"])
+    if draws in _WORST:
+        return _WORST[draws]
     loans = draws.completed
     some = draws.thinned(200)
     book = Book.of(loans)[spaced(len(loans), 100)]
@@ -60,7 +67,8 @@ def worst_seen(draws: Draws) -> Downturn:
     # Without period effects, the years of one regime tie. What they lost then decides.
     ranked = years.assign(modelled=np.round(modelled, 3)).sort_values(["modelled", "lgd"])
     worst = sorted(ranked.index[-2:])
-    return Downturn(_alike([groups[w] for w in worst]), ", ".join(map(str, worst)), WORST_SEEN)
+    found = Downturn(_alike([groups[w] for w in worst]), ", ".join(map(str, worst)), WORST_SEEN)
+    return _WORST.setdefault(draws, found)
 
 
 def named(loans: Loans | Outline, periods: Sequence[int | str] | int | str) -> Downturn:
@@ -158,7 +166,8 @@ def by_segment(
     parts = []
     for weighting, weights in ((name, w) for name, w in weightings.items() if w is not None):
         members = [np.flatnonzero(segment == name) for name in names] or [np.arange(len(book))]
-        found = [figures.by_draw(partial(book_lgd, weights=weights[m]), book[m]) for m in members]
+        each = tracked(members, len(members), "Segments")
+        found = [figures.by_draw(partial(book_lgd, weights=weights[m]), book[m]) for m in each]
         shares = np.array([weights[rows].sum() for rows in members]) / (weights.sum() or np.nan)
         by_draw = {name: np.column_stack([one[name] for one in found]) for name in found[0]}
         whole = {name: v[:, shares != 0] @ shares[shares != 0] for name, v in by_draw.items()}

@@ -16,11 +16,12 @@ from scipy.special import expit, logit
 from recoverycycle.analysis.forecast.large_books import FEW_DRAWS, SAMPLED_LOANS, book_lgd
 from recoverycycle.analysis.forecast.outlook import Outlook, Regime
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.options import Options
+from recoverycycle.data.keywords import Options
 from recoverycycle.models.fitted.conditions import Book, Conditions
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts import default_counts
 from recoverycycle.models.pieces import chunks, in_proportion, spaced
+from recoverycycle.models.progress import tracked
 
 DRAWS = 2000
 _MOST_CELLS = 2_000_000  # scenarios × loans in memory at once
@@ -150,8 +151,9 @@ def _totals(
     loans = np.r_[large, sample]
     scenario = np.arange(len(options[0].weight)).reshape(-1, len(draws)).T
     pieces = chunks(scenario.shape[1], max(1, _MOST_CELLS // (len(loans) * draws.effort)))
+    steps = list(itertools.product(range(len(draws)), pieces))
     totals = []
-    for d, piece in itertools.product(range(len(draws)), pieces):
+    for d, piece in tracked(steps, len(steps), "Scenarios"):
         rows = scenario[d, piece]
         shape = len(rows), len(loans)
         draw = draws.take(slice(d, d + 1))

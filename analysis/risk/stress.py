@@ -17,6 +17,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.fitted.intervals import hdi
 from recoverycycle.models.parts import drivers
+from recoverycycle.models.progress import tracked
 
 WEIGHTED = "weighted"
 ByDraw = dict[str, np.ndarray]  # each figure, with a value for each draw's path
@@ -74,7 +75,7 @@ def stress(
     for name, scenario in scenarios.items():
         periods = np.array(scenario.periods)
         path = future(some, periods, seed, scenario.path)
-        for k, t in enumerate(periods):
+        for k, t in enumerate(tracked(periods, len(periods), name)):
             found[name, t] = _by_draw(some, book, path.at([k]), exposure, performing)
     if weights:
         found |= _weighted(found, weights)

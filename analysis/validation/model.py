@@ -60,7 +60,8 @@ def downturn_of(
 def undated_lgd(draws: Draws, book: Book, chosen: Downturn | None) -> np.ndarray:
     """Each loan's LGD in the downturn, or else in the period after the sample."""
     if chosen is not None:
-        return downturn.by_loan(draws, book, chosen)["downturn_lgd"].to_numpy()
+        figures = downturn.Figures(draws, chosen, len(book))
+        return figures.by_loan(book, ["downturn_lgd"])["downturn_lgd"].to_numpy()
     return predict.predict(Outlook(draws, None, None), book, ())["expected_lgd"].to_numpy()
 
 

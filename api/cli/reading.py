@@ -11,12 +11,7 @@ from recoverycycle.data.errors import InputError
 if TYPE_CHECKING:
     from recoverycycle.data.ledger.ledger import Ledger
 
-_OF_FILES = "sheet", "encoding", "decimal", "na_values", "date_order", "day_numbers"
 _OF_BOTH = "id", "as_of", "date", "cost", "rate", "sold"  # a ledger and snapshots
-
-
-def _flags(names: Any) -> str:
-    return ", ".join(f"--{name.removesuffix('_values').replace('_', '-')}" for name in names)
 
 
 def given_options(data: o.Given, flows: o.Given) -> o.Given:
@@ -26,7 +21,7 @@ def given_options(data: o.Given, flows: o.Given) -> o.Given:
 def as_fitted(loans: "rc.Loans") -> o.Given:
     """The options with which to read later loans as these were read."""
     options = loans.account.options
-    known = {name: options.get(name) for name in (*o.DATA, "na_values") if name != "as_of"}
+    known = {name: options.get(name) for name in o.DATA if name != "as_of"}
     known["scale"] = known["scale"] or options.get("scale_found")
     if not known["formula"]:
         known["covariates"] = [n for n in loans.design.at_default if n not in loans.design.groups]
@@ -39,7 +34,7 @@ def as_fitted(loans: "rc.Loans") -> o.Given:
 def read(file: Path, given: o.Given) -> tuple["rc.Loans", "Ledger | None"]:
     """From the options that were given."""
     ledger = read_cash(file, given)
-    own = {name: value for name, value in given.items() if name in (*o.DATA, "na_values")}
+    own = {name: value for name, value in given.items() if name in o.DATA}
     balance = None if given.get("snapshots") else given.get("balance")
     if ledger is None:
         return rc.read_loans(file, balance=balance, **own), None
@@ -53,14 +48,14 @@ def read_cash(file: Path, given: o.Given) -> "Ledger | None":
     if given.get("snapshots"):
         return _snapshots(file, given)
     if stray := given.keys() & o.SNAPSHOTS.keys():
-        raise InputError(f"{_flags(sorted(stray))}: that is for snapshots. Add --snapshots.")
+        raise InputError(f"{o.flags(sorted(stray))}: that is for snapshots. Add --snapshots.")
     if not given.keys() & {"ledger", "flow_columns"}:
         return None
     if not given.keys() >= {"id", "exposure"}:
         raise InputError("A ledger needs the loans' identifier (--id) and exposure (--exposure).")
     if not (default_date := given.get("default_date", given.get("period"))):
         raise InputError("Name the loans' column with the date of default (--default-date).")
-    names = *o.LEDGER, *_OF_FILES, *_OF_BOTH, "exposure", "ledger_na_values"
+    names = *o.LEDGER, *o.FILE, *_OF_BOTH, "exposure"
     options = {name: value for name, value in given.items() if name in names}
     options |= {"default_date": default_date, "where": options.pop("ledger_where", None)}
     return rc.read_ledger(file, given.get("ledger"), **options)
@@ -68,11 +63,11 @@ def read_cash(file: Path, given: o.Given) -> "Ledger | None":
 
 def _snapshots(file: Path, given: o.Given) -> "Ledger":
     if lacking := [name for name in ("id", "date", "balance", "in_default") if name not in given]:
-        raise InputError(f"--snapshots needs {_flags(lacking)} too.")
+        raise InputError(f"--snapshots needs {o.flags(lacking)} too.")
     of_a_ledger = {*o.LEDGER, "ledger", "exposure", "period"} - set(_OF_BOTH)
     if stray := given.keys() & of_a_ledger:
-        raise InputError(f"{_flags(sorted(stray))}: that is not for snapshots. Leave it out.")
-    names = *list(o.SNAPSHOTS)[1:], *_OF_FILES, *_OF_BOTH, "balance"
+        raise InputError(f"{o.flags(sorted(stray))}: that is not for snapshots. Leave it out.")
+    names = *o.SNAPSHOTS, *o.FILE, *_OF_BOTH, "balance"
     return rc.read_snapshots(file, **{n: value for n, value in given.items() if n in names})
 
 

@@ -16,17 +16,17 @@ from recoverycycle.analysis.findings.diagnostics import Convergence, FoundMode, 
 from recoverycycle.api.sampling import posteriors
 from recoverycycle.api.sampling.apart import Apart, sample_apart
 from recoverycycle.api.sampling.chains import Chains, run_chains
-from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.sampling.remarks import about_the_model, found_modes
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry.surrogate import fails_in_use
 from recoverycycle.custom_steps.modes.alignment import exchanges
 from recoverycycle.custom_steps.plan import Diagnostics, Plan, next_plan
 from recoverycycle.data.findings import Finding, caution
-from recoverycycle.data.options import Options
+from recoverycycle.data.keywords import Options
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
+from recoverycycle.models.progress import Progress
 
 MOST_JUDGED = 100  # small levels of groups whose convergence is checked
 LARGE = 5_000, 20_000  # loans; beyond each, draws are dearer and the chains start shorter

@@ -8,12 +8,12 @@ import pymc as pm
 
 from recoverycycle.analysis.findings.diagnostics import Convergence
 from recoverycycle.api.sampling.apart import stage_sampler
-from recoverycycle.api.sampling.progress import Progress
 from recoverycycle.api.sampling.run import Result, Settings
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.declaration import declare, recipe_of
 from recoverycycle.models.fitted.draws import Draws, StageAfter
 from recoverycycle.models.parts import StageBefore, Staged
+from recoverycycle.models.progress import Progress
 from recoverycycle.models.recipe import Recipe
 
 NEEDS_A_FUNCTION = (

@@ -37,7 +37,7 @@ def search(
     graph: Graph,
     posterior: Posterior,
     rng: np.random.Generator,
-    progress: Callable[[int], None],
+    progress: Callable[[], None],
     own_priors: bool,
     settle: Callable[[np.ndarray, np.ndarray], np.ndarray],
     cores: int,
@@ -112,7 +112,7 @@ class _Searcher(Climber):
             parent.position, guesses.mixture() if change < 0.55 else guesses.turned(present)
         ), split
 
-    def explore(self, progress: Callable[[int], None]) -> tuple[list[Mode], int]:
+    def explore(self, progress: Callable[[], None]) -> tuple[list[Mode], int]:
         """Climb from varied starts until the highest mode has been found several times, and not
         lately beaten.
         """
@@ -123,7 +123,7 @@ class _Searcher(Climber):
             start = batch[-1]
             for mode in self.each(lambda own, k: own._climb(*own._next_start(k, modes)), batch):
                 self._file(mode, modes)
-            progress(start + 1)
+            progress()
             if modes and modes[0].log_density > record + 2:
                 record, since = modes[0].log_density, start
             # The more modes lie near the top, the likelier that one more is still hidden.

@@ -1,7 +1,7 @@
 """From a file of economic series to `Economy`, which gives drivers for the loans' periods."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -20,7 +20,8 @@ from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.files.frames import NAME
 from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.formulas.terms import as_name
-from recoverycycle.data.options import as_texts
+from recoverycycle.data.keywords import as_texts, with_keywords
+from recoverycycle.data.options import FILE_OPTIONS, EconomyOptions
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import Table, fold
 
@@ -174,21 +175,8 @@ class Economy:
         )
 
 
-def read_economy(
-    source: Source,
-    *,
-    period: str | None = None,
-    drivers: str,
-    series: str | None = None,
-    value: str | None = None,
-    where: str | None = None,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    na_values: Sequence[str] = (),
-    date_order: str | None = None,
-    day_numbers: str | None = None,
-) -> Economy:
+@with_keywords
+def read_economy(source: Source, *, options: EconomyOptions) -> Economy:
     """Read economic series, and say which drivers to make of them.
 
     The columns are first averaged to the loans' frequency, and the formula then applies in the
@@ -199,22 +187,7 @@ def read_economy(
     ----------
     source : path or DataFrame
         A table in any format that `read_loans` takes, with its rows in any order.
-    period : str, optional
-        The column of dates or periods, if several could be meant. They may be daily, monthly,
-        quarterly, yearly or plain integers, and no coarser than the loans' periods.
-    drivers : str
-        A formula, such as ``"growth(prices) + lag(`Unemployment rate`)"``. Beside the usual
-        functions it has ``growth(x)``, in per cent, ``change(x)`` and ``lag(x)``. They can be
-        nested, and each takes a number of the loans' periods, as in ``lag(growth(x), 2)``.
-        ``level(x)`` is the index to which annualised growth rates, in per cent, compound.
-    series : str, optional
-        The column that names each row's series, where the periods run across or the file is long.
-    value : str, optional
-        The column of figures in a long file, which has a row for each series and period.
-    where : str, optional
-        A condition that picks the rows to read, such as ``'country == "NL"'``.
-    sheet, encoding, decimal, na_values, date_order, day_numbers : optional
-        As in `read_loans`.
+    {options}
 
     Returns
     -------
@@ -240,14 +213,14 @@ def read_economy(
     >>> rc.read_economy(table, period="quarter", drivers="growth(prices)")
     <Economy: quarterly, 2007Q1 to 2009Q4, drivers growth(prices)>
     """
-    layout = Arrangement(None if period is None else str(period), series, value, where)
-    how = {"sheet": sheet, "encoding": encoding, "decimal": decimal, "na_values": na_values}
-    table = _open(
-        source, "economy", layout, drivers, date_order=date_order, day_numbers=day_numbers, **how
-    )
-    history, notes = _series(table, layout, drivers, None)
+    period = None if options.period is None else str(options.period)
+    layout = Arrangement(period, options.series, options.value, options.where)
+    how = {name: getattr(options, name) for name in FILE_OPTIONS}
+    table = _open(source, "economy", layout, options.drivers, **how)
+    history, notes = _series(table, layout, options.drivers, None)
     warn([*notes, *_blank_days(history)])
-    return Economy(drivers, layout.period, history, date_order, as_texts(na_values), layout)
+    missing = as_texts(options.na_values)
+    return Economy(options.drivers, period, history, options.date_order, missing, layout)
 
 
 def _open(source: Source, role: str, layout: Arrangement, formula: str, **how: Any) -> Table:

@@ -14,18 +14,11 @@ from recoverycycle.data.files.delimited import read_delimited
 from recoverycycle.data.files.formats import SIGNATURE, Request, format_of
 from recoverycycle.data.files.frames import File, Source, from_memory
 from recoverycycle.data.files.trimming import trim
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.keywords import as_texts
+from recoverycycle.data.options import FileOptions
 from recoverycycle.data.table import Table
 
 _LAYERS = 3  # of compression, as in a gzipped file that was then zipped
-FILE_OPTIONS = "sheet", "encoding", "decimal", "na_values", "date_order", "day_numbers"
-
-
-def check_file_options(given: dict[str, Any]) -> None:
-    if unknown := given.keys() - set(FILE_OPTIONS):
-        raise TypeError(
-            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS)}."
-        )
 
 
 def open_table(
@@ -52,9 +45,7 @@ def open_table(
         options = {name: value for name, value in source.options.items() if value is not None}
         inherited: dict[str, Any] = {"na_values": na_values, "date_order": date_order}
         return open_table(source.path, wanted, each=each, **inherited | options)
-    ReadOptions(date_order=date_order, day_numbers=day_numbers)  # refuses unknown choices
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
+    FileOptions.among(locals())  # refuses unknown choices
     missing = as_texts(na_values)
     limits.most_rows.set(limits.FLOWS if each in ("flow", "snapshot") else limits.ROWS)
     if isinstance(source, str | os.PathLike):

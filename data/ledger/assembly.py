@@ -17,11 +17,12 @@ from recoverycycle.data.errors import InputError
 from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import rows_of
 from recoverycycle.data.formulas.expressions import Condition, columns_named, read_amount
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.ledger.payments import Payments, months
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading import assembly
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative

@@ -12,8 +12,9 @@ from recoverycycle.data.cells.days import Days, as_dates, dates_of_headings
 from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.expressions import Condition, read_amount
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.ledger.options import LedgerOptions
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative, negated

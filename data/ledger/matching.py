@@ -22,6 +22,7 @@ from recoverycycle.data.files.frames import Source
 from recoverycycle.data.files.opening import open_table
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.formulas.expressions import Condition, columns_named, read_amount
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.ledger import suspicions
 from recoverycycle.data.ledger.flows import (
     Entries,
@@ -37,7 +38,7 @@ from recoverycycle.data.ledger.options import LedgerOptions
 from recoverycycle.data.ledger.plain import plain_frame, read_dates
 from recoverycycle.data.ledger.rates import read_rates
 from recoverycycle.data.ledger.reversals import reversed_pairs
-from recoverycycle.data.options import ReadOptions, as_texts
+from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.identifiers import keys
 from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative, read_exposure

@@ -1,57 +1,79 @@
-"""The options of `discount`, which describes them."""
+"""The options of `discount` and `read_ledger`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 from recoverycycle.data.cells.numbers import parse
-from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.files.opening import FILE_OPTIONS
+from recoverycycle.data.options import FILE_OPTIONS, FileOptions
+
+Every = Literal["year", "quarter", "month"]
 
 
 def check_every(every: str) -> None:
-    if every not in PER_YEAR:
-        raise InputError(f"every must be one of {', '.join(PER_YEAR)}, not {every!r}.")
+    if every not in get_args(Every):
+        raise InputError(f"every must be one of {', '.join(get_args(Every))}, not {every!r}.")
 
 
 @dataclass(frozen=True, kw_only=True)
-class LedgerOptions:
+class LedgerOptions(FileOptions):
     id: str
+    """The column that identifies a loan, in both files. Identifiers are matched as written."""
     default_date: str
+    """The loans' column with the date of default."""
     exposure: str
+    """The loans' column with the exposure at default, or arithmetic on columns."""
     date: str | None = None
+    """The ledger's column with the date of each flow."""
     amount: str | None = None
+    """The ledger's column with the cash received. Negative amounts are costs or drawings."""
     cost: str | None = None
+    """A column of the ledger with costs, which are subtracted."""
     rate: float | str = 0.07
+    """The yearly discount rate: a share, text such as 7%, or a column of the loans."""
     as_of: Any = None
+    """Later flows are left out. A year, quarter or month means its end."""
     where: str | None = None
+    """A condition that picks the ledger's rows to count, such as ``type == "Payment"``. It may use
+    the loans' columns too."""
     debit: str | None = None
+    """A condition that says which of the ledger's rows are paid out, such as ``side == "DR"``."""
     flow_id: str | None = None
+    """The ledger's column that identifies a flow. A repeat is an error."""
     cured: str | None = None
+    """The loans' column with the date of a return to health. Later flows are left out."""
     cure_balance: str | None = None
+    """The loans' column with the balance then, which counts as recovered on that date."""
     sold: str | None = None
+    """A condition on the loans, such as ``how == "sale"``, that marks those sold as they closed.
+    The price counts in the recovery, but neither a payment nor a closing is learnt from it."""
     flow_columns: Sequence[str] | None = None
-    every: str = "year"
+    """In place of a ledger, the loans' columns with the cash of the first and later periods since
+    default. Each falls at its period's end. Headings that are dates give its date."""
+    every: Every = "year"
+    """The length of those periods."""
     running_total: bool = False
-    sheet: str | int | None = None
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
-    day_numbers: str | None = None
-    na_values: Sequence[str] | None = ()
+    """The amounts and any costs are each loan's totals so far, so their changes are the flows."""
     ledger_id: str | None = None
+    """The ledger's name for `id`, if it has another."""
     ledger_sheet: str | int | None = None
+    """As `sheet`, for the ledger."""
     ledger_encoding: str | None = None
+    """As `encoding`, where the ledger differs from the loans."""
     ledger_decimal: str | None = None
-    ledger_date_order: str | None = None
-    ledger_day_numbers: str | None = None
+    """The same for `decimal`."""
     ledger_na_values: Sequence[str] | None = None
+    """The same for `na_values`."""
+    ledger_date_order: str | None = None
+    """The same for `date_order`."""
+    ledger_day_numbers: str | None = None
+    """The same for `day_numbers`."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if (self.cured is None) != (self.cure_balance is None):
             raise InputError("cured (--cured) and cure_balance (--cure-balance) go together.")
-        check_every(self.every)
         if self.running_total and (self.debit or self.flow_id):
             raise InputError("A running total (--running-total) takes no debit or flow_id.")
 

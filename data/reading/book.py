@@ -14,13 +14,12 @@ from recoverycycle.data.cells.columns import Column, as_categories, as_numbers, 
 from recoverycycle.data.cells.ordinals import read_periods
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
-from recoverycycle.data.files.opening import FILE_OPTIONS, check_file_options
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.formulas.groups import with_nested
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.options import FILE_OPTIONS, ReadOptions, check_file_options
 from recoverycycle.data.outline import LEAST_KEPT, Outline
 from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed

@@ -1,0 +1,29 @@
+from . import priors as priors
+from .api.backtesting import backtest as backtest
+from .api.fitting import compare as compare
+from .api.fitting import fit as fit
+from .api.own_models import add_log_likelihood as add_log_likelihood
+from .api.own_models import add_posterior_predictive as add_posterior_predictive
+from .api.own_models import declare as declare
+from .api.own_models import recovery_likelihood as recovery_likelihood
+from .api.pools import load_pools as load_pools
+from .api.results import Fit as Fit
+from .api.results import load as load
+from .api.results import movement as movement
+from .custom_steps.gibbs import GibbsStep as GibbsStep
+from .custom_steps.public import starts as starts
+from .custom_steps.public import steps as steps
+from .data.economy.reading import read_economy as read_economy
+from .data.errors import InputError as InputError
+from .data.findings import Finding as Finding
+from .data.findings import RecoveryWarning as RecoveryWarning
+from .data.ledger.reading import discount as discount
+from .data.ledger.reading import read_ledger as read_ledger
+from .data.loans import Loans as Loans
+from .data.reading.loans import read_loans as read_loans
+from .data.simulate import simulate as simulate
+from .data.snapshots.reading import read_snapshots as read_snapshots
+from .models.declaration import Priors as Priors
+from .models.likelihood import coords as coords
+
+__version__: str
