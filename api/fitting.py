@@ -144,7 +144,7 @@ def fit(
     True
     """
     from recoverycycle.api.sampling import run, stages
-    from recoverycycle.api.sampling.posteriors import free_standard_names
+    from recoverycycle.api.sampling.posteriors import with_standard_names
     from recoverycycle.models.declaration import chosen_recipe, declare_independent
 
     refuse_unknown(unknown, "fit")
@@ -169,8 +169,7 @@ def fit(
     with closing(Progress(progressbar)) as progress:
         declared, recipe, staged, earlier = stages.declared(chosen, model, settings, progress)
         is_ready = recipe.terms and all(_is_ready(recipe.priors[name]) for name in recipe.own)
-        if not is_ready:
-            free_standard_names(declared)
+        declared = declared if is_ready else with_standard_names(declared)
         settings.own_priors = not is_ready
         result = run.sample(declared, declare_independent(recipe), settings, progress)
     result.convergence = sum(earlier, result.convergence)

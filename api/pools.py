@@ -25,7 +25,7 @@ from recoverycycle.data.findings import Finding, caution, remark, warn, with_fin
 from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
-from recoverycycle.data.outline import LEAST_KEPT
+from recoverycycle.data.outline import MIN_KEPT
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.reading.book import NewLoans
 from recoverycycle.data.reading.outcomes import EXCLUDED, TESTED, read_recoveries
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 FORMAT = 1
-MOST_LOANS = 40_000  # to which the scorecard is fitted
+MAX_LOANS = 40_000  # to which the scorecard is fitted
 ASSIGNED = ["pool", "long_run_lgd", "downturn_lgd", "default_weighted_lgd", "margin_c"]
 
 
@@ -282,7 +282,7 @@ def make_pools(
     # Each label has a few rows, however rare it is.
     labels = [pd.Series(data[name]) for name in kinds if data[name].dtype == object]
     firsts = [v.groupby(v, dropna=False).head(3).index[:3000] for v in labels]
-    rows = reduce(np.union1d, firsts, some_rows(np.arange(len(book)), MOST_LOANS))
+    rows = reduce(np.union1d, firsts, some_rows(np.arange(len(book)), MAX_LOANS))
     figures = Figures(draws, chosen, min(len(book), 5000))
     lgd = figures.by_loan(book[rows], ["long_run_lgd"])["long_run_lgd"].to_numpy()
     base, columns, opposed = fit_scorecard(data, kinds, rows, lgd, signs)
@@ -299,7 +299,7 @@ def make_pools(
         own = scores(base, columns, _as_table(past.determinants, len(past)))[0]
         place = np.where(np.isnan(own), -1, np.searchsorted(limits, own))
         lost = pd.Series(1 - past.realised).groupby(place).agg(["size", "mean"])
-        lost = lost.reindex(table.index).where(lambda found: found["size"] >= LEAST_KEPT)
+        lost = lost.reindex(table.index).where(lambda found: found["size"] >= MIN_KEPT)
         table = table.assign(
             observed_loans=lost["size"].fillna(0).astype(int), observed_lgd=lost["mean"].round(6)
         )

@@ -58,11 +58,11 @@ def stages(folder):
 def leapfrog():
     import recoverycycle as rc
     from recoverycycle.custom_steps.compound import Sampler
-    from recoverycycle.custom_steps.geometry.bends import BentDensity
+    from recoverycycle.custom_steps.geometry.transport import PulledBack
 
     sampler = Sampler(rc.declare(common.read("paper-like")), 1)
     posterior, mode = sampler.posterior, sampler.survey.sampled[0].position
-    flat, bent = posterior.parameters(mode), BentDensity(posterior.target, sampler.bends)
+    flat, bent = posterior.parameters(mode), PulledBack(posterior.target, sampler.transport)
     gradient = np.empty(flat.size)
     calls = {
         "the likelihood": lambda: posterior.kernel(flat, posterior.blocks, gradient[:0]),

@@ -83,8 +83,8 @@ def agree(loans, law):
     read = rc.read_loans(book(loans, law), **groups.READ)
     names = ["intercept", "beta", "cutpoints", "mu", "sigma2", "gamma", "period_effect"]
     found = []
-    for least in (surrogate.LEAST_LOANS, np.inf):
-        surrogate.LEAST_LOANS = least
+    for least in (surrogate.MIN_LOANS, np.inf):
+        surrogate.MIN_LOANS = least
         idata = fitted(read, preset="forecast", regimes=1).to_arviz(pointwise=False)
         print("on a surrogate:", "stand_in_accepted" in idata.sample_stats)
         found.append(az.summary(idata, var_names=names, round_to=8).astype(float).query("sd > 0"))

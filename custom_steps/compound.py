@@ -13,9 +13,8 @@ from threadpoolctl import threadpool_limits
 from recoverycycle.custom_steps.compiled.graph import Graph, Point
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.compiled.precompile import compile_shared
-from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
-from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
-from recoverycycle.custom_steps.geometry.ridges import fit_bends
+from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_factor
+from recoverycycle.custom_steps.geometry.ridges import fit_transport
 from recoverycycle.custom_steps.geometry.surrogate import (
     is_better_bent,
     looseness,
@@ -25,11 +24,13 @@ from recoverycycle.custom_steps.geometry.surrogate import (
     unsure_loans,
     worth_expanding,
 )
+from recoverycycle.custom_steps.geometry.transport import PulledBack, TransportMap
 from recoverycycle.custom_steps.gibbs import GibbsStep, draw_latent
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
 from recoverycycle.custom_steps.modes.declared import refuse_collapse
 from recoverycycle.custom_steps.modes.jumps import Jumps
+from recoverycycle.custom_steps.modes.moves import DrawStates
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.custom_steps.modes.search import search
 from recoverycycle.custom_steps.modes.survey import Survey
@@ -40,7 +41,7 @@ from recoverycycle.models.pieces import spaced
 
 CERTAIN = 40.0  # log odds
 CLOSE = 2.5  # log units of mass
-MOST_CLOSE = 4
+MAX_CLOSE = 4
 PILOT = 75  # draws
 
 
@@ -74,10 +75,10 @@ class Sampler:
         with threadpool_limits(1):
             return search(self.graph, self.posterior, rng, *how)
 
-    def _settle(self, position: np.ndarray, root: np.ndarray) -> np.ndarray:
+    def _settle(self, position: np.ndarray, factor: np.ndarray) -> np.ndarray:
         """Run a short chain, which leaves the posterior with a likely draw of the small levels."""
         small = np.random.default_rng(0).standard_normal(self.posterior.small.size)
-        step = GradientStep(self.graph, self.posterior, root, target_accept=0.7)
+        step = GradientStep(self.graph, self.posterior, factor, target_accept=0.7)
         self._pilot(step, step.as_point(position) | {SMALL: small})
         return step.position.copy()
 
@@ -113,22 +114,25 @@ class Sampler:
             unsure = unsure_loans(spread)
             cheap = surrogate(self.posterior, loans, periods, mode.position, unsure)[0]
             held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
-            step = GradientStep(
-                self.graph, self.posterior, mode.root, target_accept=0.8, held=held, surrogate=cheap
-            )
+            how: Any = {"moves": [DrawStates()], "held": held, "surrogate": cheap}
+            step = GradientStep(self.graph, self.posterior, mode.factor, target_accept=0.8, **how)
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
         return cheap if passes_trial(tried, loans, bool(unsure.any())) else None
 
     @cached_property
-    def bends(self) -> Bends:
+    def transport(self) -> TransportMap:
         with threadpool_limits(1):
             rng = np.random.default_rng(self.seed)
-            return fit_bends(self.posterior, self.survey.sampled, self.settled, rng)
+            return fit_transport(self.posterior, self.survey.sampled, self.settled, rng)
 
-    def _bends_of(self, plan: Plan) -> Bends:
+    def _transport_of(self, plan: Plan) -> TransportMap:
         """Bends are fitted from a true mode, and a surrogate has no ridge to straighten."""
         is_idle = self.survey.tethered.any() or (plan.surrogate and self.surrogate)
-        return self.bends if plan.bends and not is_idle else Bends.none(self.graph.start.size)
+        return (
+            self.transport
+            if plan.transport and not is_idle
+            else TransportMap.none(self.graph.start.size)
+        )
 
     @property
     def fallback(self) -> str | None:
@@ -138,27 +142,28 @@ class Sampler:
             "It is sampled by the Gibbs step with PyMC's own NUTS, which is far slower."
         )
 
-    def steps(self, plan: Plan, root: np.ndarray | None = None) -> list[Any]:
-        """`root` fixes the metric. Without it, that starts from the curvature at the best mode."""
+    def steps(self, plan: Plan, factor: np.ndarray | None = None) -> list[Any]:
+        """The two steps. `factor` fixes the metric, which else starts from the best mode's."""
         gibbs = GibbsStep(_shared=(self.graph, self.posterior), _labelled=self.labelled)
         if self.fallback:
             continuous = self.model.continuous_value_vars
             return [pm.NUTS(continuous, target_accept=plan.target_accept, model=self.model), gibbs]
         alone = self._alone()
         cheap = self.surrogate if plan.surrogate else None
-        if self.offsets and self.settled:  # no large period will change its state
-            self.offsets.limits = ()
+        held = self._held(bool(alone), cheap)
+        offsets = [self.offsets] if self.offsets else []
         step = GradientStep(
             self.graph,
             self.posterior,
-            self._first_root(bool(alone)) if root is None else root,
-            self._bends_of(plan),
-            jumps=self.mode_jumps,
-            offsets=self.offsets,
+            self._first_factor(bool(alone)) if factor is None else factor,
+            self._transport_of(plan),
+            moves=[*self.mode_jumps, *[DrawStates()] * bool(held), *offsets],
+            # If it is settled, no large period will change its state.
+            limits=self.offsets.limits if self.offsets and not self.settled else (),
             target_accept=plan.target_accept,
             thin=plan.thin,
-            keep_metric=root is not None,
-            held=self._held(bool(alone), cheap),
+            keep_metric=factor is not None,
+            held=held,
             surrogate=cheap,
             alone=alone,
         )
@@ -169,8 +174,8 @@ class Sampler:
         modes = self.survey.sampled
         if len(modes) == 1:
             return []
-        jumps = [Jumps([mode.position for mode in modes], [mode.root for mode in modes])]
-        close = [mode for mode in modes[:MOST_CLOSE] if mode.log_mass > modes[0].log_mass - CLOSE]
+        jumps = [Jumps([mode.position for mode in modes], [mode.factor for mode in modes])]
+        close = [mode for mode in modes[:MAX_CLOSE] if mode.log_mass > modes[0].log_mass - CLOSE]
         if not self.offsets or len(close) == 1:
             return jumps
         # Beside period effects a jump is seldom accepted, so close rivals get better ones too.
@@ -178,17 +183,19 @@ class Sampler:
         loans = self.graph.likelihood.loans
         with threadpool_limits(1):
             best, *rivals = (
-                fitted_gaussian(nearby(self.posterior, loans, m.position), m.position, m.root, rng)
+                fitted_gaussian(
+                    nearby(self.posterior, loans, m.position), m.position, m.factor, rng
+                )
                 for m in close
             )
-        return jumps + [Jumps([best[0], centre], [best[1], root]) for centre, root in rivals]
+        return jumps + [Jumps([best[0], centre], [best[1], factor]) for centre, factor in rivals]
 
-    def _first_root(self, has_alone: bool) -> np.ndarray:
-        """That of the best mode, or of the best with both regimes if the rest are tuned apart."""
+    def _first_factor(self, has_alone: bool) -> np.ndarray:
+        """The best mode's factor; of those with both regimes, if the rest are tuned apart."""
         for mode in self.survey.modes if has_alone else ():
-            if mode.root is not None and not mode.single:
-                return mode.root
-        return self.survey.sampled[0].root
+            if mode.factor is not None and not mode.single:
+                return mode.factor
+        return self.survey.sampled[0].factor
 
     def _held(self, has_alone: bool, cheap: Posterior | None) -> list[int]:
         """The periods whose states the gradient step takes as given."""
@@ -201,14 +208,14 @@ class Sampler:
         return held
 
     def _alone(self) -> dict[int, np.ndarray]:
-        """By regime, the root of the best sampled mode in which it holds every loan."""
-        counts, roots = self.graph.likelihood.loans.counts, {}
+        """By regime, the factor of the best sampled mode in which it holds every loan."""
+        counts, factors = self.graph.likelihood.loans.counts, {}
         for mode in reversed([mode for mode in self.survey.sampled if mode.single]):
             regime = mode.main_regime(counts)
-            roots[regime] = mode.root
+            factors[regime] = mode.factor
             if self.survey.exchangeable:
-                roots[1 - regime] = mode.root[self.graph.mirror]
-        return roots
+                factors[1 - regime] = mode.factor[self.graph.mirror]
+        return factors
 
     def _certain_periods(self) -> list[int]:
         """The large periods whose regime is so sure that to hold it costs the chain nothing."""
@@ -226,24 +233,24 @@ class Sampler:
         positions = positions.reshape(-1, positions.shape[-1])
         affordable = np.clip(10**7 // len(self.graph.likelihood.loans), 400, 2000)
         positions = positions[spaced(len(positions), affordable)]
-        has_bends = bool(self._bends_of(plan).drivers.size)
+        is_bent = bool(self._transport_of(plan).drivers.size)
         fits = []
-        for tried in [plan] + [replace(plan, bends=False)] * has_bends:
-            bends = self._bends_of(tried)
-            density = BentDensity(self.posterior.target, bends)
-            straight = np.array([*map(bends.straighten, positions)])
+        for tried in [plan] + [replace(plan, transport=False)] * is_bent:
+            transport = self._transport_of(tried)
+            density = PulledBack(self.posterior.target, transport)
+            straight = np.array([*map(transport.straighten, positions)])
             gradients = np.array([density(point)[1] for point in straight])
-            root = refined_root(self.survey.sampled[0].root, straight, gradients)
-            fits.append((misfit(root, straight, gradients), tried, root))
-        _, plan, root = min(fits, key=lambda fit: fit[0])
+            factor = refined_factor(self.survey.sampled[0].factor, straight, gradients)
+            fits.append((misfit(factor, straight, gradients), tried, factor))
+        _, plan, factor = min(fits, key=lambda fit: fit[0])
         # Period effects spread far more over paths of states than within one.
-        return plan, None if self.offsets else root
+        return plan, None if self.offsets else factor
 
     def facing_the_modes(self, positions: np.ndarray) -> np.ndarray:
         """`positions[chain, draw]`, or their mirror images if those lie nearer the modes."""
 
         def distance(q: np.ndarray) -> float:
-            gaps = [np.linalg.solve(m.root, (q - m.position).T) for m in self.survey.sampled]
+            gaps = [np.linalg.solve(m.factor, (q - m.position).T) for m in self.survey.sampled]
             return np.linalg.norm(gaps, axis=1).min(0).mean()
 
         some = positions[:, ::20].reshape(-1, positions.shape[-1])
@@ -256,7 +263,7 @@ class Sampler:
         modes, positions = self.survey.sampled, []
         for chain in range(chains):
             mode = modes[chain % len(modes)]
-            step = mode.root @ rng.standard_normal(mode.position.size)
+            step = mode.factor @ rng.standard_normal(mode.position.size)
             # A draw from the Gaussian approximation can land behind a wall.
             plausible = mode.log_density - 2 * step.size - 10
             while not self.posterior(mode.position + step)[0] > plausible:

@@ -7,18 +7,17 @@ import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Flattened, Point, flatten
 from recoverycycle.custom_steps.geometry.adaptation import Adaptation
-from recoverycycle.custom_steps.geometry.bends import Bends, bent_density
 from recoverycycle.custom_steps.geometry.nuts import transition
-from recoverycycle.custom_steps.gibbs import draw_latent, states_given
-from recoverycycle.custom_steps.modes.jumps import Jumps
-from recoverycycle.custom_steps.modes.offsets import Offsets
+from recoverycycle.custom_steps.geometry.transport import TransportMap, pulled_back
+from recoverycycle.custom_steps.gibbs import draw_latent
+from recoverycycle.custom_steps.modes.moves import DrawStates, Move, Spot
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.dependencies.pymc import Step
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.levels import SMALL
 
 LOANS_A_TRAJECTORY = 10_000  # a pass over so many costs about as much as one on a surrogate
-MOST_REPEATS = 5
+MAX_REPEATS = 5
 TRUE_SHARE = 0.04  # of trajectories that a surrogate leaves to the true density, for its tails
 
 
@@ -27,20 +26,20 @@ class GradientStep(Step):
 
     It leaves states and labels stale, so the Gibbs step must follow it.
 
-    It works in the straight coordinates of `bends`, in which `root` is a square root of the
-    starting metric. Each transition is preceded by the `jumps` and the `offsets`, and each draw is
-    `thin` transitions on from the last.
+    It works in the straight coordinates of `transport`, in which `factor` is the starting metric's
+    covariance factor. The `limits` are as in `Adaptation`. Each transition is preceded by the
+    `moves`, and each draw is `thin` transitions on from the last.
 
-    The states of the `held` periods are drawn before each transition and conditioned on, which
+    The states of the `held` periods, which one of the moves must draw, are conditioned on. That
     saves their loans' terms in the other regime. When they are all in one regime, the other is only
-    its prior, which is a much wider and simpler posterior. `alone` has a starting root for that
+    its prior, which is a much wider and simpler posterior. `alone` has a starting factor for that
     case, by the regime in use, and it is then tuned apart.
 
     With a `surrogate`, most trajectories run on that, and where they end is accepted with the ratio
     of the true likelihood to the surrogate's. NUTS is reversible, so the draws stay exact. The
     surrogate's expanded periods must be among the held, and it must have no small levels.
 
-    With no jumps, offsets, held periods or better starts, `posterior` may be any `Density`.
+    With no moves, held periods or better starts, `posterior` may be any `Density`.
 
     A chain that is left at the model's default start begins at one of `better_starts`, if any.
     """
@@ -61,11 +60,11 @@ class GradientStep(Step):
         self,
         graph: Flattened,
         posterior: Any,
-        root: np.ndarray,
-        bends: Bends | None = None,
+        factor: np.ndarray,
+        transport: TransportMap | None = None,
         *,
-        jumps: Sequence[Jumps] = (),
-        offsets: Offsets | None = None,
+        moves: Sequence[Move] = (),
+        limits: Sequence[np.ndarray] = (),
         target_accept: float = 0.9,
         thin: int = 1,
         keep_metric: bool = False,
@@ -74,37 +73,41 @@ class GradientStep(Step):
         surrogate: Any = None,
     ) -> None:
         self.has_small = graph.small is not None
-        self.vars = graph.values + (
-            [graph.model.rvs_to_values[graph.small]] if self.has_small else []
-        )
+        small = [graph.model.rvs_to_values[graph.small]] if self.has_small else []
+        self.vars = graph.values + small
         self.names, self.slices, self.shapes = graph.names, graph.slices, graph.shapes
-        self.posterior, self.root, self.jumps, self.offsets = posterior, root, jumps, offsets
-        self.bends, self.held = bends or Bends.none(len(root)), np.array(held, dtype=int)
+        self.posterior, self.factor, self.moves, self.limits = posterior, factor, moves, limits
+        self.transport, self.held = (
+            transport or TransportMap.none(len(factor)),
+            np.array(held, dtype=int),
+        )
         self.alone = alone or {}
         self.surrogate = surrogate
-        self.repeats = int(
-            np.clip(posterior.blocks.size.sum() // LOANS_A_TRAJECTORY, 2, MOST_REPEATS)
-        )
+        loans = int(posterior.blocks.size.sum())
+        self.repeats = min(max(loans // LOANS_A_TRAJECTORY, 2), MAX_REPEATS)
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
         self.default_start, self.better_starts = graph.start, np.empty((0, graph.start.size))
         self.data_changes = posterior.refresh()
         # The small levels set the step size, which leaves room for the rest to move faster.
-        self.haste = np.clip(posterior.blocks.small.point.shape[1] / len(root) / 2, 1, 5) ** 0.25
+        self.haste = np.clip(posterior.blocks.small.point.shape[1] / len(factor) / 2, 1, 5) ** 0.25
         self.set_rng(np.random.default_rng())  # PyMC replaces it before every chain
 
     def set_rng(self, rng: np.random.Generator) -> None:
         self.rng, self.tune = rng, True
-        limits = self.offsets.limits if self.offsets else ()
-        self.adaptation = Adaptation(self.root, self.target_accept, self.keep_metric, limits)
+        self.adaptation = Adaptation(self.factor, self.target_accept, self.keep_metric, self.limits)
         bolder = max(2 * self.target_accept - 1, min(self.target_accept, 0.8))
-        self.tunings = {s: Adaptation(root, bolder, False, ()) for s, root in self.alone.items()}
-        self.work, self.position, self.states = self.bends.workspace(), np.empty(0), np.empty(0)
+        self.tunings = {
+            s: Adaptation(factor, bolder, False, ()) for s, factor in self.alone.items()
+        }
+        self.work, self.position, self.states = self.transport.workspace(), np.empty(0), np.empty(0)
 
     def _go_to(self, density: Any, position: np.ndarray) -> None:
-        self.straight = np.r_[self.bends.straighten(position), self.posterior.blocks.small.point[0]]
+        self.straight = np.r_[
+            self.transport.straighten(position), self.posterior.blocks.small.point[0]
+        ]
         self.gradient = np.empty(self.straight.size)
-        self.logp = bent_density(
-            density.target, self.bends, self.straight, self.gradient, self.work
+        self.logp = pulled_back(
+            density.target, self.transport, self.straight, self.gradient, self.work
         )
         if not np.isfinite(self.logp):
             raise InputError(
@@ -129,46 +132,33 @@ class GradientStep(Step):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         if not self.position.size:
             point = self._begin(point)
-        if (
-            self.has_small and point[SMALL].any()
-        ):  # at its default of 0, the search's draw is better
+        if self.has_small and point[SMALL].any():  # if all are 0, the search's draw is better
             self.posterior.take_small(point)
         if (changes := self.posterior.refresh()) != self.data_changes:
             self.data_changes, self.position = changes, np.empty(0)  # its density is out of date
             self.surrogate = None
         position, total_steps = flatten(point, self.names), 0
         for _ in range(self.thin):
-            stats = self._transition(*self._leap(position))
+            stats = self._transition(self._moved(position))
             position, total_steps = self.position, total_steps + stats["n_steps"]
         stats |= {"n_steps": total_steps, "lp": self._summed_logp(position)}
         small = {SMALL: self.posterior.small.reshape(-1, 2).copy()} if self.has_small else {}
         return point | self.as_point(position.copy()) | small, [stats]
 
     def _summed_logp(self, position: np.ndarray) -> float:
-        """With no state held. NumPy's scalars are slow to send between processes."""
+        """The log posterior with no state held, as a float, which is quick to send."""
         is_summed = not self.held.size and self.surrogate is None
         is_known = is_summed and np.array_equal(position, self.position)
         return float(self.landed[position.size] if is_known else self.posterior.value(position))
 
-    def _leap(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Where the next trajectory starts, the held periods' states, and a twin of that start.
-
-        The twin gives the loans the same likelihood, and the posterior has just worked that out.
-        """
-        posterior = self.posterior
-        rng = self.rng
+    def _moved(self, position: np.ndarray) -> Spot:
+        """Where the next trajectory starts."""
         # Beside a surrogate, the moves that read every loan would cost more than its trajectories.
-        is_tried = self.surrogate is None or rng.random() < 1 / self.repeats
-        for jumps in self.jumps if is_tried else ():
-            position = jumps.attempt(posterior, position, self._summed_logp(position), rng)
-        if not (self.held.size or self.offsets):
-            return position, self.held, position
-        # The jumps sum over the states, so these must be drawn after them.
-        state = states_given(posterior.parameters(position), posterior, rng)
-        if not self.offsets:
-            return position, state[self.held], position
-        moved, new = self.offsets.attempt(posterior, position, state, rng, is_tried)
-        return moved, new[self.held], position if np.array_equal(new, state) else moved
+        in_full = self.surrogate is None or self.rng.random() < 1 / self.repeats
+        here = Spot.at(position)
+        for move in self.moves:
+            here = move.attempt(self.posterior, here, self.rng, in_full)
+        return here
 
     def _excess(self, position: np.ndarray, states: np.ndarray) -> float:
         """The true log likelihood less the surrogate's."""
@@ -185,16 +175,14 @@ class GradientStep(Step):
         is_alone = self.tunings and states[0] in self.tunings and (states == states[0]).all()
         return self.tunings[states[0]] if is_alone else self.adaptation
 
-    def _transition(
-        self, position: np.ndarray, states: np.ndarray, twin: np.ndarray
-    ) -> dict[str, Any]:
-        """Returns its statistics."""
+    def _transition(self, start: Spot) -> dict[str, Any]:
+        """Move by one trajectory, or by several on the surrogate. Returns the statistics."""
+        position = start.position.copy()  # it may be a view of where the trajectory lands
+        states = start.state[self.held]
         if self.surrogate is None or self.rng.random() < TRUE_SHARE:
-            return self._trajectory(self.posterior, position, states) | {
-                "stand_in_accepted": np.nan
-            }
-        position = position.copy()  # it may be a view of where the trajectory lands
-        before = self._excess(twin, states)
+            stats = self._trajectory(self.posterior, position, states)
+            return stats | {"stand_in_accepted": np.nan}
+        before = self._excess(start.twin, states)
         stats = self._trajectory(self.surrogate, position, states)
         for _ in range(self.repeats - 1):
             later = self._trajectory(self.surrogate, self.position, states)
@@ -215,14 +203,14 @@ class GradientStep(Step):
             self.states, before = states, (self.straight.copy(), self.gradient.copy())
             self.logp, acceptance, steps, depth, diverged, energy = transition(
                 density.target,
-                self.bends,
+                self.transport,
                 self.work,
                 self.landed,
                 self.straight,
                 self.gradient,
                 self.logp,
-                self.haste * tuned.root,
-                self.haste * tuned.root_t,
+                self.haste * tuned.factor,
+                self.haste * tuned.factor_t,
                 size,
                 self.rng,
             )
@@ -230,7 +218,8 @@ class GradientStep(Step):
             self.posterior.take_small({SMALL: self.straight[position.size :]})
         if self.tune:
             seen = np.array([self.straight, self.gradient])
-            if self.jumps or self.offsets:  # the metric should fit a mode, and not the leaps
+            if any(not isinstance(move, DrawStates) for move in self.moves):
+                # The metric should fit a mode, and not the leaps between modes.
                 seen -= before
             moved, pulled = seen[:, : position.size]
             tuned.update(moved, pulled, acceptance)

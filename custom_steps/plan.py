@@ -13,7 +13,7 @@ class Plan:
     target_accept: float = 0.9
     thin: int = 1  # transitions for each draw
     surrogate: bool = True  # this and the next: whether to use any that the posterior has
-    bends: bool = True
+    transport: bool = True
     extends: bool = False  # whether the draws are added to those so far, or replace them
     title: str = "Sampling"  # shown while it runs, and kept in `summary["runs"]`
 
@@ -32,7 +32,7 @@ class Diagnostics:
 
 
 def next_plan(plan: Plan, seen: Diagnostics) -> Plan | None:
-    """None if the draws will do, or if no more can be done."""
+    """The plan to try next, or None if the draws will do or no more can be done."""
     # A simple posterior is quick to sample again, so it is allowed fewer divergences.
     is_rough = seen.is_simple and seen.divergent > ROUGH and plan.target_accept < CAUTIOUS[0]
     rates = [rate for rate in CAUTIOUS if rate > plan.target_accept]
@@ -42,10 +42,10 @@ def next_plan(plan: Plan, seen: Diagnostics) -> Plan | None:
     still_diverges = is_stricter and plan.target_accept >= CAUTIOUS[0]
     if seen.surrogate_fails or (seen.surrogate_fails is not None and still_diverges):
         title = "The surrogate fits badly: sampling again, on all the loans at every step"
-        return replace(plan, surrogate=False, bends=True, extends=False, title=title)
+        return replace(plan, surrogate=False, transport=True, extends=False, title=title)
     if is_stricter:  # draws made while diverging are biased, and a bad bend diverges at any step
         title = f"{seen.divergent:.1%} of the draws diverged: sampling again with smaller steps"
-        return replace(plan, target_accept=rates[0], bends=False, extends=False, title=title)
+        return replace(plan, target_accept=rates[0], transport=False, extends=False, title=title)
     if plan.thin >= MAX_THIN or (plan.thin >= 4 and not seen.max_rhat < HOPELESS):
         return None
     thin = min(plan.thin + max(plan.thin // 2, 1) if seen.is_near else 2 * plan.thin, MAX_THIN)

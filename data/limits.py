@@ -14,8 +14,8 @@ LEVELS = 200
 GROUP_LEVELS = 30_000  # of all groups together; every draw holds two effects for each
 COVARIATES = 500
 PERIODS = 1_200
-LEAST_LOANS = 20
-LEAST_PARTIAL = 5
+MIN_LOANS = 20
+MIN_PARTIAL = 5
 
 
 def check_size(source: str, rows: int, columns: int) -> None:

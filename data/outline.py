@@ -10,7 +10,7 @@ from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.loans import Account, Loans
 from recoverycycle.data.periods import Periods
 
-LEAST_KEPT = 10  # loans behind any figure that is kept
+MIN_KEPT = 10  # loans behind any figure that is kept
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,5 +59,5 @@ def with_rows(loans: Loans | Outline) -> Loans:
 
 
 def date_of(loans: Loans | Outline) -> str:
-    """That at which the loans are seen, or else their last period."""
+    """The date at which the loans are seen, or else their last period."""
     return str(loans.account.options.get("as_of") or loans.periods.label(loans.periods.count - 1))

@@ -125,12 +125,12 @@ def simulate(
     from scipy.special import ndtr
 
     if not (
-        limits.LEAST_LOANS <= loans <= limits.ROWS
+        limits.MIN_LOANS <= loans <= limits.ROWS
         and 1 <= periods <= limits.PERIODS
         and regimes in (1, 2)
     ):
         raise InputError(
-            f"Simulate {limits.LEAST_LOANS} to {limits.ROWS:,} loans, 1 to {limits.PERIODS:,} "
+            f"Simulate {limits.MIN_LOANS} to {limits.ROWS:,} loans, 1 to {limits.PERIODS:,} "
             "periods, 1 or 2 regimes."
         )
     rng = np.random.default_rng(random_seed)

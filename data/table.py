@@ -132,7 +132,7 @@ class Table:
         return replace(self, cells=self.cells.iloc[rows], whole=self, whole_rows=None)
 
     def in_full(self, rows: np.ndarray) -> "Table":
-        """The same with every column, where only some were read."""
+        """These rows with every column, where only some were read."""
         some = self.take(rows)
         return replace(some, cells=self.whole_rows(rows)) if self.whole_rows else some
 

@@ -11,15 +11,15 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.kernel.blocks import SmallLevels
 
 SMALL = "small_effect_scaled"  # the variable of the levels that the sampler keeps apart
-MOST_LARGE = 120
-LEAST_LOANS = 20  # of a large level, where there are too many for all to count as large
+MAX_LARGE = 120
+MIN_LOANS = 20  # of a large level, where there are too many for all to count as large
 
 
 def large_levels(loans: Loans) -> int:
     counts = np.array([count for _, _, count in loans.design.levels])
-    if len(counts) <= MOST_LARGE:
+    if len(counts) <= MAX_LARGE:
         return len(counts)
-    return int((counts[: MOST_LARGE // 2] >= LEAST_LOANS).sum())
+    return int((counts[: MAX_LARGE // 2] >= MIN_LOANS).sum())
 
 
 def _information(loans: Loans) -> tuple[np.ndarray, np.ndarray]:

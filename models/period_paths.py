@@ -30,7 +30,7 @@ class Law:
 
     @property
     def first_precision(self) -> Any:
-        """That of the first effect, in shocks. It is the stationary one if `run_in` is infinite."""
+        """The first effect's precision, in shocks: the stationary one if `run_in` is infinite."""
         return 1 - self.memory**2 + self.memory**2 / self.run_in
 
     def log_kernel(self, shock: Any, xp: Any = np) -> Any:

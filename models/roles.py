@@ -136,6 +136,6 @@ def move_aside(model: pm.Model, name: str) -> None:
     rename(model, name, new)
     text = (
         f"The name {name!r} has a fixed meaning in a recovery model, so your variable of that name "
-        f"is now called {new!r}, in the model and in the draws."
+        f"is called {new!r} in the draws and in fit.model. Give PyMC's tools that model."
     )
     warn([caution("variable_renamed", text)])

@@ -9,8 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from recoverycycle.models.progress import tracked
 
-MOST_THREADS = 4  # more would only queue for the interpreter
-LEAST_PIECES = 20  # fewer are done before threads pay
+MAX_THREADS = 4  # more would only queue for the interpreter
+MIN_PIECES = 20  # fewer are done before threads pay
 T = TypeVar("T")
 
 
@@ -20,10 +20,10 @@ def usable_cores() -> int:
 
 def in_threads(work: Callable[[slice], T], pieces: Sequence[slice]) -> Iterator[T]:
     """The results in order. `work` must draw no random numbers from a shared generator."""
-    if len(pieces) < LEAST_PIECES or usable_cores() == 1:
+    if len(pieces) < MIN_PIECES or usable_cores() == 1:
         yield from tracked(map(work, pieces), len(pieces), "Loans")
         return
-    pool = ThreadPoolExecutor(min(usable_cores(), MOST_THREADS))
+    pool = ThreadPoolExecutor(min(usable_cores(), MAX_THREADS))
     try:
         with threadpool_limits(1):
             yield from tracked(pool.map(work, pieces), len(pieces), "Loans")

@@ -14,7 +14,7 @@ from pytensor.tensor import TensorVariable as Tensor
 from recoverycycle.models.dependencies.pymc import Transform, support_point
 from recoverycycle.models.graphs import trial_values
 
-_LEAST_GAP = 1e-12
+_MIN_GAP = 1e-12
 _FAR = 1e3
 SLOPE_NOISE = 3.0  # roughly the sd that one loan leaves in a probit slope
 
@@ -66,10 +66,10 @@ class InteriorGaps(Transform):
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         value = self._in_order(value)
-        above, below = (pt.log1mexp(-pt.maximum(room, _LEAST_GAP)) for room in self._room(value))
+        above, below = (pt.log1mexp(-pt.maximum(room, _MIN_GAP)) for room in self._room(value))
         free = value + self.is_inner * self.knee * (above - below)
         steps = _times(free, np.linalg.inv(self.sums))
-        gaps = pt.maximum(steps / self.knee, _LEAST_GAP)
+        gaps = pt.maximum(steps / self.knee, _MIN_GAP)
         return pt.where(self.is_gap, gaps + pt.log1mexp(-gaps), steps)
 
     def _free(self, value: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ class InteriorGaps(Transform):
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         above, below = self._room(self._free(value))
-        between = pt.log1mexp(-pt.maximum(above + below, _LEAST_GAP))
+        between = pt.log1mexp(-pt.maximum(above + below, _MIN_GAP))
         squeeze = between - pt.softplus(-above) - pt.softplus(-below)
         gaps = np.log(self.knee) - pt.softplus(-value)
         return (self.is_gap * gaps + self.is_inner * squeeze).sum(-1)
@@ -106,7 +106,7 @@ class SharesOfTop(Transform):
         logs = value if self.in_logs else pt.log(pt.where(value > 0, value, 1.0))
         spread = pt.sort(logs) + np.linspace(-1, 0, len(self.sums))
         steps = _times(pt.where(_is_increasing(logs), logs, spread), np.linalg.inv(self.sums))
-        share = pt.minimum(steps, -_LEAST_GAP)
+        share = pt.minimum(steps, -_MIN_GAP)
         return pt.where(self.is_share, share - pt.log1mexp(share), steps)
 
     def _logs(self, value: Tensor) -> Tensor:

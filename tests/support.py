@@ -15,7 +15,7 @@ from typer.testing import CliRunner
 
 import recoverycycle as rc
 from recoverycycle.api.cli import app
-from recoverycycle.custom_steps.geometry.bends import GRID, Bends
+from recoverycycle.custom_steps.geometry.transport import GRID, TransportMap
 
 ROOT = Path(__file__).resolve().parents[1]
 LAYERS = "data", "models", "custom_steps", "analysis", "api"
@@ -98,7 +98,7 @@ def chain(step, start, length):
     return np.array(visited)[None, 400:]
 
 
-def random_bends(rng, centre, strength):
+def random_transport(rng, centre, strength):
     """Three bends that fit nothing. A sampler must be exact under any."""
     size, shuffled = centre.size, rng.permutation(centre.size)
     block, drivers = shuffled[:2], shuffled[2:5]
@@ -111,7 +111,7 @@ def random_bends(rng, centre, strength):
     tables = np.concatenate(
         [strength * waves[..., :size], base.ravel() * np.exp(strength * waves[..., size:])], axis=2
     )
-    return Bends(centre, block, reads, base, drivers, rng.uniform(0.8, 1.5, 3), tables)
+    return TransportMap(centre, block, reads, base, drivers, rng.uniform(0.8, 1.5, 3), tables)
 
 
 def assert_taped_with_the_right_gradient(density, start):

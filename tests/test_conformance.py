@@ -111,8 +111,9 @@ def test_pymc_replicates_the_data_though_a_name_clashes():
     model = CASES["free_cutpoints_called_cutpoints"].model(few_loans())
     with pytest.warns(rc.RecoveryWarning, match="'cutpoints_declared'"):
         fit = rc.fit(few_loans(), model=model, draws=100, random_seed=1, cores=1, progressbar=False)
+    assert model["cutpoints"] in model.free_RVs and "cutpoints_declared" not in model.named_vars
     theirs = pm.sample_posterior_predictive(
-        fit.to_arviz(pointwise=False), model, random_seed=1, compile_kwargs=support.PYTHON
+        fit.to_arviz(pointwise=False), fit.model, random_seed=1, compile_kwargs=support.PYTHON
     )
     full = [(d.posterior_predictive["y"].values > 4).mean(-1) for d in (theirs, fit.idata)]
     support.assert_agree(*full)

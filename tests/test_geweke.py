@@ -11,6 +11,7 @@ from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.geometry.surrogate import surrogate
 from recoverycycle.custom_steps.gibbs import GibbsStep
 from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.modes.moves import DrawStates
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.kernel.blocks import arrange
@@ -43,16 +44,18 @@ def z_scores(extended, posterior_class, on_surrogate=None, driven=False):
     loans = small_models.as_loans(y, x, period)
     graph = Graph(small_models.declare(loans, extended, driven))
     posterior = posterior_class(graph)
-    bends = support.random_bends(rng, graph.start, 0.1)
+    transport = support.random_transport(rng, graph.start, 0.1)
     # The preset's states are all held, and tuned apart when one regime has them all.
     held, alone = ([0, 1, 2, 3], {1: 0.4 * np.eye(graph.start.size)}) if extended else ([1, 2], {})
     cheap = poor_surrogate(posterior, loans, graph.start) if on_surrogate else None
+    offsets = Offsets.of(graph, posterior)
     gradient = (on_surrogate or GradientStep)(
         graph,
         posterior,
         0.5 * np.eye(graph.start.size),
-        bends,
-        offsets=Offsets.of(graph, posterior),
+        transport,
+        moves=[DrawStates(), offsets] if offsets else [DrawStates()],
+        limits=offsets.limits if offsets else (),
         keep_metric=True,
         held=held,
         alone=alone,

@@ -1,12 +1,15 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pymc as pm
 import support
 from scipy import stats
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
 import recoverycycle as rc
 from recoverycycle.custom_steps.modes.curvature import fitted_gaussian
 from recoverycycle.custom_steps.modes.jumps import Jumps
+from recoverycycle.custom_steps.modes.moves import Spot
 
 # Two lumps, and their mirror images.
 CENTRES = np.array([[20.0, 0, 0], [45, 5, 30], [0, 20, 0], [5, 45, 30]])
@@ -18,15 +21,14 @@ def lumps(q):
     return np.log(MASS) - (0.5 * ((q - CENTRES) / SDS) ** 2 + np.log(SDS)).sum(1)
 
 
-def density(q):
-    return logsumexp(lumps(q)), softmax(lumps(q)) @ ((CENTRES - q) / SDS**2)
+LUMPY = SimpleNamespace(value=lambda q: logsumexp(lumps(q)))
 
 
 def assert_fair(jumps, start):
     rng, lump, visits = np.random.default_rng(0), start, []
     for _ in range(3000):
         q = rng.normal(CENTRES[lump], SDS[lump])
-        lump = lumps(jumps.attempt(density, q, density(q)[0], rng)).argmax()
+        lump = lumps(jumps.attempt(LUMPY, Spot.at(q), rng, True).position).argmax()
         visits.append(lump)
     mean, error = support.mean_and_error(np.array([visits]) - start)
     assert set(visits) == {start, start + 1} and abs(mean - 0.2) < 4 * error
@@ -61,6 +63,6 @@ def test_a_fitted_gaussian_is_the_variational_one_of_a_skewed_density():
         return (a * x - np.exp(x)).sum(), a - np.exp(x)
 
     peak, rng = np.full(size, np.log(a)), np.random.default_rng(0)
-    centre, root = fitted_gaussian(density, peak, 0.4 * np.eye(size), rng)
+    centre, factor = fitted_gaussian(density, peak, 0.4 * np.eye(size), rng)
     np.testing.assert_allclose(centre.mean(), np.log(a) - 1 / (2 * a), atol=0.04)
-    np.testing.assert_allclose(np.diag(root @ root.T).mean(), 1 / a, atol=0.04)
+    np.testing.assert_allclose(np.diag(factor @ factor.T).mean(), 1 / a, atol=0.04)

@@ -15,6 +15,7 @@ from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_path
 from recoverycycle.custom_steps.gradient import GradientStep
+from recoverycycle.custom_steps.modes.moves import DrawStates
 from recoverycycle.custom_steps.modes.offsets import Offsets
 
 
@@ -63,14 +64,14 @@ def test_the_moves_agree_with_gradient_steps_alone_on_an_awkward_model(awkward):
     (graph, posterior), offsets = awkward, Offsets.of(*awkward)
     assert offsets.parting.tolist() == [0, 1]
 
-    def parameters(offsets, length):
+    def parameters(moves, length):
         step = GradientStep(
-            graph, posterior, 0.3 * np.eye(graph.start.size), offsets=offsets, target_accept=0.95
+            graph, posterior, 0.3 * np.eye(graph.start.size), moves=moves, target_accept=0.95
         )
         return np.array(
             [[posterior.parameters(q) for q in support.chain(step, graph.start, length)[0]]]
         )
 
-    moved, plain = parameters(offsets, 5000), parameters(None, 15_000)
+    moved, plain = parameters([DrawStates(), offsets], 5000), parameters([], 15_000)
     support.assert_agree(moved, plain)
     support.assert_agree(moved**2, plain**2)

@@ -16,14 +16,14 @@ ROUGH = {"converged": True, "divergent": 0.005}
     [
         ({}, {"converged": True}, None),
         ({}, ROUGH, None),
-        ({}, ROUGH | {"is_simple": True}, {"target_accept": 0.97, "bends": False}),
+        ({}, ROUGH | {"is_simple": True}, {"target_accept": 0.97, "transport": False}),
         ({"target_accept": 0.97}, ROUGH | {"is_simple": True}, None),
         (
             {"thin": 2, "extends": True},
             DIVERGENT,
-            {"target_accept": 0.97, "bends": False, "extends": False},
+            {"target_accept": 0.97, "transport": False, "extends": False},
         ),
-        ({"target_accept": 0.97}, DIVERGENT, {"target_accept": 0.995, "bends": False}),
+        ({"target_accept": 0.97}, DIVERGENT, {"target_accept": 0.995, "transport": False}),
         ({"target_accept": 0.995}, DIVERGENT, {"thin": 2, "extends": True}),
         ({}, {"surrogate_fails": True}, {"surrogate": False}),
         ({}, {"surrogate_fails": True, "converged": True}, None),

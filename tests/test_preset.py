@@ -12,6 +12,7 @@ from scipy.special import ndtr
 import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.modes.moves import Spot
 from recoverycycle.custom_steps.modes.offsets import Offsets
 from recoverycycle.models.distributions import cutpoints_from_shares
 from recoverycycle.models.fitted.future import usual
@@ -134,7 +135,7 @@ def test_the_moves_between_regimes_and_effects_are_taken_in_the_preset_itself(fi
     assert offsets.parting.tolist() == [0, 1] and offsets.together.any(1).all()
     state = np.arange(posterior.structure.periods) % 2
     for _ in range(30):
-        position, state = offsets.attempt(posterior, position, state, rng)
+        position, state, _ = offsets.attempt(posterior, Spot(position, state, position), rng, True)
         paths.add(position[offsets.at["period_effect_path"]].tobytes())
     assert len(paths) > 10  # a move that the prior blocked would leave only one
 

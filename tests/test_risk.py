@@ -202,7 +202,7 @@ def test_the_reports_next_period_is_predicts(draws):
 def test_a_stratified_sample_of_periods_gives_their_average(draws, monkeypatch):
     some, x = draws.thinned(200), Book(draws.loans.x[:20])
     exact = outlook.expected_lgd(some, x, outlook.by_defaults(some)).mean()
-    monkeypatch.setattr(outlook, "MOST_CONDITIONS", 12)
+    monkeypatch.setattr(outlook, "MAX_CONDITIONS", 12)
     lgd = outlook.expected_lgd(some, x, outlook.by_defaults(some)).mean(1)
     assert 0 < lgd.std() < 0.02 and abs(lgd.mean() - exact) < 4 * lgd.std() / np.sqrt(200)
 
@@ -313,7 +313,7 @@ def test_a_large_books_figures_agree_with_the_sums_over_every_loan(dynamic, chan
 
     lgds, loss = figures()
     monkeypatch.setattr(large_books, "EXACT_LOANS", np.inf)
-    monkeypatch.setattr(losses, "LEAST_DEFAULTS", np.inf)
+    monkeypatch.setattr(losses, "MIN_DEFAULTS", np.inf)
     exact_lgds, exact = figures()
     np.testing.assert_allclose(
         lgds.filter(regex="lgd$"), exact_lgds.filter(regex="lgd$"), atol=0.001

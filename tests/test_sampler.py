@@ -183,7 +183,7 @@ def test_a_short_fit_says_so_in_every_result(loans, table):
 @pytest.mark.slow
 def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
     more = 1.1 * min(dynamic.summary["min_ess_bulk"], dynamic.summary["min_ess_tail"])
-    monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.LEAST_ESS", more)
+    monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.MIN_ESS", more)
     fit = support.fit(loans)
     assert fit.converged and fit.summary["thin"] > 1 and fit.summary["draws"] == 1000
     assert fit.summary["runs"][-1].startswith("Not converged yet")
@@ -215,7 +215,7 @@ def test_the_search_finds_the_same_modes_on_any_cores(loans):
     assert one.starts == three.starts and len(one.modes) == len(three.modes)
     for first, second in zip(one.modes, three.modes):
         np.testing.assert_array_equal(first.position, second.position)
-        np.testing.assert_array_equal(first.root, second.root)
+        np.testing.assert_array_equal(first.factor, second.factor)
 
 
 def test_chains_that_are_made_half_as_long_again_keep_draws_from_their_whole_length():

@@ -38,7 +38,7 @@ def test_it_matches_the_posterior_to_the_second_order(preset, groups):
 def test_a_large_book_gives_the_same_posterior_with_and_without(monkeypatch):
     loans = support.read(TABLE, covariates=["size", "secured"])
     cheap = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
-    monkeypatch.setattr(surrogate, "LEAST_LOANS", np.inf)
+    monkeypatch.setattr(surrogate, "MIN_LOANS", np.inf)
     plain = support.fit(loans, chains=2, draws=500).to_arviz(pointwise=False)
     assert "stand_in_accepted" not in plain.sample_stats
     assert 0.5 < cheap.sample_stats["stand_in_accepted"].mean() < 1
@@ -61,7 +61,9 @@ def test_the_loans_of_a_flag_that_always_cures_stay_exact(monkeypatch):
     mode = sampler.survey.sampled[0]
     spread = surrogate.looseness(sampler.posterior, loans, mode)
     assert (surrogate.unsure_loans(spread) == flag).all()
-    assert sampler.surrogate is None and sampler.bends.drivers.size  # a small book is better bent
+    assert (
+        sampler.surrogate is None and sampler.transport.drivers.size
+    )  # a small book is better bent
     del sampler.surrogate
     monkeypatch.setattr(compound, "is_better_bent", lambda *_: False)
     cheap = sampler.surrogate

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STEADY_DATES = 8
-LEAST_YEARS = 2  # of history before a date
+MIN_YEARS = 2  # of history before a date
 
 
 @dataclass
@@ -78,7 +78,7 @@ class CashBacktest:
 
 
 def years_to_test(panel: Panel, years: Sequence[int | str] | None, folds: int) -> list[int]:
-    first = round(panel.began.min() / 12) + LEAST_YEARS
+    first = round(panel.began.min() / 12) + MIN_YEARS
     possible = list(range(first, int((panel.now + 0.6) // 12)))
     if years is None:
         chosen = possible[-folds:]
@@ -86,7 +86,7 @@ def years_to_test(panel: Panel, years: Sequence[int | str] | None, folds: int) -
         chosen = [year for year in possible if str(year) in map(str, years)]
     if not chosen or len(chosen) < len(years or ()):
         raise InputError(
-            f"A year can be tested if the ledger covers all of it, and {LEAST_YEARS} years "
+            f"A year can be tested if the ledger covers all of it, and {MIN_YEARS} years "
             f"before. These can: {possible}."
         )
     return chosen

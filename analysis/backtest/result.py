@@ -22,7 +22,7 @@ from recoverycycle.models.fitted.draws import Draws
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-LEAST_TRAINING = 100
+MIN_TRAINING = 100
 NO_DRIVERS = "forecast, no drivers"
 
 
@@ -143,10 +143,10 @@ def periods_to_test(
     def earlier(by_period: np.ndarray) -> np.ndarray:
         return np.r_[np.zeros(gap + 1), np.cumsum(by_period)][: len(by_period)]
 
-    possible = (counts > 0) & (earlier(counts) >= LEAST_TRAINING) & (earlier(counts > 0) >= 3)
-    possible &= earlier(partial) >= limits.LEAST_PARTIAL
+    possible = (counts > 0) & (earlier(counts) >= MIN_TRAINING) & (earlier(counts > 0) >= 3)
+    possible &= earlier(partial) >= limits.MIN_PARTIAL
     needs = (
-        f"A test period needs loans of its own, and at least {LEAST_TRAINING} in three or more "
+        f"A test period needs loans of its own, and at least {MIN_TRAINING} in three or more "
         "earlier periods."
     )
     if periods is not None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-MOST_RHAT = 1.01
-LEAST_ESS = 400
-MOST_DIVERGENT = 0.01
+MAX_RHAT = 1.01
+MIN_ESS = 400
+MAX_DIVERGENT = 0.01
 
 
 @dataclass
@@ -46,12 +46,12 @@ class Convergence:
     @property
     def converged(self) -> bool:
         """NaN, as for a handful of draws, counts as not converged."""
-        return self._is_within(MOST_RHAT, LEAST_ESS) and not self.too_divergent
+        return self._is_within(MAX_RHAT, MIN_ESS) and not self.too_divergent
 
     @property
     def is_near(self) -> bool:
         """Whether chains half as long again would probably converge."""
-        return self._is_within(1 + 1.5 * (MOST_RHAT - 1), LEAST_ESS / 1.3)
+        return self._is_within(1 + 1.5 * (MAX_RHAT - 1), MIN_ESS / 1.3)
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -66,7 +66,7 @@ class Convergence:
 
     @property
     def too_divergent(self) -> bool:
-        return self.divergences > MOST_DIVERGENT * self.draws
+        return self.divergences > MAX_DIVERGENT * self.draws
 
 
 def varying(variable: xr.DataArray) -> list[tuple[str, np.ndarray]]:

@@ -16,11 +16,11 @@ from recoverycycle.models.fitted.intervals import hdi
 from recoverycycle.models.parts.tilt import BY_PERIOD, alike_in_all_periods
 from recoverycycle.models.pieces import chunks, spaced
 
-LEAST_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily
-LEAST_YEARS = 8
-LEAST_FALL = 0.02
+MIN_IN_YEAR = 10  # a year with fewer loans is bad by chance too easily
+MIN_YEARS = 8
+MIN_FALL = 0.02
 UNEXPLAINED = 0.025  # the predictive p-value below which periods count as unexplained
-MOST_MISS = 0.01  # in the mean recovery of the training loans
+MAX_MISS = 0.01  # in the mean recovery of the training loans
 _CHECK_DRAWS = 200
 _CHECK_LOANS = 20_000
 
@@ -42,7 +42,7 @@ def yearly(loans: Loans, rows: np.ndarray | slice = slice(None)) -> pd.DataFrame
 
 def well_filled(years: pd.DataFrame) -> pd.DataFrame:
     """The years with enough loans to count among the worst, if there are two."""
-    large = years[years["loans"] >= LEAST_IN_YEAR]
+    large = years[years["loans"] >= MIN_IN_YEAR]
     return large if len(large) >= 2 else years
 
 
@@ -53,16 +53,16 @@ def has_a_fall(loans: Loans) -> bool:
     """
     years = yearly(loans)
     lost = years["lgd"] * years["loans"]
-    filled = years["loans"] >= LEAST_IN_YEAR
+    filled = years["loans"] >= MIN_IN_YEAR
     best_before = years["lgd"].where(filled).cummin().ffill().shift()
-    counted = filled & (years["lgd"] > best_before + LEAST_FALL)
+    counted = filled & (years["lgd"] > best_before + MIN_FALL)
     needed = -ndtri(0.05 / max(filled.sum() - 1, 1))  # one-sided, with Bonferroni's correction
     earlier = years["loans"].cumsum().shift(), lost.cumsum().shift()
     others = years["loans"].sum() - years["loans"], lost.sum() - lost
     for count, total in (earlier, others):
         rise = years["lgd"] - total / count
         error = loans.recovery.std() * np.sqrt(1 / years["loans"] + 1 / count)
-        if (counted & (rise >= LEAST_FALL) & (rise > needed * error)).any():
+        if (counted & (rise >= MIN_FALL) & (rise > needed * error)).any():
             return True
     return False
 
@@ -107,7 +107,7 @@ def findings(draws: Draws, seed: int) -> Iterator[Finding]:
     loans = draws.loans
     has_effects = draws.structure.period_effects
     found = check(draws, seed)
-    if abs(found.excess) > max(MOST_MISS, 3 * found.excess_sd):
+    if abs(found.excess) > max(MAX_MISS, 3 * found.excess_sd):
         yield caution(
             "mean_missed",
             f"The model's average LGD for the training loans is {abs(100 * found.excess):.1f} "
@@ -185,7 +185,7 @@ def about_the_model(draws: Draws) -> Iterator[Finding]:
 
 
 def _macro_covariates(draws: Draws) -> list[str]:
-    """Those that do not vary within periods, and whose slope's interval leaves out 0."""
+    """The covariates that do not vary within periods, and whose slope's interval leaves out 0."""
     loans = draws.loans
     named = draws.by_regime.named
     if not loans.covariates or (loans.counts > 1).sum() < 2:
@@ -201,13 +201,10 @@ def _macro_covariates(draws: Draws) -> list[str]:
 
 
 def _why_short(loans: Loans) -> str | None:
-    years = int((yearly(loans)["loans"] >= LEAST_IN_YEAR).sum())
+    years = int((yearly(loans)["loans"] >= MIN_IN_YEAR).sum())
     unit = "years" if loans.periods.freq in PER_YEAR else "periods"
-    if years < LEAST_YEARS:
-        return (
-            f"{LEAST_YEARS} {unit} with {LEAST_IN_YEAR} loans or more are needed, and it has "
-            f"{years}"
-        )
+    if years < MIN_YEARS:
+        return f"{MIN_YEARS} {unit} with {MIN_IN_YEAR} loans or more are needed, and it has {years}"
     if not has_a_fall(loans):
         return f"in none of its {unit} did recoveries fall clearly below those of the others"
     return None

@@ -5,9 +5,9 @@ from typing import Any
 
 from recoverycycle.analysis.findings import history
 from recoverycycle.analysis.findings.diagnostics import (
-    LEAST_ESS,
-    MOST_DIVERGENT,
-    MOST_RHAT,
+    MAX_DIVERGENT,
+    MAX_RHAT,
+    MIN_ESS,
     FoundMode,
 )
 from recoverycycle.data.findings import EVERYTHING, RISK_FIGURES, Finding, caution
@@ -42,9 +42,9 @@ def _convergence(summary: dict[str, Any]) -> Finding:
         )
     ess = min(summary["min_ess_bulk"], summary["min_ess_tail"])
     figures = (
-        f"the largest R-hat is {summary['max_rhat']:.3f} (at most {MOST_RHAT} is needed), the "
-        f"smallest effective sample size is {ess:,.0f} (at least {LEAST_ESS}), and "
-        f"{summary['divergences']:,} of {total:,} draws diverged (at most {MOST_DIVERGENT:.0%})"
+        f"the largest R-hat is {summary['max_rhat']:.3f} (at most {MAX_RHAT} is needed), the "
+        f"smallest effective sample size is {ess:,.0f} (at least {MIN_ESS}), and "
+        f"{summary['divergences']:,} of {total:,} draws diverged (at most {MAX_DIVERGENT:.0%})"
     )
     if summary["converged"]:
         return Finding("converged", "info", f"Converged: {figures}.")
@@ -53,7 +53,7 @@ def _convergence(summary: dict[str, Any]) -> Finding:
             "Leave draws (--draws) at its default, and the fit will draw for as long as it needs, "
             "up to a cap."
         )
-    elif summary["max_rhat"] > 1.05 or summary["divergences"] > MOST_DIVERGENT * total:
+    elif summary["max_rhat"] > 1.05 or summary["divergences"] > MAX_DIVERGENT * total:
         static = ", or the static model" if summary["regimes"] == 2 else ""
         remedy = f"Try fewer components or covariates, or tighter priors{static}."
     else:

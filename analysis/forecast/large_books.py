@@ -21,7 +21,7 @@ CHECKED_LOANS = 50_000  # and for the few draws that correct that sample
 FEW_DRAWS = 6
 ANCHORS = 6
 ANCHOR_DRAWS = 20
-MOST_COVARIATES = 24
+MAX_COVARIATES = 24
 
 
 def _thinned(
@@ -103,7 +103,7 @@ class LoanLgds:
     def _terms(self, book: Book) -> np.ndarray:
         """The covariates make up for the few draws' error in the slopes."""
         lgds = self._at_anchors(book)
-        x = book.x[:, :MOST_COVARIATES]
+        x = book.x[:, :MAX_COVARIATES]
         return np.hstack([lgds[:, :1] ** np.arange(4), lgds[:, 1:], x, x * lgds[:, :1]])
 
     def of(self, rows: slice) -> np.ndarray:

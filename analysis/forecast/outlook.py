@@ -20,7 +20,7 @@ from recoverycycle.models.threads import in_threads
 DRAWS = 500
 Regime = str | float | Mapping[str, float] | None
 Laws = list[tuple[np.ndarray, Mixture]]  # each with its weight
-MOST_CONDITIONS = 30  # for one draw; beyond this many periods, it takes a stratified sample
+MAX_CONDITIONS = 30  # for one draw; beyond this many periods, it takes a stratified sample
 
 
 def in_regimes(draws: Draws, p_bad: np.ndarray, seed: int = 0) -> list[Conditions]:
@@ -36,11 +36,11 @@ def in_periods(draws: Draws, weights: np.ndarray) -> list[Conditions]:
     if not draws.past.shares:  # periods differ by their regime alone
         p_good = draws.state[:, used] @ shares
         return in_regimes(draws, np.clip(1 - p_good, 0, 1)[:, None])
-    if len(used) <= MOST_CONDITIONS:
+    if len(used) <= MAX_CONDITIONS:
         chosen = np.tile(used, (len(draws), 1))
     else:
         chosen = _stratified(draws, used, shares)
-        shares = np.full(MOST_CONDITIONS, 1 / MOST_CONDITIONS)
+        shares = np.full(MAX_CONDITIONS, 1 / MAX_CONDITIONS)
     return [
         replace(draws.past.at_own(period), weight=np.full((1, 1), share))
         for period, share in zip(chosen.T, shares)
@@ -53,8 +53,8 @@ def _stratified(draws: Draws, used: np.ndarray, shares: np.ndarray) -> np.ndarra
     order = draws.law(average, draws.past.at(used)).expected_recovery().argsort(1)
     # Neighbouring steps lean opposite ways, so that their errors cancel.
     lean = (np.arange(1, len(draws) + 1)[:, None] * golden_ratio) % 1
-    step = np.arange(MOST_CONDITIONS)
-    aims = (step + np.where(step % 2, lean, 1 - lean)) / MOST_CONDITIONS
+    step = np.arange(MAX_CONDITIONS)
+    aims = (step + np.where(step % 2, lean, 1 - lean)) / MAX_CONDITIONS
     rank = (shares[order].cumsum(1)[:, None, :-1] < aims[..., None]).sum(-1)
     return used[np.take_along_axis(order, rank, 1)]
 
@@ -163,7 +163,7 @@ class Outlook:
         return chance_of_bad(self.every, self.periods).mean(0)[self.place]
 
     def conditions(self, seed: int = 0) -> list[Conditions]:
-        """Those to average over. The last axis runs over `periods`."""
+        """The conditions to average over. The last axis runs over `periods`."""
         draws = self.draws
         if self.over_the_sample:
             return long_run(draws)

@@ -10,7 +10,7 @@ from recoverycycle.analysis.risk.capital import estimation_margin
 from recoverycycle.analysis.risk.downturn import Figures, with_intervals
 from recoverycycle.models.fitted.conditions import Book
 
-LEAST_SHARE = 0.005  # of the loans, in a pool
+MIN_SHARE = 0.005  # of the loans, in a pool
 APART = 0.95  # the least chance that a pool's long-run LGD is above its neighbour's
 
 
@@ -41,7 +41,7 @@ def pooled(
         steps = {n: np.diff([one[n] for one in found], axis=0) for n in figures.conditions}
         chance = (steps["long_run_lgd"] > 0).mean(1)
         chance[np.any([step.mean(1) <= 0 for step in steps.values()], axis=0)] = 0
-        chance[np.minimum(sizes[1:], sizes[:-1]) < LEAST_SHARE * len(score)] = 0
+        chance[np.minimum(sizes[1:], sizes[:-1]) < MIN_SHARE * len(score)] = 0
         if chance[k := chance.argmin()] >= APART:
             break
         pair = found[k : k + 2]

@@ -20,7 +20,7 @@ from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.table import Table, tidy
 
 KNOTS = 0.005, 0.04, 0.12, 0.25, 0.42, 0.58, 0.75, 0.88, 0.96, 0.995  # quantiles
-MOST_LEVELS = 200  # of a group; its others share their points
+MAX_LEVELS = 200  # of a group; its others share their points
 OPPOSED = 0.01  # of LGD, against a direction that was asked for
 # Databases agree on the lower case of ASCII letters alone, and some turn these two into those.
 TO_ASCII = {"İ": "i", "\u212a": "k"}
@@ -76,7 +76,7 @@ class Characteristic:
         codes, labels = pd.factorize(first.str.cat(others, sep="/") if others else first)
         known = self.spellings()
         place = np.array([known.get(_key(label), -2) for label in labels])[codes]
-        if self.kind == "group" and len(self.values) < MOST_LEVELS and (place == -2).mean() > 0.5:
+        if self.kind == "group" and len(self.values) < MAX_LEVELS and (place == -2).mean() > 0.5:
             text = (
                 f"Most loans have a level of {self.name!r} that the pools lack. Check the labels."
             )
@@ -111,7 +111,7 @@ def _terms(
     is_blank = pd.isna(values)
     own = values[rows, None]
     if values.dtype == object:
-        found = pd.Series(values).value_counts()[:MOST_LEVELS].index.tolist()
+        found = pd.Series(values).value_counts()[:MAX_LEVELS].index.tolist()
         terms = own == np.array(found, dtype=object)
     else:
         knots = np.unique(values[~is_blank]) if kind == "number" else np.array([0.0, 1.0])

@@ -11,13 +11,13 @@ from recoverycycle.analysis.risk import cash
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.fitted.draws import Draws
 
-MOST_YEARS = 12  # shown; the tables have all
+MAX_YEARS = 12  # shown; the tables have all
 
 
 def vintages(draws: Draws) -> Plot:
     table = cash.vintages(draws, "year", "quarter")
     figure, (ax,) = plots.panels(1, 4.4)
-    by_year = table[table["age"] <= 4 * MOST_YEARS].groupby("period")
+    by_year = table[table["age"] <= 4 * MAX_YEARS].groupby("period")
     for colour, (year, part) in zip(
         colormaps["viridis"](np.linspace(0, 0.9, len(by_year))), by_year
     ):
@@ -38,7 +38,7 @@ def vintages(draws: Draws) -> Plot:
 
 
 def collections(draws: Draws) -> Plot:
-    table = cash.collections(draws, "year", None)[:MOST_YEARS]
+    table = cash.collections(draws, "year", None)[:MAX_YEARS]
     return _bars(table["period"], table)
 
 

@@ -18,7 +18,7 @@ from recoverycycle.models.parts import default_counts
 from recoverycycle.models.parts.drivers import driver_effects
 from recoverycycle.models.parts.workouts import checks
 
-MOST_LEVELS = 30  # shown for a group
+MAX_LEVELS = 30  # shown for a group
 _TITLES = {"expected_lgd": "Expected LGD", "default_rate": "Rate of default"}
 _LINES = [COLOURS["good"], COLOURS["bad"], "#7a4fa3", "#2e7d32", "#b26a00"]
 
@@ -64,7 +64,7 @@ def default_rates(draws: Draws, cycle: pd.DataFrame) -> Plot:
 
 def levels(table: pd.DataFrame) -> Plot:
     """The largest levels of each of the first groups, in the order of their effects."""
-    largest = list(table.groupby("group").head(MOST_LEVELS).groupby("group"))[:3]
+    largest = list(table.groupby("group").head(MAX_LEVELS).groupby("group"))[:3]
     rows = max(len(part) for _, part in largest) if largest else 1
     figure, axes = plots.panels(max(len(largest), 1), 1.3 + 0.2 * rows)
     for ax, (group, part) in zip(axes, largest):

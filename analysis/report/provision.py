@@ -11,7 +11,7 @@ from recoverycycle.models.fitted.draws import Draws
 
 AGES = {"under 1 year": 1, "1 to 2 years": 2, "2 to 3 years": 3, "3 to 5 years": 5}
 AGES |= {"over 5 years": 1000}
-MOST_SEGMENTS = 12
+MAX_SEGMENTS = 12
 
 
 def provision(draws: Draws) -> dict[str, Any]:
@@ -21,7 +21,7 @@ def provision(draws: Draws) -> dict[str, Any]:
     table = cash.provisions(draws).assign(id=still.ids, age=open_cash.ages, loans=1)
     ways = {"Time in default": pd.cut(table["age"], [0, *AGES.values()], labels=list(AGES))}
     for name, values in still.determinants.items():
-        if len(ways) < 4 and 1 < len(pd.unique(values)) <= MOST_SEGMENTS:
+        if len(ways) < 4 and 1 < len(pd.unique(values)) <= MAX_SEGMENTS:
             ways[f"By {name}"] = pd.Series(observed.labels(values))
     table = table[open_cash.exposure > 0]
     total = table["provision"].sum()

@@ -23,7 +23,7 @@ PD_FLOORS = np.array([0.0005, 0.0005, 0.001, 0.0005])
 MATURITIES = 1.0, 5.0  # years
 SALES = 5.0, 50.0  # millions of euros
 LARGE_SALES = 500.0  # above which a bank may not use its own LGD
-LEAST_MARGIN = 1e-4
+MIN_MARGIN = 1e-4
 LGDS = ["downturn_lgd", "default_weighted_lgd"]
 
 
@@ -51,7 +51,7 @@ def risk_weight(
 
 def estimation_margin(lgd: np.ndarray, confidence: float) -> np.ndarray:
     """What takes a downturn LGD, given by draw, from its mean to its `confidence` quantile."""
-    return np.maximum(np.quantile(lgd, confidence, axis=0) - lgd.mean(0), LEAST_MARGIN)
+    return np.maximum(np.quantile(lgd, confidence, axis=0) - lgd.mean(0), MIN_MARGIN)
 
 
 def own_lgds(
@@ -135,7 +135,7 @@ def of_defaulted(
     names = found.columns[: found.columns.get_loc("expected_recovery")]
     balance = found["balance"]
     doubt = ndtri(confidence) * shared_sd(cash, cash.exposure) / max(balance.sum(), 1e-12)
-    margin_c = max(doubt, LEAST_MARGIN)
+    margin_c = max(doubt, MIN_MARGIN)
     lgd = np.maximum(found["lgd_in_default"] + margin + margin_c, floor)
     weight = 12.5 * (lgd - found["elbe"]).clip(lower=0)
     return found[[*names, "elbe", "lgd_in_default"]].assign(

@@ -21,7 +21,7 @@ from recoverycycle.data.scale import MARGIN
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.intervals import MASS
 from recoverycycle.models.parts.cash import final_recoveries, history, required
-from recoverycycle.models.parts.cash.panel import LEAST_AT_AGE
+from recoverycycle.models.parts.cash.panel import MIN_AT_AGE
 from recoverycycle.models.parts.cash.paths import PATHS_PER_DRAW, OpenCash
 
 BOUNDS = (1 - MASS) / 2, (1 + MASS) / 2
@@ -52,7 +52,7 @@ def forecasts(draws: Draws, quantiles: Sequence[float]) -> pd.DataFrame:
 
 
 def shared_sd(cash: OpenCash, weights: np.ndarray) -> float:
-    """That of the total further cash, from the parameters and the calendar but not from luck."""
+    """The sd of the total further cash, from the parameters and the calendar but not from luck."""
     totals = (cash.paths.further @ weights).reshape(-1, PATHS_PER_DRAW)
     return float(np.sqrt(max(np.cov(totals.T)[0, 1], 0)))
 
@@ -96,7 +96,7 @@ def _downturn(draws: Draws, periods: Sequence[int | str] | None) -> np.ndarray:
             (0, 1)
         )
         steps = pd.DataFrame({"level": level, "open": panel.was_open.sum(0)}).groupby(year).mean()
-        filled = steps[steps["open"] >= min(LEAST_AT_AGE, steps["open"].max())]
+        filled = steps[steps["open"] >= min(MIN_AT_AGE, steps["open"].max())]
         chosen = np.isin(year, filled["level"].nsmallest(2).index)
     return (calendar @ chosen / max(chosen.sum(), 1e-12))[:, None]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from recoverycycle.analysis.forecast.large_books import EXACT_LOANS, LoanLgds
-from recoverycycle.analysis.risk.stress import LEAST_DRAWS, MOST_DRAWS
+from recoverycycle.analysis.risk.stress import MAX_DRAWS, MIN_DRAWS
 from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.reading.curves import Curves
 from recoverycycle.models.fitted.conditions import Book
@@ -16,7 +16,7 @@ from recoverycycle.models.pieces import chunks
 from recoverycycle.models.threads import in_threads
 
 REPAYMENTS = "bullet", "linear", "annuity"
-_MOST_CELLS = 150_000_000  # draws × loans × periods
+_MAX_CELLS = 150_000_000  # draws × loans × periods
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,9 @@ def lgds_ahead(
     draws: Draws, book: Book, paths: Sequence[DriverPath | None], periods: np.ndarray, seed: int
 ) -> LoanLgds:
     """Each loan's expected LGD in each scenario and then period, as `stress` would give it."""
-    most = _MOST_CELLS if len(book) <= EXACT_LOANS else _MOST_CELLS // 10
+    most = _MAX_CELLS if len(book) <= EXACT_LOANS else _MAX_CELLS // 10
     cells = min(len(book), EXACT_LOANS) * len(paths) * len(periods) * draws.effort
-    some = draws.informed.thinned(int(np.clip(most // cells, LEAST_DRAWS, MOST_DRAWS)))
+    some = draws.informed.thinned(int(np.clip(most // cells, MIN_DRAWS, MAX_DRAWS)))
     futures = [future(some, periods, seed, path) for path in paths]
     return LoanLgds(some, book, [[path.at([k])] for path in futures for k in range(len(periods))])
 

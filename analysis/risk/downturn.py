@@ -28,7 +28,7 @@ from recoverycycle.models.threads import in_threads
 FALLBACK_ADD_ON = 0.15
 FALLBACK_CAP = 1.05
 WORST_SEEN = "the worst seen, which need not be an economic downturn"
-_MOST_CELLS = 20_000_000  # draws × loans; a larger book takes fewer draws
+_MAX_CELLS = 20_000_000  # draws × loans; a larger book takes fewer draws
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def named(loans: Loans | Outline, periods: Sequence[int | str] | int | str) -> D
 
 
 def _draws_for(draws: Draws, loans: int = 1) -> Draws:
-    count = int(np.clip(_MOST_CELLS // (loans * draws.effort**2), 100, DRAWS))
+    count = int(np.clip(_MAX_CELLS // (loans * draws.effort**2), 100, DRAWS))
     return (draws.by_regime if draws.has_cycle else draws).thinned(count)
 
 

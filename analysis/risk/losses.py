@@ -24,9 +24,9 @@ from recoverycycle.models.pieces import chunks, in_proportion, spaced
 from recoverycycle.models.progress import tracked
 
 DRAWS = 2000
-_MOST_CELLS = 2_000_000  # scenarios × loans in memory at once
+_MAX_CELLS = 2_000_000  # scenarios × loans in memory at once
 LARGEST = 100  # loans of a large book that are simulated one by one
-LEAST_DEFAULTS = 30  # expected among the others, for their total to be nearly normal
+MIN_DEFAULTS = 30  # expected among the others, for their total to be nearly normal
 # Given some scenarios, their conditions and some loans: each one's chance of default, as (variant,
 # scenario, loan). The variants share their random numbers.
 Chance = Callable[[np.ndarray, Conditions, np.ndarray], np.ndarray]
@@ -112,7 +112,7 @@ def _split(
     under = [option.mapped(itemgetter(rows)) for option in options]
     chances = (chance(rows, under[0], small) * np.ones(len(small))).mean((0, 1))
     at_risk = exposure[small] * chances
-    if len(small) < 3 * size or at_risk.sum() ** 2 <= LEAST_DEFAULTS * at_risk @ exposure[small]:
+    if len(small) < 3 * size or at_risk.sum() ** 2 <= MIN_DEFAULTS * at_risk @ exposure[small]:
         return np.arange(len(book)), small[:0], exposure[:0]
     mean = _mean_losses(draws.take(rows), book, small, rows, under, chance).mean((0, 1))
     order = mean.argsort(kind="stable")
@@ -150,7 +150,7 @@ def _totals(
     large, sample, behind = _split(draws, book, exposure, options, chance)
     loans = np.r_[large, sample]
     scenario = np.arange(len(options[0].weight)).reshape(-1, len(draws)).T
-    pieces = chunks(scenario.shape[1], max(1, _MOST_CELLS // (len(loans) * draws.effort)))
+    pieces = chunks(scenario.shape[1], max(1, _MAX_CELLS // (len(loans) * draws.effort)))
     steps = list(itertools.product(range(len(draws)), pieces))
     totals = []
     for d, piece in tracked(steps, len(steps), "Scenarios"):

@@ -39,7 +39,7 @@ def labels(values: np.ndarray) -> np.ndarray:
 
 
 def segments(loans: Loans, by: str | None) -> np.ndarray | None:
-    """Those of the training loans, if `by` is one of their determinants."""
+    """The training loans' segments, if `by` is one of their determinants."""
     known = {fold(name): values for name, values in loans.determinants.items()}
     return labels(known[fold(by)]) if by and fold(by) in known else None
 

@@ -21,9 +21,9 @@ from recoverycycle.models.progress import tracked
 
 WEIGHTED = "weighted"
 ByDraw = dict[str, np.ndarray]  # each figure, with a value for each draw's path
-LEAST_DRAWS = 400
-MOST_DRAWS = 4000
-_MOST_CELLS = 10_000_000  # draws × loans; a larger book takes fewer draws
+MIN_DRAWS = 400
+MAX_DRAWS = 4000
+_MAX_CELLS = 10_000_000  # draws × loans; a larger book takes fewer draws
 _MARGIN = 0.1  # sds by which a driver may pass its history unremarked
 _BASELINE = re.compile("base|central", re.IGNORECASE)
 _SEVERE = re.compile("severe|adverse|stress|down|worst|pessimist|recession|crisis", re.IGNORECASE)
@@ -69,7 +69,7 @@ def stress(
     seed: int,
 ) -> pd.DataFrame:
     """In each period the same book defaults, or if `performing`, is at risk of it."""
-    count = np.clip(_MOST_CELLS // (len(book) * draws.effort), LEAST_DRAWS, MOST_DRAWS)
+    count = np.clip(_MAX_CELLS // (len(book) * draws.effort), MIN_DRAWS, MAX_DRAWS)
     some = draws.informed.thinned(int(count))
     found: dict[tuple[str, int], ByDraw] = {}
     for name, scenario in scenarios.items():

@@ -15,7 +15,7 @@ from recoverycycle.models.pieces import chunks, spaced
 
 # No recovery, ten bins of partial recovery, and full recovery, on the probit scale.
 EDGES = np.r_[-1e3, ndtri(np.r_[MARGIN, np.arange(1, 10) / 10, 1 - MARGIN]), 1e3]
-MOST_LOANS = 10_000
+MAX_LOANS = 10_000
 HIGH_K = 0.7
 
 
@@ -87,7 +87,7 @@ def compare(fits: dict[str, Draws]) -> Comparison:
             )
     if not len(a):
         raise InputError("No loan has closed, so none can be scored. Compare the fits' checks().")
-    rows = spaced(len(a), MOST_LOANS)
+    rows = spaced(len(a), MAX_LOANS)
     scale = len(a) / len(rows)
     scores = {
         name: leave_one_out(draws, np.flatnonzero(draws.loans.observed)[rows])

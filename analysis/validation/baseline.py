@@ -12,12 +12,12 @@ from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 
 # A larger book is sampled. Downturn estimates cost some ten times as much as expected ones.
-MOST_LOANS = {"expected": 20_000, "downturn": 3_000}
+MAX_LOANS = {"expected": 20_000, "downturn": 3_000}
 
 
 def sample(loans: int, estimate: str) -> np.ndarray:
     """Rows at random, and the same on every run. Even steps could follow a pattern in the file."""
-    return np.sort(np.random.default_rng(0).permutation(loans)[: MOST_LOANS[estimate]])
+    return np.sort(np.random.default_rng(0).permutation(loans)[: MAX_LOANS[estimate]])
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Baseline:
     def of(cls, draws: Draws) -> "Baseline":
         loans = draws.as_read if len(draws.as_read) else draws.completed
         estimates = {}
-        for kind in MOST_LOANS if loans.has_periods else ["expected"]:
+        for kind in MAX_LOANS if loans.has_periods else ["expected"]:
             rows = sample(len(loans), kind)
             chosen = model.downturn_of(draws, kind, None)
             estimated = model.undated_lgd(draws, Book.of(loans)[rows], chosen)

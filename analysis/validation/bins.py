@@ -8,8 +8,8 @@ import pandas as pd
 
 from recoverycycle.data.formulas.design import MISSING_LEVEL
 
-LEAST_IN_BIN = 10
-MOST_BINS = 10  # for a number
+MIN_IN_BIN = 10
+MAX_BINS = 10  # for a number
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,18 @@ class Bins:
         start = 0
         for edge in _near_deciles(known) if edges is None else edges:
             below = int(np.searchsorted(known, edge))
-            if min(below - start, len(known) - below) >= LEAST_IN_BIN:
+            if min(below - start, len(known) - below) >= MIN_IN_BIN:
                 kept.append(edge)
                 start = below
-        blanks_apart = min(len(values) - len(known), len(known)) >= LEAST_IN_BIN
+        blanks_apart = min(len(values) - len(known), len(known)) >= MIN_IN_BIN
         return cls(kept, [], len(kept) + 1 if blanks_apart else 0, [])._filled(values)
 
     @classmethod
     def of_categories(cls, values: np.ndarray) -> "Bins":
         """Rare categories share a bin, with the smallest of the others if they are still few."""
         sizes = _labelled(values).value_counts().sort_index()
-        common = sizes[sizes >= LEAST_IN_BIN]
-        rare_apart = len(values) - common.sum() >= LEAST_IN_BIN or common.empty
+        common = sizes[sizes >= MIN_IN_BIN]
+        rare_apart = len(values) - common.sum() >= MIN_IN_BIN or common.empty
         rest = len(common) if rare_apart else int(common.argmin())
         return cls(None, list(common.index), rest, [])._filled(values)
 
@@ -53,7 +53,7 @@ class Bins:
             return self
         seen = {str(level).casefold() for level in pd.unique(known)}
         new = [v for v in pd.unique(values) if isinstance(v, str) and v.casefold() not in seen]
-        new = new[:MOST_BINS]
+        new = new[:MAX_BINS]
         return Bins(None, new + self.levels, len(new) + self.rest, [0] * len(new) + self.counts)
 
     def count(self, values: np.ndarray) -> np.ndarray:
@@ -86,8 +86,8 @@ def _labelled(values: np.ndarray) -> pd.Series:
 def _near_deciles(ordered: np.ndarray) -> list[float]:
     """Round numbers in the gaps between distinct values. A flag has one gap, so one edge."""
     gaps = np.flatnonzero(np.diff(ordered)) + 1  # how many values lie below each
-    if len(gaps) >= MOST_BINS:
-        deciles = len(ordered) * np.arange(1, MOST_BINS) / MOST_BINS
+    if len(gaps) >= MAX_BINS:
+        deciles = len(ordered) * np.arange(1, MAX_BINS) / MAX_BINS
         gaps = np.unique([gaps[np.abs(gaps - decile).argmin()] for decile in deciles])
     edges = (_round_edge(ordered, int(gap)) for gap in gaps)
     return sorted({edge for edge in edges if edge is not None})

@@ -12,8 +12,8 @@ from recoverycycle.data.outline import Outline
 from recoverycycle.data.reading.outcomes import OPEN, UNSCORABLE, NewOutcomes
 from recoverycycle.data.table import listed
 
-LEAST_LOANS = 50
-LEAST_IN_GROUP = 20  # for the t-test of a class, a period or a segment to raise a finding
+MIN_LOANS = 50
+MIN_IN_GROUP = 20  # for the t-test of a class, a period or a segment to raise a finding
 NOTABLE_PSI = 0.1
 
 
@@ -100,10 +100,10 @@ def _sample(outcomes: NewOutcomes, loans: Loans | Outline) -> Iterator[Finding]:
     elif not outcomes.dated:
         text = "The fit has no periods, so nothing shows that these loans are new to it."
         yield remark("outcomes_undated", text)
-    if len(outcomes) < LEAST_LOANS:
+    if len(outcomes) < MIN_LOANS:
         yield _found(
             "few_outcomes",
-            f"Only {len(outcomes)} loan(s) were tested. With fewer than {LEAST_LOANS} the p-values "
+            f"Only {len(outcomes)} loan(s) were tested. With fewer than {MIN_LOANS} the p-values "
             "are rough, and a large error can go unseen. Pool several periods.",
         )
     if outcomes.as_of is not None:
@@ -137,7 +137,7 @@ def _groups(tables: Tables) -> Iterator[Finding]:
     """An average can hide errors that cancel. Bonferroni's correction allows for the many tests."""
     for table in (tables.classes, tables.periods, tables.segments):
         key = table.columns[0]
-        tested = table[table["loans"] >= LEAST_IN_GROUP]
+        tested = table[table["loans"] >= MIN_IN_GROUP]
         tested = tested.dropna(subset="p_value")
         low = tested[tested["p_value"] * len(tested) < LEVEL]
         if len(low) and (table["loans"] < tables.book["loans"][0]).all():

@@ -21,9 +21,9 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.pieces import chunks
 
-LEAST_SCENARIOS = 1_000
-MOST_SCENARIOS = 4_000
-_MOST_CELLS = 20_000_000  # scenarios × loans; a larger book takes fewer scenarios
+MIN_SCENARIOS = 1_000
+MAX_SCENARIOS = 4_000
+_MAX_CELLS = 20_000_000  # scenarios × loans; a larger book takes fewer scenarios
 _IN_CACHE = 32_000
 
 
@@ -99,7 +99,7 @@ def replicates(
     rng: np.random.Generator,
 ) -> Replicates:
     """A scenario's loans share a draw and a path of conditions. `weights` is (loan, group)."""
-    count = int(np.clip(_MOST_CELLS // len(book), LEAST_SCENARIOS, MOST_SCENARIOS))
+    count = int(np.clip(_MAX_CELLS // len(book), MIN_SCENARIOS, MAX_SCENARIOS))
     some = draws.informed.thinned(count)
     some = some.take(np.arange(count) % len(some))
     periods = np.unique(position)

@@ -10,7 +10,7 @@ from recoverycycle.analysis.validation.findings import NOTABLE_PSI
 from recoverycycle.analysis.validation.tables import Tables
 from recoverycycle.data.errors import InputError
 
-MOST_ROWS = 25
+MAX_ROWS = 25
 LABEL_WIDTH = 36
 
 
@@ -23,10 +23,10 @@ def _averages(table: pd.DataFrame) -> Plot:
         raise InputError(f"There are no {key}s to plot. {remedy}")
     groups = table[key].nunique()
     parts = [
-        (weighting, part.iloc[np.sort(np.argsort(-part["loans"].to_numpy())[:MOST_ROWS])])
+        (weighting, part.iloc[np.sort(np.argsort(-part["loans"].to_numpy())[:MAX_ROWS])])
         for weighting, part in table.groupby("weighting", sort=False)
     ]
-    height = 1.5 + 0.27 * min(groups, MOST_ROWS)
+    height = 1.5 + 0.27 * min(groups, MAX_ROWS)
     figure, axes = panels(len(parts), height, sharex=True, sharey=True)
     for ax, (weighting, part) in zip(axes, parts):
         at = np.arange(len(part))
@@ -38,8 +38,8 @@ def _averages(table: pd.DataFrame) -> Plot:
         ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter(PercentFormatter(1))
     plots.rows_axis(axes[0], parts[0][1][key], LABEL_WIDTH)
-    if groups > MOST_ROWS:
-        axes[0].set_title(f"The {MOST_ROWS} largest of {groups}", loc="left")
+    if groups > MAX_ROWS:
+        axes[0].set_title(f"The {MAX_ROWS} largest of {groups}", loc="left")
     plots.legend_below(axes[0])
     return figure
 
@@ -68,7 +68,7 @@ def _pit(table: pd.DataFrame) -> Plot:
 
 
 def _stability(table: pd.DataFrame) -> Plot:
-    largest = table.sort_values("psi", ascending=False).head(MOST_ROWS)
+    largest = table.sort_values("psi", ascending=False).head(MAX_ROWS)
     figure, (ax,) = panels(height=1.1 + 0.27 * len(largest))
     ax.barh(np.arange(len(largest)), largest["psi"], 0.6, color=BLUE)
     ax.axvline(NOTABLE_PSI, color=RED, ls="--", lw=1)

@@ -49,7 +49,7 @@ def flags(names: Iterable[str]) -> str:
 
 def group_of(kind: type, *, leave: Container[str] = (), required: bool = False) -> Group:
     """The options of a Python call, with their own documentation as help."""
-    group = {}
+    group: Group = {}
     for field, text in documented(kind).items():
         text = re.sub(r"(?<!`)`(\w+)`", lambda name: _flag(name[1]), " ".join(text.split()))
         text = text.replace("``", "'") + " As A,B,C." * (field.name in _LISTS)

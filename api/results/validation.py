@@ -117,7 +117,7 @@ def _file_hash(source: Source, table: Table) -> str:
 
 
 def _figures(found: tables.Tables) -> dict[str, float | None]:
-    """Those of the whole book, by count."""
+    """The figures of the whole book, by count."""
     figures = {
         **found.book.loc[0, "estimated_lgd":"predictive_p_value"],
         **found.discrimination.iloc[0],

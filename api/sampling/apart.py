@@ -13,7 +13,7 @@ from recoverycycle.api.sampling.posteriors import as_dataset
 from recoverycycle.custom_steps.compiled.graph import Flattened
 from recoverycycle.custom_steps.compiled.posterior import Density
 from recoverycycle.custom_steps.gradient import GradientStep
-from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
+from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_factor
 from recoverycycle.data.errors import InputError
 
 TUNE = 200
@@ -41,15 +41,15 @@ class _ApartSampler:
             scales = np.minimum(axis_scales(density, mode, scales), 1)
             mode = climb(density, mode, np.diag(scales))[0]
         self.mode = mode
-        self.root = covariance_root(density, mode, scales, rng)
+        self.factor = covariance_factor(density, mode, scales, rng)
 
     def _chain(self, draws: int, thin: int, target_accept: float) -> Iterator[tuple[Any, bool]]:
         """Each draw's position, and whether it diverged."""
         step = GradientStep(
-            self.graph, self.density, self.root, target_accept=target_accept, thin=thin
+            self.graph, self.density, self.factor, target_accept=target_accept, thin=thin
         )
         step.set_rng(self.rng)
-        point = step.as_point(self.mode + self.root @ self.rng.standard_normal(self.mode.size))
+        point = step.as_point(self.mode + self.factor @ self.rng.standard_normal(self.mode.size))
         for i in range(-TUNE, draws):
             step.tune = i < 0
             point, (stats,) = step.step(point)

@@ -38,7 +38,7 @@ class Chains:
     interrupted: bool = False
 
     def extended(self, later: "Chains") -> "Chains":
-        """These, thinned to make room for all of `later`."""
+        """These chains, thinned to make room for all of `later`."""
         draws = self.positions.shape[1]
         kept = spaced(draws, draws - later.positions.shape[1])
 

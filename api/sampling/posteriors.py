@@ -11,23 +11,26 @@ from recoverycycle.api.sampling.chains import Chains
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, batched
 from recoverycycle.data.errors import InputError
 from recoverycycle.models.declaration import prior_blocks
-from recoverycycle.models.dependencies.pymc import replace_vars_in_graphs
+from recoverycycle.models.dependencies.pymc import copied, replace_vars_in_graphs
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.graphs import trial_values
 from recoverycycle.models.roles import likelihood_of, move_aside
 
 
-def free_standard_names(model: pm.Model) -> None:
-    """Rename any variable that has a parameter's name and another meaning.
+def with_standard_names(model: pm.Model) -> pm.Model:
+    """The model, or a copy in which no variable has a parameter's name and another meaning.
 
     In a fit's draws the standard names keep their standard meaning. PyMC's tools match draws to
     variables by name, and would silently take the one for the other.
     """
-    for name, parameter in likelihood_of(model).parameters.items():
-        variable = model.named_vars.get(name)
-        is_drawn = variable in model.free_RVs or variable in model.deterministics
-        if is_drawn and variable is not parameter and not _are_equal(model, variable, parameter):
+    given = model
+    for name, parameter in likelihood_of(given).parameters.items():
+        variable = given.named_vars.get(name)
+        is_drawn = variable in given.free_RVs or variable in given.deterministics
+        if is_drawn and variable is not parameter and not _are_equal(given, variable, parameter):
+            model = copied(given) if model is given else model
             move_aside(model, name)
+    return model
 
 
 def _are_equal(model: pm.Model, first: Tensor, second: Tensor) -> bool:

@@ -28,7 +28,7 @@ from recoverycycle.models.levels import SMALL
 from recoverycycle.models.pieces import spaced
 from recoverycycle.models.progress import Progress
 
-MOST_JUDGED = 100  # small levels of groups whose convergence is checked
+MAX_JUDGED = 100  # small levels of groups whose convergence is checked
 LARGE = 5_000, 20_000  # loans; beyond each, draws are dearer and the chains start shorter
 
 
@@ -186,7 +186,7 @@ class _Run:
         names = [str(name) for name in posterior.data_vars if name not in skipped]
         judged = posterior
         if SMALL in self.kept:
-            judged = posterior.isel(small_level=spaced(posterior.sizes["small_level"], MOST_JUDGED))
+            judged = posterior.isel(small_level=spaced(posterior.sizes["small_level"], MAX_JUDGED))
         return _Judged(chains, posterior, diagnose(judged, names, chains.stats["diverging"]))
 
     def _first_effort(self) -> Effort:
@@ -278,19 +278,19 @@ class _Run:
         sampler = self.sampler
         tune = self.effort.tune
         draws = self.effort.draws
-        root = None
+        factor = None
         with self._timed():
             if plan.surrogate != last.surrogate:
                 starts = sampler.dispersed(self.effort.chains, self.rng)
             else:
                 positions = sampler.facing_the_modes(so_far.chains.positions)
-                plan, root = sampler.metric_from(positions, plan)
+                plan, factor = sampler.metric_from(positions, plan)
                 starts = positions[:, -1]
         if plan.extends:
-            tune = 20 + (50 if root is not None else tune // 2) // last.thin
+            tune = 20 + (50 if factor is not None else tune // 2) // last.thin
             draws -= draws * last.thin // plan.thin
         small = so_far.chains.discrete[SMALL][:, -1] if SMALL in self.kept else None
-        more = self._draw(plan.title, sampler.steps(plan, root), starts, tune, draws, small)
+        more = self._draw(plan.title, sampler.steps(plan, factor), starts, tune, draws, small)
         if more.interrupted:
             raise KeyboardInterrupt
         return plan, self._judged(so_far.chains.extended(more) if plan.extends else more)

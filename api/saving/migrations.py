@@ -14,7 +14,7 @@ from recoverycycle.models.parts.drivers import standardised
 
 
 def _from_format_1(about: About, groups: Groups) -> None:
-    """It had no identifiers, and its notes were plain text. Other new fields have defaults."""
+    """Format 1 had no identifiers, and its notes were plain text. Other new fields have defaults."""
     about["ids"] = None
     about["findings"] = [
         asdict(caution("sampling_note", text)) for text in about["summary"]["notes"]
@@ -71,7 +71,7 @@ def _workouts_from_format_2(about: About, groups: Groups) -> None:
 
 
 def _from_format_3(about: About, groups: Groups) -> None:
-    """It did not list its parts. Those that only set priors have left no trace, and need none."""
+    """Format 3 listed no parts. Those that only set priors have left no trace, and need none."""
     structure = about["structure"]
     options = about["account"]["options"]
     posterior = groups["posterior"]

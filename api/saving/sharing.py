@@ -17,12 +17,12 @@ from recoverycycle.data.findings import Finding, caution, warn
 from recoverycycle.data.formulas.design import Design
 from recoverycycle.data.formulas.terms import Factor
 from recoverycycle.data.loans import Account, Loans
-from recoverycycle.data.outline import LEAST_KEPT, Outline
+from recoverycycle.data.outline import MIN_KEPT, Outline
 from recoverycycle.data.table import fold, listed
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import DIMS
 
-_MOST_GROUPS = 50
+_MAX_GROUPS = 50
 
 
 def without_loans(
@@ -32,8 +32,8 @@ def without_loans(
     if isinstance(loans, Outline):
         return record
     loans = draws.loans
-    if len(loans) < LEAST_KEPT:
-        raise InputError(f"A fit of fewer than {LEAST_KEPT} loans cannot be saved without them.")
+    if len(loans) < MIN_KEPT:
+        raise InputError(f"A fit of fewer than {MIN_KEPT} loans cannot be saved without them.")
     warn(_traces(loans))
     posterior = record.groups["posterior"]
     dropped = [str(name) for name in posterior if _runs_over_loans(posterior[name], len(loans))]
@@ -74,7 +74,7 @@ def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
 
 def _shareable(design: Design) -> Design:
     """Without the levels of groups that have few loans. Those then count as new."""
-    return replace(design, levels=[level for level in design.levels if level[2] >= LEAST_KEPT])
+    return replace(design, levels=[level for level in design.levels if level[2] >= MIN_KEPT])
 
 
 def _outline(draws: Draws, baseline: Baseline) -> Outline:
@@ -102,7 +102,7 @@ def _outline(draws: Draws, baseline: Baseline) -> Outline:
         has_none=loans.has_none,
         has_full=loans.has_full,
         mean_lgd=loans.mean_lgd,
-        ranges=np.array([ordered[:LEAST_KEPT].mean(0), ordered[-LEAST_KEPT:].mean(0)]),
+        ranges=np.array([ordered[:MIN_KEPT].mean(0), ordered[-MIN_KEPT:].mean(0)]),
         typical_values=typical,
         described=draws.as_read.summary() | quoting_cells,
         kept={**draws.kept, **for_risk_figures},
@@ -114,20 +114,20 @@ def _typical(values: np.ndarray) -> list[Any]:
     known = values[~pd.isna(values)]
     if values.dtype == object:
         return sorted(set(known))
-    groups = min(len(known) // LEAST_KEPT, _MOST_GROUPS)
+    groups = min(len(known) // MIN_KEPT, _MAX_GROUPS)
     return [group.mean() for group in np.array_split(np.sort(known), groups)] if groups else []
 
 
 def _lost(loans: Loans) -> dict[str, Any]:
     everyone = np.ones(len(loans), dtype=bool)
-    lost = {"": {observed.ALL: observed.of_members(loans, everyone, LEAST_KEPT)}}
+    lost = {"": {observed.ALL: observed.of_members(loans, everyone, MIN_KEPT)}}
     for name, values in loans.determinants.items():
         if len(pd.unique(values)) <= limits.LEVELS:
             segment = observed.labels(values)
             sizes = pd.Series(segment).value_counts()
             lost[fold(name)] = {
-                label: observed.of_members(loans, segment == label, LEAST_KEPT)
-                for label in sizes.index[sizes >= LEAST_KEPT]
+                label: observed.of_members(loans, segment == label, MIN_KEPT)
+                for label in sizes.index[sizes >= MIN_KEPT]
             }
     return lost
 
@@ -136,16 +136,16 @@ def _traces(loans: Loans) -> Iterator[Finding]:
     """Forecasts need the design as it is, and some designs tell of a few loans."""
     design = loans.design
     holders = len(loans) * np.minimum(design.means, 1 - np.array(design.means))
-    is_rare = np.array(design.binary, dtype=bool) & (holders.round() < LEAST_KEPT)
+    is_rare = np.array(design.binary, dtype=bool) & (holders.round() < MIN_KEPT)
     rare = np.array(design.names)[is_rare].tolist()
     for name, values in loans.determinants.items():
         if design.kinds[name] == "category":
             sizes = pd.Series(values).value_counts()
-            unlisted = (v for v in sizes.index[sizes < LEAST_KEPT] if not any(v in r for r in rare))
+            unlisted = (v for v in sizes.index[sizes < MIN_KEPT] if not any(v in r for r in rare))
             rare += [f"{name}[{level}]" for level in unlisted]
     if rare:
         message = (
-            f"Fewer than {LEAST_KEPT} loans have {listed(rare)}. The file keeps each such name "
+            f"Fewer than {MIN_KEPT} loans have {listed(rare)}. The file keeps each such name "
             "and coefficient, which forecasts need. To leave them out, merge rare categories and "
             "fit again."
         )

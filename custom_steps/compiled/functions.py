@@ -72,7 +72,7 @@ def pieces(position: Tensor, values: Shapes) -> dict[Tensor, Tensor]:
 
 
 def frozen(graphs: list[Tensor]) -> list[Tensor]:
-    """With each shared variable as a constant."""
+    """The graphs with each shared variable as a constant."""
     fixed = {v: pt.constant(v.get_value(), dtype=v.dtype) for v in shared_inputs(graphs)}
     return clone_replace(graphs, fixed, rebuild_strict=False)
 

@@ -82,7 +82,7 @@ class Flattened:
         return dict(zip(self.values, self.shapes))
 
     def _holding(self, graphs: list[Tensor]) -> list[Tensor]:
-        """With any discrete variables of the user's at their starting values."""
+        """The graphs with any discrete variables of the user's at their starting values."""
         fixed = {value: pt.constant(held, dtype=value.dtype) for value, held in self.held.items()}
         return clone_replace(graphs, fixed, rebuild_strict=False) if fixed else graphs
 
@@ -131,7 +131,7 @@ class Flattened:
 
 
 class Graph(Flattened):
-    """The same for a model with a `recovery_likelihood`."""
+    """The flattened variables of a model with a `recovery_likelihood`."""
 
     def __init__(self, model: pm.Model) -> None:
         self.likelihood = likelihood = likelihood_of(model)
@@ -159,7 +159,7 @@ class Graph(Flattened):
 
     @cached_property
     def flat_parameters(self) -> Tensor:
-        """The same, as a graph of the value variables."""
+        """The kernel's parameter vector, as a graph of the value variables."""
         return self.model.replace_rvs_by_values([self.packed])[0]
 
     def coordinates_of(self, chosen: Callable[[Tensor], bool]) -> np.ndarray:

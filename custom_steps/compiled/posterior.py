@@ -148,7 +148,7 @@ class Summed(NamedTuple):
 
 
 class Posterior(Density):
-    """That of a model with a `recovery_likelihood`, with its states and labels summed out."""
+    """The log posterior of a recovery model, with its states and labels summed out."""
 
     kernel: Any = staticmethod(log_likelihood)
     _kept: tuple[Summed, ...] = ()
@@ -204,7 +204,13 @@ class Posterior(Density):
 
     def value(self, position: np.ndarray) -> float:
         """The log posterior with no state held, without the cost of its gradient."""
-        return self.summed(self.parameters(position)).total + self.prior(position)[0]
+        value = self.summed(self.parameters(position)).total + self.log_prior(position)
+        return value if np.isfinite(value) else -np.inf
+
+    def log_prior(self, position: np.ndarray) -> float:
+        """-inf where its gradient is not finite, as for the gradient step."""
+        value, gradient = self.prior(position)
+        return value if np.isfinite(value + gradient.sum()) else -np.inf
 
     def prior(
         self, position: np.ndarray, pull: np.ndarray | None = None

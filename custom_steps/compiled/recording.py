@@ -7,7 +7,7 @@ import numpy as np
 
 from recoverycycle.custom_steps.compiled import tape
 
-MOST_OPERANDS = 10_000_000  # beyond this, code compiled for the model is the faster
+MAX_OPERANDS = 10_000_000  # beyond this, code compiled for the model is the faster
 
 
 class Untraceable(Exception):
@@ -57,7 +57,7 @@ class Recorder:
 
     def _list(self, slots: np.ndarray) -> int:
         self._listed += slots.size
-        if self._listed > MOST_OPERANDS:
+        if self._listed > MAX_OPERANDS:
             raise Untraceable("too large")
         self._lists.append(slots.flatten())
         return self._listed - slots.size
@@ -68,7 +68,7 @@ class Recorder:
         shape, terms = operands[0].shape, 1
         if operation in (tape.DOT, tape.WEIGHTED_SUM):
             shape, terms = shape[:-1], shape[-1]
-        if operands[0].size > MOST_OPERANDS:
+        if operands[0].size > MAX_OPERANDS:
             raise Untraceable("too large")
         key = (operation, terms, shape, *(slots.tobytes() for slots in operands))
         if key not in self._repeats:

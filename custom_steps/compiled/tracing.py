@@ -41,7 +41,7 @@ _SAME = {"Marker", "ViewOp", "DeepCopyOp", "ScalarFromTensor", "TensorFromScalar
 _SELECTING = {"DimShuffle", "Reshape", "Split", "ExtractDiag", "Repeat"}
 _SELECTING |= {"Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1"}
 _UPDATING = {"IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"}
-_MOST_PROBES = 3000
+_MAX_PROBES = 3000
 
 
 def _scalar_rules(r: Recorder) -> dict[str, Rule]:
@@ -189,7 +189,7 @@ class _Tracer:
     def _incremented(self, node: Any, inputs: list[Value]) -> Traced:
         """Each element of the increment is tried alone, to see where it goes."""
         base, increment, *indices = inputs
-        if np.prod(increment.shape) > _MOST_PROBES or any(isinstance(i, Traced) for i in indices):
+        if np.prod(increment.shape) > _MAX_PROBES or any(isinstance(i, Traced) for i in indices):
             raise Untraceable("IncSubtensor")
         total, added = self.recorder.slots(base).copy(), self.recorder.slots(increment)
         for place in np.ndindex(added.shape):

@@ -13,7 +13,7 @@ def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     return (vectors * np.maximum(values, 1e-12) ** exponent) @ vectors.T
 
 
-def refined_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+def refined_factor(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> np.ndarray:
     """A better square root of the metric, from draws and their gradients.
 
     For a Gaussian, the draws' covariance is the inverse of the gradients'. The geometric mean of
@@ -21,17 +21,17 @@ def refined_root(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray)
     a skewed posterior.
     """
     count, size = positions.shape
-    white = np.linalg.solve(root, (positions - positions.mean(0)).T).T
-    forces = (gradients - gradients.mean(0)) @ root
+    white = np.linalg.solve(factor, (positions - positions.mean(0)).T).T
+    forces = (gradients - gradients.mean(0)) @ factor
     spread, stiffness = (a.T @ a + (5 + 0.1 * size) * np.eye(size) for a in (white, forces))
     half, inverse_half = _power(stiffness, 0.5), _power(stiffness, -0.5)
-    return root @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
+    return factor @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
 
 
-def misfit(root: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
-    """The Fisher divergence of the draws' distribution from the Gaussian that `root` describes."""
-    white = np.linalg.solve(root, (positions - positions.mean(0)).T).T
-    return float(((white + gradients @ root) ** 2).sum(1).mean())
+def misfit(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
+    """The Fisher divergence of the draws from the Gaussian with this covariance factor."""
+    white = np.linalg.solve(factor, (positions - positions.mean(0)).T).T
+    return float(((white + gradients @ factor) ** 2).sum(1).mean())
 
 
 class Adaptation:
@@ -43,25 +43,25 @@ class Adaptation:
 
     def __init__(
         self,
-        root: np.ndarray,
+        factor: np.ndarray,
         target_accept: float,
         keep_metric: bool,
         limits: Sequence[np.ndarray],
     ) -> None:
         self.limits = limits
-        self._set_root(root)
+        self._set_factor(factor)
         self.target_accept, self.keep_metric = target_accept, keep_metric
-        self.log_step = self.log_average = math.log(0.6 * len(root) ** -0.25)
+        self.log_step = self.log_average = math.log(0.6 * len(factor) ** -0.25)
         self.count = self.since_update = 0
         self.next_update = FIRST_WINDOW
         self.positions: list[np.ndarray] = []
         self.gradients: list[np.ndarray] = []
 
-    def _set_root(self, root: np.ndarray) -> None:
+    def _set_factor(self, factor: np.ndarray) -> None:
         for row in self.limits:
-            if (sd := np.linalg.norm(white := row @ root)) > 1:
-                root = root - np.outer(root @ white, white) * (1 - 1 / sd) / sd**2
-        self.root, self.root_t = np.ascontiguousarray(root), np.ascontiguousarray(root.T)
+            if (sd := np.linalg.norm(white := row @ factor)) > 1:
+                factor = factor - np.outer(factor @ white, white) * (1 - 1 / sd) / sd**2
+        self.factor, self.factor_t = np.ascontiguousarray(factor), np.ascontiguousarray(factor.T)
 
     def step_size(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.log_average)
@@ -77,9 +77,9 @@ class Adaptation:
         self.gradients.append(gradient.copy())
         if self.count == self.next_update:
             recent = slice(self.count // 4, None)
-            self._set_root(
-                refined_root(
-                    self.root, np.array(self.positions[recent]), np.array(self.gradients[recent])
+            self._set_factor(
+                refined_factor(
+                    self.factor, np.array(self.positions[recent]), np.array(self.gradients[recent])
                 )
             )
             self.next_update *= 2

@@ -1,8 +1,7 @@
 """One transition of the No-U-Turn sampler, with multinomial selection, in compiled code.
 
-Momentum lives in whitened coordinates: a step moves the position by `root @ momentum`, where `root
-@ root.T` approximates the posterior covariance. Loops are written out because array expressions are
-slow to compile.
+Momentum is whitened: a step moves the position by `factor @ momentum`, where `factor @ factor.T` is
+near the posterior covariance. Loops are written out because array expressions are slow to compile.
 """
 
 import math
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from recoverycycle.custom_steps.geometry.bends import Bends, bent_density
+from recoverycycle.custom_steps.geometry.transport import TransportMap, pulled_back
 from recoverycycle.models.dependencies.numba import INLINED, cached
 from recoverycycle.models.kernel.special import FAST
 
@@ -85,7 +84,7 @@ def _join_turned(
     second_sum: np.ndarray,
     spare: np.ndarray,
 ) -> bool:
-    """The same for two stretches joined, whose four `ends` are in order.
+    """Whether two stretches, joined, have begun to double back. Their four `ends` are in order.
 
     Each is also tried with the other's nearest point. On a round posterior, the whole may have
     turned so far that it points forwards again.
@@ -106,20 +105,20 @@ def _join_turned(
 @cached(fastmath=False, error_model="numpy")
 def transition(
     target: Any,
-    bends: Bends,
+    transport: TransportMap,
     bent: np.ndarray,
     landed: np.ndarray,
     position: np.ndarray,
     gradient: np.ndarray,
     logp: float,
-    root: np.ndarray,
-    root_t: np.ndarray,
+    factor: np.ndarray,
+    factor_t: np.ndarray,
     step_size: float,
     rng: np.random.Generator,
 ) -> tuple[float, float, int, int, bool, float]:
     """Move `position`, which is in straight coordinates, and its `gradient` in place.
 
-    `bent` is the workspace of `bends`, and `landed` keeps its first row for the point chosen.
+    `bent` is the workspace of `transport`, and `landed` keeps its first row for the point chosen.
 
     Returns the new log density, the mean acceptance, the leapfrog steps, the depth, whether the
     trajectory diverged, and the starting energy.
@@ -146,7 +145,7 @@ def transition(
     for side in range(2):
         _copy(position, ends[side, POSITION])
         _copy(tree_sum, ends[side, MOMENTUM])
-        _apply(root_t, gradient, ends[side, FORCE])
+        _apply(factor_t, gradient, ends[side, FORCE])
     energy = 0.5 * _dot(tree_sum, tree_sum) - logp
 
     tree_weight, accepted, steps, depth, diverged, stop = 0.0, 0.0, 0, 0, False, False
@@ -167,10 +166,10 @@ def transition(
             for height in range(opened):
                 _copy(p, marks[2, height])
             _add(0.5 * h, force, p)
-            _apply(root, p, spare)
+            _apply(factor, p, spare)
             _add(h, spare, q)
-            here = bent_density(target, bends, q, g, bent)
-            _apply(root_t, g, force)
+            here = pulled_back(target, transport, q, g, bent)
+            _apply(factor_t, g, force)
             _add(0.5 * h, force, p)
             steps += 1
             weight = energy - (0.5 * _dot(p, p) - here)

@@ -10,34 +10,34 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import ndtri
 
 from recoverycycle.custom_steps.compiled.posterior import Posterior
-from recoverycycle.custom_steps.geometry.bends import GRID, SPACING, Bends, BentDensity
+from recoverycycle.custom_steps.geometry.transport import GRID, SPACING, PulledBack, TransportMap
 from recoverycycle.custom_steps.modes.curvature import Density
 from recoverycycle.custom_steps.modes.survey import Mode
 
-MOST_TAILS = 6
+MAX_TAILS = 6
 ODD_RIDGE, ODD_TAIL = 0.1, 0.8  # the least `_oddness` that is worth a bend
 PROBE = 2.5  # sds
 TRUSTED = 3.5  # sds; further out a bend runs on straight
 DEPTH = 11.0  # log units to descend, which is about 4.7 sds
 
 
-def fit_bends(
+def fit_transport(
     posterior: Posterior, modes: list[Mode], settled: bool, rng: np.random.Generator
-) -> Bends:
+) -> TransportMap:
     """Bends that carry the Gaussian at the first mode nearer to the posterior.
 
     The ridges are those on which a mixture component trades its weight for its mean. The skewed
     tails are those of slopes that the data bound on one side only, such as that of a flag whose
     loans all recover in full.
     """
-    centre, root = modes[0].position, modes[0].root
-    covariance = root @ root.T
+    centre, factor = modes[0].position, modes[0].factor
+    covariance = factor @ factor.T
     sd, precision = np.sqrt(np.diag(covariance)), np.linalg.inv(covariance)
     lines = covariance / sd[:, None]
     block, weights, slopes = _roles(posterior, centre, sd)
     given_rest = np.linalg.inv(precision[np.ix_(block, block)])
     base = _width(posterior, centre, block, np.linalg.cholesky(given_rest))
-    bends = Bends.none(centre.size)._replace(
+    transport = TransportMap.none(centre.size)._replace(
         centre=centre,
         block=block,
         reads=np.linalg.solve(base, given_rest @ precision[block]),
@@ -54,27 +54,27 @@ def fit_bends(
     oddness = {
         d: _oddness(posterior, centre, lines[d]) for d in slopes if settled and d not in ridges
     }
-    tails = sorted(oddness, key=lambda d: -oddness[d])[:MOST_TAILS]
+    tails = sorted(oddness, key=lambda d: -oddness[d])[:MAX_TAILS]
 
-    half = rng.standard_normal((16, centre.size)) @ root.T
+    half = rng.standard_normal((16, centre.size)) @ factor.T
     probes = centre + np.vstack([half, -half])
     for d in [*ridges, *tails]:
-        density = BentDensity(posterior.target, bends)
+        density = PulledBack(posterior.target, transport)
         if _oddness(density, centre, lines[d]) < (ODD_RIDGE if d in ridges else ODD_TAIL):
             continue
-        if (table := _RidgeWalk(density, bends, covariance, d, d in ridges).table()) is None:
+        if (table := _RidgeWalk(density, transport, covariance, d, d in ridges).table()) is None:
             continue
-        more = bends._replace(
-            drivers=np.append(bends.drivers, d),
-            scales=np.append(bends.scales, sd[d]),
-            tables=np.concatenate([bends.tables, table[None]]),
+        more = transport._replace(
+            drivers=np.append(transport.drivers, d),
+            scales=np.append(transport.scales, sd[d]),
+            tables=np.concatenate([transport.tables, table[None]]),
         )
         covers_rivals = all(
             abs(more.straighten(m.position)[d] - centre[d]) < PROBE * sd[d] for m in modes
         )
-        if covers_rivals and not _is_worse(BentDensity(posterior.target, more), density, probes):
-            bends = more
-    return bends
+        if covers_rivals and not _is_worse(PulledBack(posterior.target, more), density, probes):
+            transport = more
+    return transport
 
 
 def _is_worse(new: Density, old: Density, probes: np.ndarray) -> bool:
@@ -109,7 +109,7 @@ def _oddness(density: Density, centre: np.ndarray, line: np.ndarray) -> float:
 
 
 def _width(density: Density, point: np.ndarray, block: np.ndarray, guess: np.ndarray) -> np.ndarray:
-    """The root of the block's covariance given the rest, from differences one sd wide."""
+    """The factor of the block's covariance given the rest, from differences one sd wide."""
     steps = np.zeros((len(block), point.size))
     steps[:, block] = guess.T
     ends = [[density(point + side * step) for side in (-1, 1)] for step in steps]
@@ -132,11 +132,21 @@ class _RidgeWalk:
     """Along the crest of the density, as one coordinate is driven outwards from the centre."""
 
     def __init__(
-        self, density: Density, bends: Bends, covariance: np.ndarray, driver: int, reshapes: bool
+        self,
+        density: Density,
+        transport: TransportMap,
+        covariance: np.ndarray,
+        driver: int,
+        reshapes: bool,
     ) -> None:
-        self.density, self.bends, self.driver, self.reshapes = density, bends, driver, reshapes
+        self.density, self.transport, self.driver, self.reshapes = (
+            density,
+            transport,
+            driver,
+            reshapes,
+        )
         self.line = covariance[driver] / np.sqrt(covariance[driver, driver])
-        held = [driver, *bends.block] if reshapes else [driver]
+        held = [driver, *transport.block] if reshapes else [driver]
         self.rest = covariance - covariance[:, held] @ np.linalg.solve(
             covariance[np.ix_(held, held)], covariance[held]
         )
@@ -144,7 +154,7 @@ class _RidgeWalk:
 
     def _settle(self, point: np.ndarray, width: np.ndarray) -> _Station:
         """Two Newton steps towards the crest, for the block and for the rest."""
-        block = self.bends.block
+        block = self.transport.block
         height, gradient = self.density(point)
         for _ in range(2 if np.isfinite(height) else 0):
             steps = [self.rest @ gradient]
@@ -184,7 +194,7 @@ class _RidgeWalk:
         """Spline coefficients that take a standard normal z along the walk, or None if that found
         no end.
         """
-        middle = self._settle(self.bends.centre, self.bends.base)
+        middle = self._settle(self.transport.centre, self.transport.base)
         stations = [*self._outwards(middle, -1)[::-1], middle, *self._outwards(middle, 1)]
         heights, along = np.array([(s.height, s.point[self.driver]) for s in stations]).T
         heights -= heights.max()
@@ -208,5 +218,5 @@ class _RidgeWalk:
         )
         shifts = np.s_[:, : len(self.line)]
         table[shifts] += np.abs(GRID - trusted)[:, None] / SPACING * (table - inward)[shifts]
-        table[shifts] -= self.bends.centre + GRID[:, None] * self.line
+        table[shifts] -= self.transport.centre + GRID[:, None] * self.line
         return table

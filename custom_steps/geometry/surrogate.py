@@ -17,11 +17,11 @@ from recoverycycle.models.kernel.blocks import WIDTH, Blocks, Expansions, arrang
 from recoverycycle.models.kernel.summed import log_likelihood
 from recoverycycle.models.parameters import DIMS, Structure
 
-LEAST_LOANS = 5_000
+MIN_LOANS = 5_000
 UNSURE = 0.2  # sd of a score, over which a loan's term is far from quadratic
-MOST_UNSURE = 0.08  # of the loans; keeping more exact would save too little
+MAX_UNSURE = 0.08  # of the loans; keeping more exact would save too little
 # Exact tails diverge a little, which smaller steps can mend. A quadratic should not.
-MOST_DIVERGENT, MOST_DIVERGENT_WITH_TAILS = 0.02, 0.1
+MAX_DIVERGENT, MAX_DIVERGENT_WITH_TAILS = 0.02, 0.1
 _STEP = 1e-5  # of the differences that give the curvature
 _PROBES = 30
 _CLEAR = 1e-3  # keeps a centre off the walls at which two means or cut-points tie
@@ -35,7 +35,7 @@ def worth_expanding(posterior: Posterior, loans: Loans) -> np.ndarray:
     """The periods whose loans cost far more than a quadratic, if those hold most of the book."""
     size = _of_one_period(posterior.structure).offsets[-1]
     periods = np.flatnonzero(loans.counts >= max(WIDTH, size**2 / 30))
-    is_worth = loans.counts[periods].sum() >= max(LEAST_LOANS, 0.7 * len(loans))
+    is_worth = loans.counts[periods].sum() >= max(MIN_LOANS, 0.7 * len(loans))
     return periods if is_worth and not posterior.small.size else periods[:0]
 
 
@@ -55,7 +55,7 @@ def _sources(structure: Structure, period: int, regime: int) -> np.ndarray:
 def _quadratic(
     structure: Structure, blocks: Blocks, centre: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Its centre, slope, curvature and height, with variances in logs."""
+    """A log likelihood's centre, slope, curvature and height, with variances in logs."""
     named = structure.unpack(centre)
     named["sigma2"][:] = np.log(named["sigma2"])
     for ordered in (named["mu"], named["cutpoints"]):
@@ -78,7 +78,7 @@ def _quadratic(
 
 def looseness(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
     """The sd of each loan's score. It is large with, say, a flag whose loans all cure."""
-    steps = np.random.default_rng(0).standard_normal((_PROBES, len(mode.root))) @ mode.root.T
+    steps = np.random.default_rng(0).standard_normal((_PROBES, len(mode.factor))) @ mode.factor.T
     flats = np.array([posterior.parameters(mode.position + step) for step in steps])
     slopes = posterior.structure.unpack(flats)["beta"]
     spread = np.zeros(len(loans))
@@ -90,14 +90,14 @@ def looseness(posterior: Posterior, loans: Loans, mode: Mode) -> np.ndarray:
 
 
 def unsure_loans(spread: np.ndarray) -> np.ndarray:
-    """Those to keep exact, given their `looseness`."""
+    """The loans to keep exact, given their `looseness`."""
     unsure = spread > UNSURE
-    return unsure & (unsure.mean() <= MOST_UNSURE)
+    return unsure & (unsure.mean() <= MAX_UNSURE)
 
 
 def is_better_bent(spread: np.ndarray, structure: Structure) -> bool:
     """Whether there are long tails, and bends make a plain trajectory cheap enough to prefer."""
-    is_cheap = len(spread) < 20 * LEAST_LOANS and not structure.period_effects
+    is_cheap = len(spread) < 20 * MIN_LOANS and not structure.period_effects
     return is_cheap and bool((spread > 2 * UNSURE).mean() > 0.01)
 
 
@@ -108,7 +108,7 @@ def surrogate(
     position: np.ndarray,
     exact: np.ndarray | bool = False,
 ) -> tuple[Posterior, np.ndarray]:
-    """With `periods` expanded about a position, each in its likelier state. Returns those too.
+    """The posterior with `periods` expanded about a position; and their likelier states there.
 
     The loans that `exact` marks are left as they are.
     """
@@ -135,7 +135,7 @@ def surrogate(
 
 def least_accepted(loans: Loans) -> float:
     """The share of its trajectories at which a surrogate pays. It saves less on fewer loans."""
-    return 0.6 if len(loans) < 4 * LEAST_LOANS else 0.4
+    return 0.6 if len(loans) < 4 * MIN_LOANS else 0.4
 
 
 def fails_in_use(accepted: np.ndarray, loans: Loans) -> bool | None:
@@ -146,7 +146,7 @@ def fails_in_use(accepted: np.ndarray, loans: Loans) -> bool | None:
 
 def passes_trial(stats: pd.DataFrame, loans: Loans, has_tails: bool) -> bool:
     """By the statistics of a short chain on a surrogate. It `has_tails` if it keeps loans exact."""
-    most = MOST_DIVERGENT_WITH_TAILS if has_tails else MOST_DIVERGENT
+    most = MAX_DIVERGENT_WITH_TAILS if has_tails else MAX_DIVERGENT
     is_accepted = stats["stand_in_accepted"].mean() > least_accepted(loans)
     return is_accepted and stats["diverging"].mean() < most
 

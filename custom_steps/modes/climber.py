@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Graph
-from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
+from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_factor
 from recoverycycle.custom_steps.modes.declared import (
     RUNAWAY,
     Runaway,
@@ -42,9 +42,9 @@ class Climber:
         self.counts = np.bincount(self.loans.period, minlength=self.structure.periods)
         self.dynamic = self.structure.regimes == 2
         if earlier is None:
-            self.base, self.root = self._first_mode(graph.start)
+            self.base, self.factor = self._first_mode(graph.start)
         else:
-            self.base, self.root = earlier.base, earlier.root
+            self.base, self.factor = earlier.base, earlier.factor
         self.exchangeable = self.dynamic and not graph.obstacle and self._is_exchangeable()
 
     def each(self, work: Callable[[Self, T], R], items: Collection[T]) -> list[R]:
@@ -118,12 +118,12 @@ class Climber:
             for _ in range(2):
                 scales = np.minimum(axis_scales(self.posterior, position, scales), 1.0)
                 position = self._checked(climb(self.posterior, position, np.diag(scales), 60)[0])
-            return position, covariance_root(self.posterior, position, scales, self.rng)
+            return position, covariance_factor(self.posterior, position, scales, self.rng)
 
     def _is_exchangeable(self) -> bool:
         """Whether exchanging the regimes changes neither the prior nor anything but the names."""
         for _ in range(3):
-            q = self.base + self.root @ self.rng.standard_normal(self.base.size)
+            q = self.base + self.factor @ self.rng.standard_normal(self.base.size)
             here, there = (self.posterior.prior(z)[0] for z in (q, q[self.mirror]))
             swapped = self.structure.swapped(self.posterior.parameters(q))
             mirrored = self.posterior.parameters(q[self.mirror])
@@ -141,8 +141,8 @@ class Climber:
     def _climb(self, position: np.ndarray, split: np.ndarray | None) -> Mode:
         if split is not None and self.dynamic:
             with self._held(split):
-                position, _ = climb(self.posterior, position, self.root, steps=12)
-        return self._mode(climb(self.posterior, position, self.root)[0])
+                position, _ = climb(self.posterior, position, self.factor, steps=12)
+        return self._mode(climb(self.posterior, position, self.factor)[0])
 
     def _mirrored(self, mode: Mode) -> Mode:
         return Mode(

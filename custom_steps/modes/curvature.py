@@ -10,20 +10,22 @@ _DAMPING = 0.7
 
 
 def climb(
-    density: Density, start: np.ndarray, root: np.ndarray, steps: int = 300
+    density: Density, start: np.ndarray, factor: np.ndarray, steps: int = 300
 ) -> tuple[np.ndarray, float]:
-    """Maximise in the coordinates that `root` whitens. Returns the position and its log density."""
+    """The peak and its log density, sought in the coordinates that `factor` whitens."""
     first = density(start)[0]
     if not np.isfinite(first):
         return start, -np.inf
     history: list[float] = []
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = density(start + root @ z)
+        value, gradient = density(start + factor @ z)
         # A finite penalty outside the support makes the line search back off where an infinite one
         # stops it.
         return (
-            (first - value, -(gradient @ root)) if value > first - 1e6 else (1e6, np.zeros_like(z))
+            (first - value, -(gradient @ factor))
+            if value > first - 1e6
+            else (1e6, np.zeros_like(z))
         )
 
     def stop_when_flat(intermediate_result: object) -> None:
@@ -41,7 +43,7 @@ def climb(
         options=options,
         callback=stop_when_flat,
     )
-    position = start + root @ result.x
+    position = start + factor @ result.x
     return position, density(position)[0]
 
 
@@ -69,14 +71,14 @@ def axis_scales(
     for i, axis in enumerate(np.eye(position.size)):
         for _ in range(passes):
             curvature = abs(_secant(density, position, scales[i] * axis)[i] * scales[i])
-            factor = np.clip(1 / np.sqrt(curvature + 1e-12), 1e-2, 10)
-            scales[i] *= factor
-            if 0.6 < factor < 1.6:
+            change = np.clip(1 / np.sqrt(curvature + 1e-12), 1e-2, 10)
+            scales[i] *= change
+            if 0.6 < change < 1.6:
                 break
     return scales
 
 
-def covariance_root(
+def covariance_factor(
     density: Density, position: np.ndarray, guess: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """A square root of the inverse curvature near a mode.
@@ -84,28 +86,28 @@ def covariance_root(
     `guess` holds rough scales for the coordinates.
     """
     size = position.size
-    root = np.diag(axis_scales(density, position, guess, passes=4))
+    factor = np.diag(axis_scales(density, position, guess, passes=4))
     # Close in first, to learn the correlations. Then out in random directions, which move every
     # coordinate far enough to feel the average curvature and not that of a kink or a flat spot.
     for turn, reach, floor in [(False, 0.5, 1e-3)] + 3 * [(True, 0.5 * np.sqrt(size), 0.2)]:
         if turn:
-            root = root @ np.linalg.qr(rng.standard_normal((size, size)))[0]
+            factor = factor @ np.linalg.qr(rng.standard_normal((size, size)))[0]
         curvature = (
-            np.array([_secant(density, position, reach * column) for column in root.T])
-            @ root
+            np.array([_secant(density, position, reach * column) for column in factor.T])
+            @ factor
             / reach
         )
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
+        factor = factor @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
         if turn and (values < 0.5).sum() < 0.1 * size:
             break
-    return np.linalg.cholesky(root @ root.T + np.diag(1e-12 * (root**2).sum(1)))
+    return np.linalg.cholesky(factor @ factor.T + np.diag(1e-12 * (factor**2).sum(1)))
 
 
 def fitted_gaussian(
-    density: Density, centre: np.ndarray, root: np.ndarray, rng: np.random.Generator
+    density: Density, centre: np.ndarray, factor: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The centre and root of a Gaussian that lies where a mode's mass does, and not at its peak.
+    """The centre and factor of a Gaussian that lies where a mode's mass does, and not at its peak.
 
     These are damped Newton steps of variational inference, on the mean gradient and curvature.
     """
@@ -113,12 +115,12 @@ def fitted_gaussian(
     for _ in range(5):
         axes = np.sqrt(size) * np.linalg.qr(rng.standard_normal((size, size)))[0]
         points = np.concatenate([axes, -axes])
-        heights, gradients = zip(*(density(centre + root @ point) for point in points))
-        forces = np.where(np.isfinite(heights)[:, None], np.array(gradients) @ root, -points)
+        heights, gradients = zip(*(density(centre + factor @ point) for point in points))
+        forces = np.where(np.isfinite(heights)[:, None], np.array(gradients) @ factor, -points)
         curvature = -forces.T @ points / len(points)
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        root_of_change = vectors / np.sqrt(1 + _DAMPING * (values.clip(0.1, 10) - 1)) @ vectors.T
-        step = _DAMPING * root_of_change @ root_of_change @ forces.mean(0)
-        centre = centre + root @ step / max(np.linalg.norm(step) / 2, 1)
-        root = root @ root_of_change
-    return centre, root
+        change = vectors / np.sqrt(1 + _DAMPING * (values.clip(0.1, 10) - 1)) @ vectors.T
+        step = _DAMPING * change @ change @ forces.mean(0)
+        centre = centre + factor @ step / max(np.linalg.norm(step) / 2, 1)
+        factor = factor @ change
+    return centre, factor

@@ -13,7 +13,7 @@ from recoverycycle.data.scale import Y_FULL
 
 PRIOR_DRAWS = 80
 TRIES = 6  # for each variable
-MOST_LUMPS = 40
+MAX_LUMPS = 40
 OFFSETS = np.outer([-1, 1], np.geomspace(0.5, 100, 24)).ravel()
 RUNAWAY = 6.0  # log units by which a scale may move before it counts as running off
 TETHER = 0.05
@@ -98,7 +98,7 @@ class Variations:
             peaks = 1 + np.flatnonzero((middle > heights[:-2]) & (middle > heights[2:]))
             if len(peaks) > 1:
                 starts += list(line[peaks[np.argsort(-heights[peaks])][:4]])
-        return starts[:MOST_LUMPS]
+        return starts[:MAX_LUMPS]
 
 
 def _far_apart(draws: np.ndarray) -> list[int]:

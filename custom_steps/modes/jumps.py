@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from recoverycycle.custom_steps.modes.curvature import Density
+from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.modes.moves import Spot
 
 CLEAR = 0.2  # log of a ratio of sds
 
@@ -20,11 +21,13 @@ def _stretched(first: np.ndarray, other: np.ndarray) -> np.ndarray:
 class Jumps:
     """Carries a point from its place in one mode's Gaussian to the same place in another's."""
 
-    def __init__(self, centres: list[np.ndarray], roots: list[np.ndarray]) -> None:
+    def __init__(self, centres: list[np.ndarray], factors: list[np.ndarray]) -> None:
         self.centres = np.array(centres)
-        self.roots = np.array([roots[0], *(_stretched(roots[0], root) for root in roots[1:])])
-        self.inverses = np.linalg.inv(self.roots)
-        self.log_volumes = np.linalg.slogdet(self.roots)[1]
+        self.factors = np.array(
+            [factors[0], *(_stretched(factors[0], factor) for factor in factors[1:])]
+        )
+        self.inverses = np.linalg.inv(self.factors)
+        self.log_volumes = np.linalg.slogdet(self.factors)[1]
 
     def locate(self, position: np.ndarray) -> tuple[int, np.ndarray]:
         """The mode that claims a position, and the position in that mode's standard units."""
@@ -35,14 +38,13 @@ class Jumps:
         return mode, standard[mode]
 
     def attempt(
-        self, posterior: Density, position: np.ndarray, logp: float, rng: np.random.Generator
-    ) -> np.ndarray:
-        """A new position, or the very same one. `logp` is the log posterior there."""
-        here, standard = self.locate(position)
-        there = (here + rng.integers(1, len(self.centres))) % len(self.centres)
-        proposal = self.centres[there] + self.roots[there] @ standard
-        if self.locate(proposal)[0] != there:  # the move back would be a different one
-            return position
-        new_logp = posterior(proposal)[0]
-        log_ratio = new_logp - logp + self.log_volumes[there] - self.log_volumes[here]
-        return proposal if -rng.standard_exponential() < log_ratio else position
+        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
+    ) -> Spot:
+        mode, standard = self.locate(here.position)
+        other = (mode + rng.integers(1, len(self.centres))) % len(self.centres)
+        proposal = self.centres[other] + self.factors[other] @ standard
+        if not in_full or self.locate(proposal)[0] != other:  # or the move back would be another
+            return here
+        before = posterior.value(here.position) + self.log_volumes[mode]
+        log_ratio = posterior.value(proposal) + self.log_volumes[other] - before
+        return Spot.at(proposal) if -rng.standard_exponential() < log_ratio else here

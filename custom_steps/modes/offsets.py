@@ -15,13 +15,14 @@ import numpy as np
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_path
+from recoverycycle.custom_steps.modes.moves import Spot
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.chain import log_moves
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.period_paths import NOISE, Frame, Law, Layout
 
 GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
-MOST_REFLECTED = 3  # empty periods, in one attempt
+MAX_REFLECTED = 3  # empty periods, in one attempt
 _NOTHING = np.empty(0)
 _EQUATIONS = (("intercept", "beta"), ("shift", "gamma"))
 
@@ -82,7 +83,7 @@ class Offsets:
     def _evidence(
         self, posterior: Posterior, position: np.ndarray, state: np.ndarray
     ) -> np.ndarray:
-        """That which moves with the effects, by period."""
+        """The evidence that moves with the effects, by period."""
         if not self.evidence_moves:
             return np.zeros(len(state))
         evidence = self.structure.unpack(posterior.parameters(position))["period_loglik"]
@@ -90,7 +91,7 @@ class Offsets:
 
     def _height(self, posterior: Posterior, position: np.ndarray, state: np.ndarray) -> float:
         """The log density of all but the loans and the chain of states."""
-        height = _log_prior(posterior, position)
+        height = posterior.log_prior(position)
         if self.evidence_moves:
             height += self._evidence(posterior, position, state).sum()
         return height
@@ -133,14 +134,9 @@ class Offsets:
         return bool(((seen[0] == seen[1]) | (np.abs(seen[0] - seen[1]) < 1e-8)).all())
 
     def attempt(
-        self,
-        posterior: Posterior,
-        position: np.ndarray,
-        state: np.ndarray,
-        rng: np.random.Generator,
-        with_states: bool = True,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """A new position and path of states, or the same ones."""
+        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
+    ) -> Spot:
+        position, state, _ = here
         law = self.layout.law({name: position[part] for name, part in self.at.items()})
         frame = Frame(law, self.layout.basis.information, self.layout.basis.sums)
         by_period = posterior.summed(posterior.parameters(position)).by_period
@@ -149,8 +145,8 @@ class Offsets:
         with np.errstate(invalid="ignore"):
             position = self._new_gaps(posterior, position, now, rng)
             position = self._reflected(posterior, position, now, rng)
-            redrawn = self._new_states(posterior, position, now, rng) if with_states else None
-        return redrawn or (position, state)
+            redrawn = self._new_states(posterior, position, now, rng) if in_full else None
+        return redrawn or here._replace(position=position)
 
     def _new_gaps(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
@@ -184,7 +180,7 @@ class Offsets:
             return position
         pull = now.law.memory / (1 + now.law.memory**2)
         proposal, here = position, self._height(posterior, position, now.state)
-        for t in rng.permutation(self.empty)[:MOST_REFLECTED]:
+        for t in rng.permutation(self.empty)[:MAX_REFLECTED]:
             path = self._path(proposal, now)
             change = np.zeros_like(path)
             change[:, t] = 2 * (pull * (path[:, t - 1] + path[:, t + 1]) - path[:, t])
@@ -197,7 +193,7 @@ class Offsets:
 
     def _new_states(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray] | None:
+    ) -> Spot | None:
         """Redraw the whole path of states, with each period's effect moved to suit."""
         flat = self._without_evidence(posterior.parameters(position))
         t, law = np.arange(len(now.state)), now.law
@@ -235,7 +231,7 @@ class Offsets:
         named["period_effect"][:] = effect + change[:, t, new]
         accepted = -rng.standard_exponential() < gain - (after - before)
         as_planned = accepted and self._look_alike(posterior.parameters(proposal), flat, new)
-        return (proposal, new) if as_planned else None
+        return Spot(proposal, new, proposal) if as_planned else None
 
 
 def _slice_step(
@@ -270,9 +266,3 @@ def _directions(response: np.ndarray, wanted: list[float]) -> np.ndarray:
     goals = np.kron(np.eye(2), wanted)
     steps = np.linalg.lstsq(matrix, goals.T)[0].T
     return steps * np.isclose(steps @ matrix.T, goals).all(1, keepdims=True)
-
-
-def _log_prior(posterior: Posterior, position: np.ndarray) -> float:
-    """-inf where the gradient is not finite, as for the gradient step."""
-    value, gradient = posterior.prior(position)
-    return value if np.isfinite(value + gradient.sum()) else -np.inf

@@ -9,7 +9,7 @@ from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.geometry.surrogate import nearby
 from recoverycycle.custom_steps.modes.climber import Climber
-from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_root
+from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_factor
 from recoverycycle.custom_steps.modes.declared import (
     TETHER,
     Runaway,
@@ -22,14 +22,14 @@ from recoverycycle.models.fitted.mixture import regime_recoveries
 from recoverycycle.models.pieces import chunks
 
 RIVAL = 10.0  # log units of mass within which a mode gets chains of its own
-LEAST_STARTS, MOST_STARTS = 20, 300
+MIN_STARTS, MAX_STARTS = 20, 300
 PATIENCE = 7  # starts without a new best, for each mode within NEAR log units of it
 NEAR = 100.0
 CONFIRMATIONS = 4
 SUBSAMPLE = 12_000
-MOST_MEASURED = 6
-MOST_SAMPLED = 6
-MOST_LONE = 12
+MAX_MEASURED = 6
+MAX_SAMPLED = 6
+MAX_LONE = 12
 BATCH = 4  # starts that are climbed side by side, before any is learnt from
 
 
@@ -42,9 +42,9 @@ def search(
     settle: Callable[[np.ndarray, np.ndarray], np.ndarray],
     cores: int,
 ) -> Survey:
-    """With `own_priors`, the search also looks for modes that the priors bring.
+    """The posterior's modes. With `own_priors`, those that the priors bring are sought too.
 
-    The modes are given one likely draw of the groups' small levels, which `settle(position, root)`
+    They are given one likely draw of the groups' small levels, which `settle(position, factor)`
     makes, starting from a mode of the model without them.
     """
     loans, held = graph.likelihood.loans, np.zeros(graph.start.size, dtype=bool)
@@ -61,8 +61,10 @@ def search(
         try:
             if posterior.small.size:
                 without = searcher_of(posterior.of_some(loans, np.arange(len(loans))))
-                without.base = settle(without.base, without.root)
-                without.root = covariance_root(rough, without.base, np.diag(without.root), rng)
+                without.base = settle(without.base, without.factor)
+                without.factor = covariance_factor(
+                    rough, without.base, np.diag(without.factor), rng
+                )
             searcher = searcher_of(rough, without if posterior.small.size else None)
             modes, starts = searcher.explore(progress)
             starts += searcher.try_lone_periods(modes)
@@ -76,8 +78,8 @@ def search(
         except Runaway as runaway:
             held |= runaway.coordinates
     for mode in modes:
-        if mode.root is not None:  # without its tether, a scale has a wider spread
-            mode.root = mode.root * np.where(held, 0.2 / TETHER, 1)[:, None]
+        if mode.factor is not None:  # without its tether, a scale has a wider spread
+            mode.factor = mode.factor * np.where(held, 0.2 / TETHER, 1)[:, None]
     return Survey(modes, starts, searcher.exchangeable, held)
 
 
@@ -118,8 +120,8 @@ class _Searcher(Climber):
         """
         modes: list[Mode] = []
         record, since = -np.inf, 0
-        for piece in chunks(MOST_STARTS, BATCH):
-            batch = range(MOST_STARTS)[piece]
+        for piece in chunks(MAX_STARTS, BATCH):
+            batch = range(MAX_STARTS)[piece]
             start = batch[-1]
             for mode in self.each(lambda own, k: own._climb(*own._next_start(k, modes)), batch):
                 self._file(mode, modes)
@@ -129,7 +131,7 @@ class _Searcher(Climber):
             # The more modes lie near the top, the likelier that one more is still hidden.
             patience = PATIENCE * min(sum(m.log_density > record - NEAR for m in modes), 16)
             confirmed = sum(m.found for m in modes if m.log_density > record - 2) >= CONFIRMATIONS
-            if start + 1 >= LEAST_STARTS and start - since >= patience and confirmed:
+            if start + 1 >= MIN_STARTS and start - since >= patience and confirmed:
                 break
         if not modes:
             self._file(self._mode(self.base), modes)
@@ -152,7 +154,7 @@ class _Searcher(Climber):
         """
         if not self.dynamic or "period_effect" not in self.structure.shapes:
             return 0
-        best, splits = modes[0], self.guesses.lone(MOST_LONE)
+        best, splits = modes[0], self.guesses.lone(MAX_LONE)
         main = best.main_regime(self.counts)
         for mode in self.each(lambda own, split: own._climb(best.position, split ^ main), splits):
             self._file(mode, modes)
@@ -174,7 +176,7 @@ class _Searcher(Climber):
                     continue
                 self._file(mode, modes)
                 is_rival = len(modes) > known and mode.log_density > modes[0].log_density - RIVAL
-                if is_rival and len(parents) < MOST_SAMPLED:
+                if is_rival and len(parents) < MAX_SAMPLED:
                     parents.append(mode)
         return count
 
@@ -183,10 +185,10 @@ class _Searcher(Climber):
         faint for it.
         """
         best = rough[0].position
-        self.root = covariance_root(
+        self.factor = covariance_factor(
             self._near(best),
             best,
-            np.diag(self.root) * np.sqrt(SUBSAMPLE / len(self.loans)),
+            np.diag(self.factor) * np.sqrt(SUBSAMPLE / len(self.loans)),
             self.rng,
         )
         modes: list[Mode] = []
@@ -206,10 +208,10 @@ class _Searcher(Climber):
         return nearby(self.posterior, self.loans, position) if is_whole else self.posterior
 
     def _measure(self, mode: Mode) -> None:
-        mode.root = covariance_root(
-            self._near(mode.position), mode.position, np.diag(self.root), self.rng
+        mode.factor = covariance_factor(
+            self._near(mode.position), mode.position, np.diag(self.factor), self.rng
         )
-        mode.log_mass = mode.log_density + np.log(np.diag(mode.root) * np.sqrt(2 * np.pi)).sum()
+        mode.log_mass = mode.log_density + np.log(np.diag(mode.factor) * np.sqrt(2 * np.pi)).sum()
 
     def _is_misnamed(self, mode: Mode) -> bool:
         named = self.structure.unpack(self.posterior.parameters(mode.position)[None])
@@ -227,7 +229,7 @@ class _Searcher(Climber):
             m for m in modes if m.log_density > modes[0].log_density - 2 * RIVAL - self.base.size
         ]
         mixtures = self._unlike_mixtures(near)
-        measured = list(dict.fromkeys(near[:MOST_MEASURED] + mixtures))
+        measured = list(dict.fromkeys(near[:MAX_MEASURED] + mixtures))
         self.each(_Searcher._measure, measured)
         for mode in measured:
             mode.misnamed = self.dynamic and not self.exchangeable and self._is_misnamed(mode)
@@ -246,7 +248,7 @@ class _Searcher(Climber):
 
         rivals = [m for m in modes if m.log_mass > modes[0].log_mass - RIVAL]
         # Under priors that tell the regimes apart, draws from both namings would average the two.
-        for mode in ([m for m in rivals if not m.misnamed] or rivals)[:MOST_SAMPLED]:
+        for mode in ([m for m in rivals if not m.misnamed] or rivals)[:MAX_SAMPLED]:
             mode.sampled = True
         return modes
 
@@ -270,7 +272,7 @@ class _Searcher(Climber):
             position = parent.position
             for _ in range(2):
                 scales = np.minimum(
-                    axis_scales(self._near(position), position, np.diag(self.root), passes=4), 3.0
+                    axis_scales(self._near(position), position, np.diag(self.factor), passes=4), 3.0
                 )
                 position, _ = climb(self.posterior, position, np.diag(scales), steps=100)
             mode = self._mode(position)

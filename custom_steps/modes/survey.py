@@ -11,7 +11,7 @@ class Mode:
     log_density: float
     p_first: np.ndarray  # P(regime 0) in each period
     found: int = 1
-    root: np.ndarray = None  # type: ignore[assignment]  # set once the mode is worth measuring
+    factor: np.ndarray = None  # type: ignore[assignment]  # set once the mode is worth measuring
     log_mass: float = np.nan  # Laplace's approximation
     single: bool = False  # every period is held in one regime
     misnamed: bool = False  # regime 0 has the higher recoveries

@@ -19,7 +19,7 @@ from recoverycycle.data.scale import EPSILON
 from recoverycycle.data.table import Table, fold, listed, some_rows
 from recoverycycle.data.workouts.unfinished import REASON as UNFINISHED
 
-_MOST_STATUSES = 20
+_MAX_STATUSES = 20
 _PURE = 0.97  # the share of a status's rows that must agree
 _CHANCE = 1e-5
 _BLANK = "blank"
@@ -76,7 +76,7 @@ def markers(evidence: Evidence) -> list[Suspect]:
 
 
 def _groups(evidence: Evidence, table: Table, name: str, rows: np.ndarray) -> _Groups:
-    if len(factorize(table.cells[name])[1]) <= _MOST_STATUSES:
+    if len(factorize(table.cells[name])[1]) <= _MAX_STATUSES:
         codes, labels = pd.factorize(as_categories(table, name).values)
         return _Groups(np.where(codes < 0, len(labels), codes), [*labels, _BLANK], True)
     values = evidence.selection.data.get(name)

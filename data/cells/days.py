@@ -84,7 +84,7 @@ def read_days(
     return Days(np.where(np.isnan(values), np.nan, days), precision)
 
 
-def shown_order(table: Table, names: Sequence[str]) -> str | None:
+def shown_order(table: Table, names: Sequence[str]) -> Any:
     """The order of day, month and year, if these columns together leave only one."""
     cells = [c for name in names for c in distinct(without_times(table, name), name)[1][:2000]]
     found = [readings(cell, {}) for cell in cells if isinstance(cell, str)]

@@ -62,13 +62,13 @@ class LedgerOptions(FileOptions):
     ledger_encoding: str | None = None
     """As `encoding`, where the ledger differs from the loans."""
     ledger_decimal: str | None = None
-    """The same for `decimal`."""
+    """As `decimal`, for the ledger."""
     ledger_na_values: Sequence[str] | None = None
-    """The same for `na_values`."""
+    """As `na_values`, for the ledger."""
     ledger_date_order: str | None = None
-    """The same for `date_order`."""
+    """As `date_order`, for the ledger."""
     ledger_day_numbers: str | None = None
-    """The same for `day_numbers`."""
+    """As `day_numbers`, for the ledger."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -94,6 +94,6 @@ class LedgerOptions(FileOptions):
 
 
 def ledger_rate(read_options: Mapping[str, Any]) -> float | str | None:
-    """That at which loans read with these options were discounted: a number, or its column."""
+    """The rate at which loans read with these options were discounted, or its column."""
     rate = read_options.get("ledger", {}).get("rate")
     return min(written.values.values(), key=abs) if (written := parse(str(rate))) else rate

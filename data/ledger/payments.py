@@ -24,7 +24,7 @@ class Payments:
     last_seen: np.ndarray | None = None  # where it left the records while open; else NaN
 
     def of_loans(self, rows: np.ndarray, until: float = np.inf) -> "Payments":
-        """Those of these loans, before a month."""
+        """The payments of these loans, before a month."""
         place = np.full(len(self.rate), -1)
         place[rows] = np.arange(len(rows))
         kept = (place[self.owner] >= 0) & (self.month < until)

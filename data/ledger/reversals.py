@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-MOST_DAYS = 400  # a direct debit can be recalled for thirteen months
-MOST_DAYS_FOR_A_COST = 10  # a drawing that is repaid any later is still a drawing
+MAX_DAYS = 400  # a direct debit can be recalled for thirteen months
+MAX_DAYS_FOR_A_COST = 10  # a drawing that is repaid any later is still a drawing
 
 
 def reversed_pairs(owner: np.ndarray, day: np.ndarray, net: np.ndarray) -> np.ndarray:
@@ -17,7 +17,7 @@ def reversed_pairs(owner: np.ndarray, day: np.ndarray, net: np.ndarray) -> np.nd
     rows = np.flatnonzero(key.isin(key[net < 0]) & key.isin(key[net > 0]))
     rows = rows[np.lexsort([-net[rows], day[rows], size[rows], owner[rows]])]
     cancels = np.zeros(len(net), dtype=bool)
-    for sign, most_days in ((1, MOST_DAYS), (-1, MOST_DAYS_FOR_A_COST)):
+    for sign, most_days in ((1, MAX_DAYS), (-1, MAX_DAYS_FOR_A_COST)):
         waiting: list[int] = []
         for i in rows[~cancels[rows]].tolist():
             if waiting and (owner[waiting[-1]], size[waiting[-1]]) != (owner[i], size[i]):

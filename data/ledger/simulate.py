@@ -70,7 +70,7 @@ def simulate_ledger(loans: int, years: int, seed: int | None) -> tuple[pd.DataFr
 
 
 def simulate_snapshots(loans: int, years: int, seed: int | None) -> pd.DataFrame:
-    """Those defaults by month-end, each from a year before, beside as many loans that perform."""
+    """Simulated defaults by month-end, each from a year before, beside as many sound loans."""
     defaults, flows = simulate_ledger(loans, years, seed)
     began, closed, booked = (
         (dates.to_numpy().astype("M8[M]") - FIRST_MONTH).astype(int)

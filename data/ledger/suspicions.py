@@ -19,10 +19,10 @@ from recoverycycle.data.ledger.payments import Payments
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.table import Table, fold, listed, tidy
 
-MOST_LABELS = 30
+MAX_LABELS = 30
 OF_THE_CASH = "open_workouts", "collections", "vintages", "predict", *RISK_FIGURES
-LEAST_DUE = 8  # flows that should have come in a gap, for it to be no chance
-LEAST_SOLD = 10
+MIN_DUE = 8  # flows that should have come in a gap, for it to be no chance
+MIN_SOLD = 10
 _SAME = 0.005  # of the exposure
 # These match labels and headings as `fold` writes them.
 _NOT_CASH = re.compile(
@@ -60,9 +60,9 @@ def about_rows(
     ]
     used = {column for name in filter(None, named) for column in ledger.matches(name)}
     for name in (name for name in ledger.distinct_names if name not in used):
-        if len(factorize(ledger.sample.cells[name])[1]) <= MOST_LABELS:
+        if len(factorize(ledger.sample.cells[name])[1]) <= MAX_LABELS:
             codes, labels = factorize(ledger.cells[name][kept])
-            members = {tidy(label): codes == k for k, label in enumerate(labels[: 2 * MOST_LABELS])}
+            members = {tidy(label): codes == k for k, label in enumerate(labels[: 2 * MAX_LABELS])}
             for code, text in _about_labels(name, members, flows, loans, owed, options):
                 yield caution(code, f"{ledger.source}, column {name!r}: {text}")
     if options.flow_id is None:
@@ -192,7 +192,7 @@ def about_totals(loans: Table, flows: Flows, owed: np.ndarray) -> Iterator[Findi
 def about_cures(loans: Table) -> Iterator[Finding]:
     for name in loans.distinct_names:
         labels = factorize(loans.sample.cells[name])[1]
-        says_so = len(labels) <= MOST_LABELS and any(_CURE.match(fold(label)) for label in labels)
+        says_so = len(labels) <= MAX_LABELS and any(_CURE.match(fold(label)) for label in labels)
         is_dated = _CURE.search(fold(name)) and kind_of(loans, name) == "date"
         if says_so or is_dated:
             yield caution(
@@ -207,14 +207,14 @@ def about_cures(loans: Table) -> Iterator[Finding]:
 def about_an_early_end(days: np.ndarray, precision: str, as_of: int) -> Iterator[Finding]:
     """`days` are those of the flows. A stray late one does not make a ledger whole."""
     days = np.sort(last_day(days[days > days.max(initial=-np.inf) - 730], precision))
-    if len(days) < LEAST_DUE or days[0] == days[-1]:
+    if len(days) < MIN_DUE or days[0] == days[-1]:
         return
     recent = (days > days[-1] - 365).sum()
     usual = days[: len(days) - recent // 200]
     last = usual[-1]
     longest = np.diff(usual).max()
     due = recent * (as_of - last) / min(365, np.ptp(days))
-    if as_of - last > longest + max(7, longest / 4) and due >= LEAST_DUE:
+    if as_of - last > longest + max(7, longest / 4) and due >= MIN_DUE:
         whole = last_day(last, "month")
         end = np.datetime64(int(whole if whole - last <= longest else last), "D")
         text = (
@@ -244,7 +244,7 @@ def about_a_sale(payments: Payments, ended: np.ndarray) -> Iterator[Finding]:
             price = own[alike.argmax()]
             apart = np.abs(month - when)
             is_near = (apart > 1) & (apart <= 7) & (np.abs(np.log(share / price)) < np.log(1.15))
-            if alike.max() >= max(LEAST_SOLD, len(own) / 2, 5 * is_near.sum() / 12):
+            if alike.max() >= max(MIN_SOLD, len(own) / 2, 5 * is_near.sum() / 12):
                 found.append((alike.max(), Periods("month", int(when), 1).label(0), price))
     if found:
         count, label, price = max(found)

@@ -261,13 +261,13 @@ def cautions_about(loans: Loans, evidence: Evidence) -> list[Finding]:
 
 
 def check_count(sieve: Sieve, still_open: int = 0) -> None:
-    if (count := int(sieve.kept.sum())) < limits.LEAST_LOANS:
+    if (count := int(sieve.kept.sum())) < limits.MIN_LOANS:
         lost = "".join(f" Dropped for {reason}: {n:,}." for reason, n in sieve.counts().items())
         if still_open:
             lost += f" Another {still_open:,} are still open: check resolved and as_of (--as-of)."
         raise InputError(
             f"{sieve.table.source} has {count} usable loans, and a fit needs at least "
-            f"{limits.LEAST_LOANS}.{lost} Add loans, or keep more by leaving out or filling "
+            f"{limits.MIN_LOANS}.{lost} Add loans, or keep more by leaving out or filling "
             "(--missing fill) columns with gaps."
         )
 
@@ -277,9 +277,9 @@ def check_enough(sieve: Sieve, rates: np.ndarray) -> None:
     kept = rates[sieve.kept]
     source = sieve.table.source
     partial = len(np.unique(kept[(kept > EPSILON) & (kept < 1 - EPSILON)]))
-    if partial < limits.LEAST_PARTIAL:
+    if partial < limits.MIN_PARTIAL:
         raise InputError(
             f"{source} has {partial} distinct partial recoveries, between 0 and 1, and the "
-            f"mixture needs {limits.LEAST_PARTIAL}. Check the target column. For all-or-nothing "
+            f"mixture needs {limits.MIN_PARTIAL}. Check the target column. For all-or-nothing "
             "outcomes, use a logistic regression."
         )

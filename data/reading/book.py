@@ -20,7 +20,7 @@ from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.formulas.groups import with_nested
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import FILE_OPTIONS, ReadOptions, check_file_options
-from recoverycycle.data.outline import LEAST_KEPT, Outline
+from recoverycycle.data.outline import MIN_KEPT, Outline
 from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed
 
@@ -169,7 +169,7 @@ def _new_levels(data: Determinants, training: Loans | Outline) -> Iterator[Findi
             f"not hold, such as {examples}. Each such level gets the law of a new one."
         )
         if isinstance(training, Outline):
-            text += f" Saved without its loans, a fit holds no level of under {LEAST_KEPT}."
+            text += f" Saved without its loans, a fit holds no level of under {MIN_KEPT}."
         # Where few levels are small, most loans should have found theirs.
         rare = sum(count for group, _, count in design.levels if group == name and count < 3)
         is_odd = is_new.sum() > max(len(is_new) / 2, 20) and rare < 0.05 * len(training)

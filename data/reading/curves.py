@@ -24,7 +24,7 @@ from recoverycycle.data.table import Table, fold, listed, words
 
 NAME = "default_probability"
 KINDS = "conditional", "marginal", "cumulative"
-_MOST_PERIODS = 2400
+_MAX_PERIODS = 2400
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,7 @@ def read_curves(
         ordinals, lag = _by_anniversary(table, period, 12 // per_year(freq))
         ahead = (start + ahead - lag) * per_year(freq) // 12
     first = min(ordinals.min(), ahead[0])
-    if max(ordinals.max(), ahead[-1]) - first > _MOST_PERIODS:
+    if max(ordinals.max(), ahead[-1]) - first > _MAX_PERIODS:
         raise table.error(period, "it spans too many periods. Check for a mistyped one.")
 
     grid = _Grid.of(table, (period, value), new, months > 0, scenarios)

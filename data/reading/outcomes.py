@@ -92,7 +92,7 @@ def read_recoveries(
     return recovery, np.select(cases, [EXCLUDED, OPEN, UNSCORABLE], TESTED).astype(object)
 
 
-def _scale(table: Table, options: ReadOptions, findings: list[Finding]) -> str | None:
+def _scale(table: Table, options: ReadOptions, findings: list[Finding]) -> Any:
     """The training file's, unless these outcomes are plainly on the other."""
     trained = options.scale or options.scale_found
     target = read_amount(table, options.target, f"the target ({options.form})")

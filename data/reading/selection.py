@@ -18,7 +18,7 @@ from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading.target import Outcomes
 from recoverycycle.data.table import SAMPLE, Table, some_rows, words
 
-MOST_LEVELS = 50
+MAX_LEVELS = 50
 IDENTIFIER = "an identifier"
 FREE_TEXT = "an identifier or free text"
 _ALWAYS_IDS = re.compile("id|uuid|guid|cusip|isin|gvkey|permno|lei|zip|postcode|cert")
@@ -89,7 +89,7 @@ def named_determinants(table: Table, options: ReadOptions, target: str) -> Selec
 
 def read_groups(table: Table, options: ReadOptions, target: str) -> Determinants:
     """The columns in `groups` and in the formula's terms like `(1|state)`, as labels."""
-    named = [*options.groups, *split_formula(options.formula or "")[1]]
+    named = [*(options.groups or ()), *split_formula(options.formula or "")[1]]
     groups = {}
     table = reduce(with_nested, named, table)
     for name in dict.fromkeys(table.find(name, "a group") for name in named):
@@ -115,7 +115,7 @@ def _why_not(
     parts = words(name)
     whole = values.dtype != object and (known == np.round(known)).all()
     levels = len(pd.unique(known[:SAMPLE]))
-    if whole or levels <= MOST_LEVELS:  # otherwise it is enough that they are many
+    if whole or levels <= MAX_LEVELS:  # otherwise it is enough that they are many
         levels = len(pd.unique(known))
     if 2 * len(known) < len(values):
         return "mostly missing"
@@ -124,7 +124,7 @@ def _why_not(
     if any(map(_ALWAYS_IDS.fullmatch, (parts[0], parts[-1]))) and levels > 12:
         return IDENTIFIER
     if values.dtype == object:
-        return FREE_TEXT if levels > min(MOST_LEVELS, max(len(known) / 2, 2)) else None
+        return FREE_TEXT if levels > min(MAX_LEVELS, max(len(known) / 2, 2)) else None
     if whole:
         if _numbers_the_rows(parts[-1], known, levels):
             return IDENTIFIER

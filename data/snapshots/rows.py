@@ -103,7 +103,7 @@ class Histories:
 
     def meets(self, text: str, option: str) -> tuple[np.ndarray, np.ndarray]:
         """Which rows meet a condition, and for which that cannot be told."""
-        how = ReadOptions(date_order=self.table.date_order, day_numbers=self.table.day_numbers)
+        how = ReadOptions.among(vars(self.table))
         passes = Condition(text, option).test(self.table, how, self.notes)
         return (passes == 1)[self.position], np.isnan(passes)[self.position]
 

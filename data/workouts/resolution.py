@@ -16,7 +16,7 @@ from recoverycycle.data.workouts.timeline import Timeline
 from recoverycycle.data.workouts.unfinished import has_no_date
 
 ROLE = "the date of resolution (resolved)"
-_LEAST_MISSING = 8  # by chance, the first resolution comes after about one is due
+_MIN_MISSING = 8  # by chance, the first resolution comes after about one is due
 TOO_LATE = "defaulted after as_of"
 
 
@@ -129,7 +129,7 @@ def _begin_late(table: Table, name: str, timeline: Timeline) -> list[Finding]:
     missing = np.searchsorted(lengths, first - timeline.default[~is_later]).sum() / max(
         len(lengths), 1
     )
-    if missing < _LEAST_MISSING:
+    if missing < _MIN_MISSING:
         return []
     cell = replace(timeline, as_of=int(first)).label
     text = (

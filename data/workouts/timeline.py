@@ -33,7 +33,7 @@ class Timeline:
 
     @property
     def precision(self) -> str:
-        """That of the coarser of the two dates."""
+        """The precision of the coarser of the two dates."""
         return min(self.default_precision, self.end_precision, key=PRECISIONS.index)
 
     @property

@@ -23,7 +23,7 @@ _COMPILED = rb"numba|NamedTuple|Y_FULL ="  # compiled code, or a type or constan
 
 @functools.cache
 def _sources_digest() -> str:
-    """That of every file with compiled code. Numba itself looks only at a function's own."""
+    """A hash of every file with compiled code. Numba itself looks only at a function's own."""
     package = Path(__file__).resolve().parents[2]
     files = sorted(
         path for name in ("models", "custom_steps") for path in (package / name).rglob("*.py")

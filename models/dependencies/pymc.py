@@ -87,6 +87,19 @@ def set_transform(model: pm.Model, rv: Tensor, transform: Transform) -> None:
     model.create_value_var(rv, default_transform=None, transform=transform)
 
 
+def copied(model: pm.Model) -> pm.Model:
+    """A copy with variables of its own. PyMC copies no model that has initial values."""
+    initial = dict(model.rvs_to_initial_values)
+    model.rvs_to_initial_values.update(dict.fromkeys(initial))
+    try:
+        other = model.copy()
+    finally:
+        model.rvs_to_initial_values.update(initial)
+    for rv, value in initial.items():
+        other.set_initval(other[rv.name], value)
+    return other
+
+
 def rename(model: pm.Model, old: str, new: str) -> None:
     """Give a variable of the model another name, in place."""
     variable = model.named_vars[new] = model.named_vars.pop(old)

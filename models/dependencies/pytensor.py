@@ -62,7 +62,7 @@ def shared_inputs(graphs: Sequence[Tensor]) -> list[Tensor]:
 
 
 def nodes_in_order(graphs: Sequence[Tensor], inputs: list[Tensor]) -> list[Apply]:
-    """Those between the inputs and the graphs, each after all that it needs."""
+    """The nodes between the inputs and the graphs, each after all that it needs."""
     return list(toposort(graphs, blockers=inputs))
 
 
@@ -82,7 +82,7 @@ def inner_graph(op: OpFromGraph) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def value_of(leaf: Any) -> Any:
-    """That of a constant or a shared variable."""
+    """The value of a constant or a shared variable."""
     return leaf.get_value(borrow=True) if isinstance(leaf, SharedVariable) else leaf.data
 
 

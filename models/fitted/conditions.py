@@ -75,11 +75,11 @@ class Conditions:
         return Conditions(regime, shares, change(self.weight))
 
     def at(self, periods: np.ndarray | list[int]) -> "Conditions":
-        """Those of these periods. One that lies outside takes those of the nearest."""
+        """The conditions of these periods. One that lies outside takes the nearest's."""
         return self.mapped(lambda values: values.take(periods, axis=-1, mode="clip"))
 
     def at_own(self, period: np.ndarray) -> "Conditions":
-        """Those of one period for each draw."""
+        """The conditions of one period for each draw."""
         each = np.arange(len(period))
         return self.mapped(lambda v: v[each % len(v), ..., period % v.shape[-1]][..., None])
 

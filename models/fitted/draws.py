@@ -56,15 +56,15 @@ class Process(Part):
 
     @abstractmethod
     def past(self, draws: "Draws") -> Shares:
-        """Its share in the sample's periods."""
+        """The part's conditions in the sample's periods."""
 
     @abstractmethod
     def simulate_forward(self, draws: "Draws", path: Conditions, horizon: Horizon) -> Shares:
-        """Its share over the horizon. In `path`, later parts' are the nearest past period's."""
+        """The part's future conditions. In `path`, later parts' are the nearest past period's."""
 
     @abstractmethod
     def usual(self, draws: "Draws", member: np.ndarray, seed: int) -> Shares:
-        """Its share in a period like those that `member[draw, period]` marks."""
+        """The part's conditions in a period like those that `member[draw, period]` marks."""
 
 
 class LoanEffect(Part):
@@ -165,7 +165,7 @@ class Draws:
 
     @property
     def as_read(self) -> Loans:
-        """The same with their open workouts apart, even where those were completed for the fit."""
+        """The loans with their open workouts apart, even if those were completed for the fit."""
         return self.loans if self.read is None else self.read
 
     @property
@@ -338,7 +338,7 @@ class Draws:
         return len(law.weight) // self.structure.labels
 
     def average_lgd(self, regime: int | np.ndarray, effect: np.ndarray | None) -> np.ndarray:
-        """That of a loan with average covariates, as (draw, period). It measures a period."""
+        """The LGD of a loan with average covariates, as (draw, period). It measures a period."""
         average = np.zeros((1, self.structure.covariates))
         return 1 - mixture(self.structure, self.named, average, regime, effect).expected_recovery()
 

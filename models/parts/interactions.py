@@ -18,11 +18,11 @@ from recoverycycle.models.parts import Prepares, period_flags
 from recoverycycle.models.parts.smooths import smooth_terms
 from recoverycycle.models.recipe import Recipe
 
-MOST_COLUMNS = 12
-MOST_SCREENED = 30  # determinants
-MOST_LOANS = 30_000
+MAX_COLUMNS = 12
+MAX_SCREENED = 30  # determinants
+MAX_LOANS = 30_000
 FALSE_ALARMS = 0.01  # the chance that a book with no interaction is given one
-LEAST_GAIN = 0.002  # of the residual variance, for each column
+MIN_GAIN = 0.002  # of the residual variance, for each column
 Pair = tuple[str, str]
 
 
@@ -32,7 +32,7 @@ class Interactions(Prepares):
 
     def prepare(self, recipe: Recipe) -> None:
         loans = recipe.loans
-        rows = loans.some(MOST_LOANS)
+        rows = loans.some(MAX_LOANS)
         factors = _factors(loans)
         columns = {name: _columns(loans, name, text, rows) for name, text in factors.items()}
         if len(columns) < 2:
@@ -56,7 +56,7 @@ def _factors(loans: Loans) -> dict[str, str]:
                 factors[name] = quoted(alias)
         elif np.ptp(np.nanquantile(values, [0.02, 0.98])) > 0:
             factors[name] = f"ranks({quoted(alias)})"
-    return dict(list(factors.items())[:MOST_SCREENED])
+    return dict(list(factors.items())[:MAX_SCREENED])
 
 
 def _columns(loans: Loans, name: str, factor: str, rows: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ def _screened(
     residual = unexplained(recovery, basis)
     bar = np.log(FALSE_ALARMS / len(products))
     chosen: list[Pair] = []
-    room = MOST_COLUMNS
+    room = MAX_COLUMNS
     while products := {pair: z for pair, z in products.items() if z.shape[1] <= room}:
         chances = {pair: _log_chance(z, residual) for pair, z in products.items()}
         best = min(chances, key=chances.__getitem__)
@@ -107,14 +107,14 @@ def _screened(
 
 
 def _log_chance(columns: np.ndarray, residual: np.ndarray) -> float:
-    """That of so close a fit by luck. 0 for columns that add too little."""
+    """The chance of so close a fit by luck. 0 for columns that add too little."""
     variance = residual.var() + 1e-12
     score = residual @ columns
     weighted = columns * residual[:, None]
     # Both forms of the test must pass, since each fails in its own way on a rare flag.
     spreads = weighted.T @ weighted, variance * columns.T @ columns
     statistics = [score @ np.linalg.solve(s + 1e-6 * np.eye(len(score)), score) for s in spreads]
-    if not len(score) or statistics[1] < LEAST_GAIN * len(residual) * len(score):
+    if not len(score) or statistics[1] < MIN_GAIN * len(residual) * len(score):
         return 0.0
     statistic = min(statistics)
     return float(np.log(chdtrc(len(score), statistic)) if statistic < 1000 else -statistic / 2)

@@ -13,9 +13,9 @@ from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.parts import Prepares, period_flags
 from recoverycycle.models.recipe import Recipe
 
-LEAST_LOANS = 5_000  # with partial recoveries; fewer cannot show that so little is to be gained
-MOST_LOANS = 60_000
-LEAST_GAIN = 0.002  # in log density, for each loan
+MIN_LOANS = 5_000  # with partial recoveries; fewer cannot show that so little is to be gained
+MAX_LOANS = 60_000
+MIN_GAIN = 0.002  # in log density, for each loan
 _CELLS = 4, 20  # bands of the fitted value, and of the residual
 
 
@@ -28,10 +28,10 @@ class OneComponent(Prepares):
         boundaries = int(loans.has_none) + int(loans.has_full)
         # The lengths of a user's own priors may count on the default.
         is_given = recipe.components is not None or recipe.own & {"mu", "sigma2", "cutpoints"}
-        if is_given or not boundaries or len(partial) < LEAST_LOANS:
+        if is_given or not boundaries or len(partial) < MIN_LOANS:
             return
-        most = MOST_LOANS * len(loans) // len(partial)
-        if divergence_from_normal(loans, np.intersect1d(partial, loans.some(most))) < LEAST_GAIN:
+        most = MAX_LOANS * len(loans) // len(partial)
+        if divergence_from_normal(loans, np.intersect1d(partial, loans.some(most))) < MIN_GAIN:
             recipe.components = boundaries + 1
 
 

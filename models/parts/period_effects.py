@@ -88,7 +88,7 @@ def _learnt(draws: Draws, nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
 
 
 def _stationary(draws: Draws, nearest: np.ndarray, horizon: Horizon) -> np.ndarray:
-    """The same for a fixed memory and normal shocks. A period taken alone needs only one."""
+    """Each path run on with a fixed memory and normal shocks; one for a period taken alone."""
     known = draws.named["period_effect"]
     sd = draws.named.get("period_effect_sd", np.sqrt((known**2).mean(-1)))
     effect = nearest.copy()

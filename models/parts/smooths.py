@@ -12,7 +12,7 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.models.parts import Prepares
 from recoverycycle.models.recipe import Dims, Prior, Recipe, Tensor
 
-MOST_SMOOTHS = 30
+MAX_SMOOTHS = 30
 
 
 @dataclass(frozen=True)
@@ -69,4 +69,4 @@ def smooth_terms(loans: Loans) -> list[list[str]]:
         has_many_values = len(np.unique(known)) > few
         if has_many_values and np.ptp(np.quantile(known, [0.1, 0.9])) > 0:
             terms.append([f"ramps({quoted(alias[name])})"])
-    return terms[:MOST_SMOOTHS] if loans.covariates else []
+    return terms[:MAX_SMOOTHS] if loans.covariates else []

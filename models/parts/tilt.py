@@ -88,7 +88,7 @@ def _named(terms: np.ndarray, periods: int) -> dict[str, np.ndarray]:
 
 
 def _normal_equations(draws: Draws, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a step from `terms`, by quasi-likelihood, so that the residuals sum to 0."""
+    """The equations of a step from `terms`, by quasi-likelihood, so that the residuals sum to 0."""
     loans = draws.loans
     periods = draws.structure.periods
     here, beyond = (

@@ -187,7 +187,7 @@ def _drivers(
     seed: int,
     scenario: DriverPath | None = None,
 ) -> np.ndarray | None:
-    """Those of these calendar periods, as (path, driver, period), by every forecast's law."""
+    """The drivers of these periods, as (path, driver, period), by every forecast's law."""
     if context.drivers is None:
         return None
     every = loans.with_open(np.zeros(len(loans.workouts.open))) if loans.workouts else loans

@@ -17,8 +17,8 @@ from recoverycycle.data.scale import Y_FULL, to_probit
 from recoverycycle.models.parts.smooths import smooth_terms
 
 CANDIDATES = 24  # futures of each loan, at equal steps of its quantiles
-MOST_SWEEPS = 12
-_MOST_SWAPS = 40_000  # a larger book takes fewer sweeps, and has less luck to lose
+MAX_SWEEPS = 12
+_MAX_SWAPS = 40_000  # a larger book takes fewer sweeps, and has less luck to lose
 _KNOTS = -5, -1.5, -0.5, 0.5, 1.5, 5  # of the pieces of y whose sums are balanced
 _PAIRED = 6  # covariates whose products are balanced too
 _PRIOR_LOANS = 10  # about what a period's or a level's prior is worth
@@ -37,7 +37,7 @@ def balanced(loans: Loans, final: np.ndarray, rng: np.random.Generator) -> np.nd
 
     chosen = rng.integers(CANDIDATES, size=(count,))
     imbalance = sums.T @ luck[np.arange(count), chosen]
-    for _ in range(np.clip(_MOST_SWAPS // count, 1, MOST_SWEEPS)):
+    for _ in range(np.clip(_MAX_SWAPS // count, 1, MAX_SWEEPS)):
         for i in rng.permutation(count):
             own = slice(*sums.indptr[i : i + 2])
             at = sums.indices[own]

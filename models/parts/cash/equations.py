@@ -14,9 +14,9 @@ from scipy.special import expit, logit, softmax
 from recoverycycle.models.parts.cash import history as h
 from recoverycycle.models.parts.cash.panel import Panel
 
-MOST_ROWS = 200_000  # a larger ledger is fitted to a random sample of its loans
-LEAST_EVENTS = 10  # with fewer, an equation has its intercept alone
-MOST_INTERACTING = 4  # covariates
+MAX_ROWS = 200_000  # a larger ledger is fitted to a random sample of its loans
+MIN_EVENTS = 10  # with fewer, an equation has its intercept alone
+MAX_INTERACTING = 4  # covariates
 POOL = 200  # quantiles
 NEVER = -100.0  # the log odds of what has never happened
 # The sd of each block's default prior, which is normal.
@@ -119,7 +119,7 @@ def _under_student_t(
 
 
 class Equations:
-    """Those that a panel has events for, by number, with the pools of amounts."""
+    """The equations that a panel has events for, by number, with the pools of amounts."""
 
     def __init__(self, panel: Panel, drivers: np.ndarray | None = None) -> None:
         """`drivers` are in sds, as (step, driver)."""
@@ -130,7 +130,7 @@ class Equations:
         wanted = panel.was_open | (panel.is_followed & (received < h.NEARLY) & ~is_cured[:, None])
         order = np.lexsort([panel.began, panel.exposure, *panel.x.T])
         order = np.random.default_rng(0).permutation(order)
-        wanted[order[wanted.sum(1)[order].cumsum() > MOST_ROWS]] = False
+        wanted[order[wanted.sum(1)[order].cumsum() > MAX_ROWS]] = False
         self.loan, self.t = np.nonzero(wanted)
         self.terms = panel.replayed(panel.far_end[0], wanted)[1]
         net = panel.net[wanted]
@@ -173,7 +173,7 @@ class Equations:
         """The covariates whose effects may vary with a loan's age and history."""
         x = self.panel.x[self.loan]
         strength = sum(np.abs((y - y.mean()) @ x) / max(y.std(), 1e-9) for y in outcomes)
-        return np.sort(np.argsort(-np.asarray(strength), kind="stable")[:MOST_INTERACTING])
+        return np.sort(np.argsort(-np.asarray(strength), kind="stable")[:MAX_INTERACTING])
 
     def _fit(self, k: int, rows: np.ndarray, y: np.ndarray) -> Equation:
         terms = self.terms[rows, int(k >= h.CLOSES)] @ SMOOTHING
@@ -184,14 +184,14 @@ class Equations:
         events = len(y) if k == h.SIZE else min(y.sum(), (1 - y).sum())
         # A column needs rows on both sides, or its coefficient would be the prior's alone.
         varies = (
-            (design != np.median(design[:: max(len(y) // 999, 1)], axis=0)).sum(0) >= LEAST_EVENTS
-        ) & (events >= LEAST_EVENTS)
+            (design != np.median(design[:: max(len(y) // 999, 1)], axis=0)).sum(0) >= MIN_EVENTS
+        ) & (events >= MIN_EVENTS)
         main = len(h.TERMS) + x.shape[1]
         used = np.r_[np.ones(main, dtype=bool), np.tile(has_term, len(self.interacting))]
         centres = np.zeros(len(used))
         centres[used] = design.mean(0) * varies
         used[used] = varies
-        steps = self.panel.steps * (k in _WITH_CALENDAR and events >= 3 * LEAST_EVENTS)
+        steps = self.panel.steps * (k in _WITH_CALENDAR and events >= 3 * MIN_EVENTS)
         calendar = self.t[rows, None] == np.arange(steps)
         drivers = self.drivers[self.t[rows], : None if steps else 0]
         counts = 1, varies[:main].sum(), varies[main:].sum(), drivers.shape[1], steps
@@ -222,7 +222,7 @@ class Equations:
             pool = 2 * ever + (mean > self.split[ever.astype(int)])
             for k in range(h.EXTRA):
                 own = pool == k
-                residuals = (y - mean)[own if own.sum() >= 2 * LEAST_EVENTS else slice(None)]
+                residuals = (y - mean)[own if own.sum() >= 2 * MIN_EVENTS else slice(None)]
                 self.pools[k] = _pool(residuals)
                 weight[own] = 1 / max(np.mean(residuals**2), 0.01)
         return (design.T * weight) @ design, (design.T * weight) @ y

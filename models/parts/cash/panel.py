@@ -11,7 +11,7 @@ from recoverycycle.data.loans import Loans
 from recoverycycle.data.workouts.timeline import elapsed
 from recoverycycle.models.parts.cash import history
 
-LEAST_AT_AGE = 30  # open loans, for an age to count as seen
+MIN_AT_AGE = 30  # open loans, for an age to count as seen
 ON_THE_CURVE = 0.85  # of the steps in which loans were open; the others tell only of its end
 
 
@@ -153,7 +153,7 @@ class Panel:
     def oldest(self) -> float:
         """The highest age that enough open loans have reached."""
         reached = np.sort(np.where(self.was_open, self.age, 0).max(1))
-        return max(float(reached[-min(LEAST_AT_AGE, len(reached) // 2 + 1)]), self.step)
+        return max(float(reached[-min(MIN_AT_AGE, len(reached) // 2 + 1)]), self.step)
 
     @cached_property
     def far_end(self) -> tuple[float, float]:

@@ -19,9 +19,9 @@ from recoverycycle.models.pieces import chunks
 from recoverycycle.models.threads import in_threads
 
 PATHS_PER_DRAW = 2  # futures of each loan under each draw
-LEAST_DRAWS = 40
-_MOST_CELLS = 500_000  # draws × loans; a larger book takes fewer draws
-LEAST_SD = np.array([0.2, 0.1, 0.1])  # of the first calendar effects, since a history may be calm
+MIN_DRAWS = 40
+_MAX_CELLS = 500_000  # draws × loans; a larger book takes fewer draws
+MIN_SD = np.array([0.2, 0.1, 0.1])  # of the first calendar effects, since a history may be calm
 NU = 4  # their shocks' degrees of freedom
 TOGETHER = 0.5  # and their correlation
 
@@ -88,7 +88,7 @@ class OpenCash:
 
     @property
     def exposure(self) -> np.ndarray:
-        """It is 0 for a loan that has left the records, whose cash is no longer the book's."""
+        """The open loans' exposures; 0 for one that has left the records, and so the book."""
         return (self.panel.exposure * ~self.panel.is_lost)[self.panel.is_open]
 
     @property
@@ -105,8 +105,8 @@ class OpenCash:
         known = self.draws["calendar"].values
         sd = self.draws["calendar_sd"].values.copy()
         memory = self.draws["calendar_memory"].values.copy()
-        is_calm = np.flatnonzero(sd[:3] < LEAST_SD)
-        sd[is_calm] = LEAST_SD[is_calm]
+        is_calm = np.flatnonzero(sd[:3] < MIN_SD)
+        sd[is_calm] = MIN_SD[is_calm]
         memory[is_calm] = np.maximum(memory[is_calm], 0.4**self.panel.step)
         shares_shock = np.sqrt(TOGETHER) * (np.arange(len(sd)) <= h.CURES)
         slopes = self._setting("by_driver", np.zeros((1, 1, 0)))
@@ -146,7 +146,7 @@ class OpenCash:
         """The luck of each loan, as (draw, luck, loan). One that was open at the fit keeps its."""
         origin = self.origin
         then = loans if origin is None else int(origin.panel.is_open.sum())
-        draws = min(draws, max(_MOST_CELLS // max(then, loans // 2, 1), LEAST_DRAWS))
+        draws = min(draws, max(_MAX_CELLS // max(then, loans // 2, 1), MIN_DRAWS))
         rng = np.random.default_rng([self.seed, STREAMS["cash"] + 2])
         keys = rng.integers(2**63, size=(draws, PATHS_PER_DRAW, then), dtype=np.uint64)
         if origin is None:

@@ -13,7 +13,7 @@ from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
 from recoverycycle.models.parts.workouts.durations import (
-    MOST_LOANS,
+    MAX_LOANS,
     classes_of,
     open_book,
     required,
@@ -25,7 +25,7 @@ MUCH_LIFT = 0.02  # in the LGD of the open workouts
 MUCH_LAG = 0.15  # in the old open workouts' recovery
 PAYING = 0.1  # the share of them with cash that shows that loans pay along the way
 MISFIT = 0.1  # in the share still open
-LEAST_AT_RISK = 30
+MIN_AT_RISK = 30
 _AFFECTED = ("predict", "open_workouts", "downturn", "portfolio_loss", "stress")
 
 
@@ -124,7 +124,7 @@ def _lagging(draws: Draws) -> Iterator[Finding]:
     workouts = required(draws.loans)
     still = workouts.open
     is_old = still.age > np.median(workouts.steps) * workouts.step
-    if still.recovered is None or is_old.sum() < LEAST_AT_RISK:
+    if still.recovered is None or is_old.sum() < MIN_AT_RISK:
         return
     cash = still.recovered[is_old]
     forecast = draws.completed.realised[~workouts.timeline.resolved][is_old].mean()
@@ -168,14 +168,14 @@ def about_durations(draws: Draws) -> Iterator[Finding]:
     beyond = beyond_longest(draws, Book.of(every)[rows], every.period[rows]).mean()
     unit = "period" if loans.periods.freq == "index" else loans.periods.freq
     longest = f"{workouts.longest:.3g} {unit}{'s' * (workouts.longest != 1)}"
-    sampled = f" Durations were fitted to a random {MOST_LOANS:,} loans."
+    sampled = f" Durations were fitted to a random {MAX_LOANS:,} loans."
     yield remark(
         "open_workouts",
         f"{len(workouts.open):,} of {len(every):,} workouts were open as of {workouts.as_of}. "
         f"With their forecasts the book's LGD is {1 - every.realised.mean():.1%}, against "
         f"{1 - loans.realised.mean():.1%} for the resolved alone. A workout lasts beyond "
         f"{longest} (max_workout) with probability {beyond:.1%}, and is then valued as one of "
-        f"that length.{sampled * (len(every) > MOST_LOANS)}",
+        f"that length.{sampled * (len(every) > MAX_LOANS)}",
     )
     if beyond > MUCH_BEYOND:
         yield caution(
@@ -192,7 +192,7 @@ def about_durations(draws: Draws) -> Iterator[Finding]:
             "is extrapolated in the log of their duration.",
             _AFFECTED,
         )
-    curves = resolution(draws).query(f"at_risk >= {LEAST_AT_RISK}")
+    curves = resolution(draws).query(f"at_risk >= {MIN_AT_RISK}")
     gaps = (curves["kaplan_meier"] - curves["model"]).abs()
     if (gaps > MISFIT + 1 / np.sqrt(len(every))).any():
         yield caution(

@@ -13,8 +13,8 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.kernel.special import cdf
 from recoverycycle.models.recipe import Tensor
 
-MOST_CLASSES = 8
-MOST_LOANS = 50_000  # durations are fitted to a random sample of a larger book
+MAX_CLASSES = 8
+MAX_LOANS = 50_000  # durations are fitted to a random sample of a larger book
 _NO_BOUND = 1e3  # stands for an infinite log duration, which would have no gradient
 
 
@@ -44,7 +44,7 @@ def bounds(loans: Loans) -> tuple[np.ndarray, ...]:
     x = np.vstack([loans.x, open_book(loans).x])
     low = log_of(np.r_[(steps - 0.5) * step, still.age])
     high = log_of(np.r_[(steps + 0.5) * step, np.full(len(still), np.inf)])
-    rows = np.sort(np.random.default_rng(0).permutation(len(x))[:MOST_LOANS])
+    rows = np.sort(np.random.default_rng(0).permutation(len(x))[:MAX_LOANS])
     dates = workouts.timeline
     unseen = dates.unseen(loans.periods.freq)
     entry = log_of(np.r_[unseen[dates.resolved], unseen[~dates.resolved]])
@@ -68,10 +68,10 @@ class Classes:
         workouts = required(loans)
         last = round(workouts.longest / workouts.step)
         pivot = np.median(workouts.steps) / 2 + 1
-        if last + 1 < MOST_CLASSES:
+        if last + 1 < MAX_CLASSES:
             starts = np.arange(last + 2)
         else:
-            widening = np.geomspace(pivot, last + 1 + pivot, MOST_CLASSES) - pivot
+            widening = np.geomspace(pivot, last + 1 + pivot, MAX_CLASSES) - pivot
             starts = np.unique(np.round(widening))
         middles = np.sqrt((starts[:-1] + pivot) * (starts[1:] - 1 + pivot)) - pivot
         lengths = duration(np.r_[middles, last], workouts.step)

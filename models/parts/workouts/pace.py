@@ -12,7 +12,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import wandered
 
 RIDGE = 0.03**2  # periods that differ by under 3 points of LGD say little of how the pace follows
-MOST_MEMORY = 0.995
+MAX_MEMORY = 0.995
 
 
 def _terms(draws: Draws, path: Conditions) -> tuple[np.ndarray | float, np.ndarray]:
@@ -30,6 +30,6 @@ def carried_on(draws: Draws, path: Conditions, horizon: Horizon) -> np.ndarray:
     undriven = draws.past.shares["pace"] - driven
     spread = lgd[:, used] - lgd[:, used].mean(1, keepdims=True)
     loading = ((spread * undriven[:, used]).sum(1) / ((spread**2).sum(1) + RIDGE))[:, None]
-    remainder = wandered(undriven - loading * lgd, horizon, "pace", MOST_MEMORY)
+    remainder = wandered(undriven - loading * lgd, horizon, "pace", MAX_MEMORY)
     driven, lgd = _terms(draws, path)
     return driven + loading * lgd + remainder

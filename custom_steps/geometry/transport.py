@@ -17,35 +17,32 @@ from recoverycycle.custom_steps.compiled.posterior import log_density
 from recoverycycle.models.dependencies.numba import INLINED, cached
 
 REACH, SPACING = 6.0, 0.5
-GRID = np.arange(
-    -REACH - SPACING, REACH + 2.1 * SPACING, SPACING
-)  # where the splines' coefficients sit
+# Where the splines' coefficients sit.
+GRID = np.arange(-REACH - SPACING, REACH + 2.1 * SPACING, SPACING)
 
 
-class Bends(NamedTuple):
-    """Applied from last to first.
+class TransportMap(NamedTuple):
+    """A chain of bends, which are applied from last to first.
 
-    A table's columns are the shifts, then the block's lower triangular root, by row.
+    A table's columns are the shifts, then the block's lower triangular factor, by row.
     """
 
     centre: np.ndarray  # (coordinate,)
     block: np.ndarray  # (member,): coordinates
-    reads: (
-        np.ndarray
-    )  # (member, coordinate): the block's standard scores, given all other coordinates
-    base: np.ndarray  # (member, member): the root at which a bend leaves the block's spread alone
+    reads: np.ndarray  # (member, coordinate): the block's standard scores, given the others
+    base: np.ndarray  # (member, member): the factor at which a bend leaves the block's spread alone
     drivers: np.ndarray  # (bend,)
     scales: np.ndarray  # (bend,)
     tables: np.ndarray  # (bend, GRID, column)
 
     @classmethod
-    def none(cls, size: int) -> "Bends":
+    def none(cls, size: int) -> "TransportMap":
         integers = np.zeros(0, dtype=np.int64)
         reads, tables = np.zeros((0, size)), np.zeros((0, len(GRID), size))
         return cls(np.zeros(size), integers, reads, np.zeros((0, 0)), integers, np.zeros(0), tables)
 
     def workspace(self) -> np.ndarray:
-        """After `bent_density`, its first row holds the position, then the log posterior."""
+        """After `pulled_back`, its first row holds the position, then the log posterior."""
         return np.zeros((1 + 3 * len(self.drivers), self.tables.shape[2] + 1))
 
     def straighten(self, position: np.ndarray) -> np.ndarray:
@@ -62,11 +59,11 @@ class Bends(NamedTuple):
                 low, high = (z, high) if step > 0 else (low, z)
                 z = z + step if low < z + step < high else (low + high) / 2
             straight -= value[:size]
-            root = value[size:].reshape(members, members)
+            factor = value[size:].reshape(members, members)
             if members:
                 bent = self.base @ self.reads @ (straight - self.centre)
-                straight[self.block] -= (root - self.base) @ solve_triangular(
-                    root, bent, lower=True, check_finite=False
+                straight[self.block] -= (factor - self.base) @ solve_triangular(
+                    factor, bent, lower=True, check_finite=False
                 )
         return straight
 
@@ -90,14 +87,18 @@ def spline(table: np.ndarray, z: float, value: np.ndarray, slope: np.ndarray) ->
 
 
 @cached(fastmath=False, error_model="numpy")
-def bent_density(
-    target: Any, bends: Bends, straight: np.ndarray, gradient: np.ndarray, work: np.ndarray
+def pulled_back(
+    target: Any,
+    transport: TransportMap,
+    straight: np.ndarray,
+    gradient: np.ndarray,
+    work: np.ndarray,
 ) -> float:
     """The log posterior in straight coordinates. Fills `gradient`.
 
     Any coordinates beyond those of the bends are the small levels'.
     """
-    centre, block, reads, base, drivers, scales, tables = bends
+    centre, block, reads, base, drivers, scales, tables = transport
     size = centre.size
     members = block.size
     small = target.small
@@ -158,14 +159,14 @@ def _second_derivative(table: np.ndarray, i: int, z: float) -> float:
     return ((a - 2 * b + c) * (1 - t) + (b - 2 * c + d) * t) / SPACING**2
 
 
-class BentDensity:
-    """`bent_density` for calls from Python."""
+class PulledBack:
+    """`pulled_back` for calls from Python."""
 
-    def __init__(self, target: Any, bends: Bends) -> None:
-        self.target, self.bends, self.work = target, bends, bends.workspace()
+    def __init__(self, target: Any, transport: TransportMap) -> None:
+        self.target, self.transport, self.work = target, transport, transport.workspace()
 
     def __call__(self, straight: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(straight.size)
-        return bent_density(
-            self.target, self.bends, np.ascontiguousarray(straight), gradient, self.work
+        return pulled_back(
+            self.target, self.transport, np.ascontiguousarray(straight), gradient, self.work
         ), gradient

@@ -6,8 +6,8 @@ from scipy.optimize import approx_fprime
 
 import recoverycycle as rc
 from recoverycycle.custom_steps.compound import Sampler
-from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_root
-from recoverycycle.custom_steps.geometry.bends import Bends, BentDensity
+from recoverycycle.custom_steps.geometry.adaptation import misfit, refined_factor
+from recoverycycle.custom_steps.geometry.transport import PulledBack, TransportMap
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.plan import Plan
 
@@ -33,14 +33,16 @@ def bent(density, straight):
 @pytest.mark.parametrize("seed", range(6))
 def test_any_bends_invert_and_have_the_right_jacobian_and_gradient(sampler, seed):
     rng, mode = np.random.default_rng(seed), sampler.survey.sampled[0]
-    density = BentDensity(sampler.posterior.target, support.random_bends(rng, mode.position, 0.3))
-    position = mode.position + mode.root @ rng.standard_normal(mode.position.size)
+    density = PulledBack(
+        sampler.posterior.target, support.random_transport(rng, mode.position, 0.3)
+    )
+    position = mode.position + mode.factor @ rng.standard_normal(mode.position.size)
     if seed % 2:  # beyond the splines' reach
-        density.bends.scales[:] = 0.4
-        density = BentDensity(
-            density.target, density.bends._replace(centre=mode.position + 5 * (seed - 2))
+        density.transport.scales[:] = 0.4
+        density = PulledBack(
+            density.target, density.transport._replace(centre=mode.position + 5 * (seed - 2))
         )
-    straight = density.bends.straighten(position)
+    straight = density.transport.straighten(position)
     np.testing.assert_allclose(bent(density, straight), position, atol=1e-9)
 
     value, gradient = density(straight)
@@ -59,28 +61,28 @@ def test_any_bends_invert_and_have_the_right_jacobian_and_gradient(sampler, seed
 def plain_draws(sampler):
     mode = sampler.survey.sampled[0]
     return support.chain(
-        GradientStep(sampler.graph, sampler.posterior, mode.root), mode.position, 4000
+        GradientStep(sampler.graph, sampler.posterior, mode.factor), mode.position, 4000
     )
 
 
 def test_fitted_bends_even_out_a_one_sided_slope(sampler, plain_draws):
-    draws, root = plain_draws.reshape(4000, -1)[::4], sampler.survey.sampled[0].root
+    draws, factor = plain_draws.reshape(4000, -1)[::4], sampler.survey.sampled[0].factor
     skewed = np.flatnonzero(stats.skew(draws) > 1)
     assert len(skewed)
     misfits = []
-    for bends in (Bends.none(draws.shape[1]), sampler.bends):
+    for transport in (TransportMap.none(draws.shape[1]), sampler.transport):
         density, straight = (
-            BentDensity(sampler.posterior.target, bends),
-            np.array([*map(bends.straighten, draws)]),
+            PulledBack(sampler.posterior.target, transport),
+            np.array([*map(transport.straighten, draws)]),
         )
         gradients = np.array([density(point)[1] for point in straight])
-        misfits.append(misfit(refined_root(root, straight, gradients), straight, gradients))
+        misfits.append(misfit(refined_factor(factor, straight, gradients), straight, gradients))
     assert np.abs(stats.skew(straight[:, skewed])).max() < 0.4 and misfits[1] < misfits[0] / 2
 
 
 def test_draws_under_fitted_bends_agree_with_draws_without(sampler, plain_draws):
     draws, centre = (
-        support.chain(sampler.steps(Plan())[0], sampler.bends.centre, 4000),
+        support.chain(sampler.steps(Plan())[0], sampler.transport.centre, 4000),
         plain_draws.mean((0, 1)),
     )
     support.assert_agree(draws, plain_draws)
@@ -88,9 +90,9 @@ def test_draws_under_fitted_bends_agree_with_draws_without(sampler, plain_draws)
 
 
 def test_bends_that_the_draws_do_not_bear_out_are_dropped(sampler, plain_draws):
-    fitted = sampler.bends
-    sampler.bends = support.random_bends(np.random.default_rng(0), fitted.centre, 0.3)
+    fitted = sampler.transport
+    sampler.transport = support.random_transport(np.random.default_rng(0), fitted.centre, 0.3)
     dropped, _ = sampler.metric_from(plain_draws[:, ::10], Plan())
-    sampler.bends = fitted
+    sampler.transport = fitted
     kept, _ = sampler.metric_from(plain_draws[:, ::10], Plan())
-    assert kept.bends and not dropped.bends
+    assert kept.transport and not dropped.transport

@@ -1,0 +1,36 @@
+"""What the moves between trajectories share. Each leaves the posterior as it is."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from recoverycycle.custom_steps.compiled.posterior import Posterior
+from recoverycycle.custom_steps.gibbs import states_given
+
+
+class Spot(NamedTuple):
+    position: np.ndarray
+    state: np.ndarray  # by period; empty while the states are summed out
+    twin: np.ndarray  # a position whose loans have the same likelihood, which may be known already
+
+    @classmethod
+    def at(cls, position: np.ndarray) -> "Spot":
+        return cls(position, np.empty(0, dtype=int), position)
+
+
+class Move(Protocol):
+    def attempt(
+        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
+    ) -> Spot:
+        """A new spot, or the same. Unless `in_full`, no proposal may cost a pass over the loans."""
+
+
+class DrawStates:
+    """It follows the moves that sum over the states, and precedes those that are given them."""
+
+    def attempt(
+        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
+    ) -> Spot:
+        return here._replace(
+            state=states_given(posterior.parameters(here.position), posterior, rng)
+        )
