@@ -14,7 +14,7 @@ from recoverycycle.models.parts.drivers import standardised
 
 
 def _from_format_1(about: About, groups: Groups) -> None:
-    """Format 1 had no identifiers, and its notes were plain text. Other new fields have defaults."""
+    """Format 1 had no identifiers, and its notes were plain text. Other fields have defaults."""
     about["ids"] = None
     about["findings"] = [
         asdict(caution("sampling_note", text)) for text in about["summary"]["notes"]
