@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 
-.PHONY: demo test test-slow lint docs
+.PHONY: demo test test-joined test-slow lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/recoverycycle demo --out demo
 
 test: $(VENV)/.testable
-	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "not slow and not joined"
+
+test-joined: $(VENV)/.testable
+	$(BIN)/pytest -q -n 2 --dist loadfile -m "joined and not slow"
 
 test-slow: $(VENV)/.testable
 	$(BIN)/pytest -q -n 2 --dist loadfile -m slow

@@ -1,3 +1,1 @@
-"""What is computed from posterior draws: tables, diagnostics, forecasts, risk, plots and the
-report.
-"""
+"""What is computed from posterior draws: tables, forecasts, risk figures and the report."""

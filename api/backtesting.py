@@ -1,7 +1,6 @@
 """The out-of-time back-test: fit on earlier periods, forecast the next, and score the result."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
@@ -25,9 +24,10 @@ from recoverycycle.analysis.backtest.whole_book import SCENARIOS
 from recoverycycle.analysis.forecast.outlook import Outlook
 from recoverycycle.analysis.risk import losses
 from recoverycycle.api.fitting import fit, with_max_workout
-from recoverycycle.data.errors import InputError, UnknownOption
-from recoverycycle.data.findings import RecoveryWarning, caution, warn
+from recoverycycle.data.errors import InputError
+from recoverycycle.data.findings import caution, unwarned, warn
 from recoverycycle.data.formulas.design import Determinants
+from recoverycycle.data.keywords import refuse_unknown
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
 from recoverycycle.data.periods import Periods
@@ -70,8 +70,7 @@ def _forecast(fold: _Fold) -> FoldForecasts:
     found = FoldForecasts(len(fold.train), np.setdiff1d(np.arange(fold.count), list(problems)))
     if not len(found.scorable):
         return found
-    with warnings.catch_warnings(), threadpool_limits(1):
-        warnings.simplefilter("ignore", RecoveryWarning)
+    with unwarned(), threadpool_limits(1):
         for name, options in fold.models.items():
             fitted = fit(fold.train, progressbar=False, random_seed=fold.seed, **options)
             draws = fitted._draws
@@ -229,8 +228,7 @@ def backtest(
             "The back-test declares its models afresh for each fold. Give yours as functions, such "
             'as models={"static": lambda loans: rc.declare(loans, regimes=1)}.'
         )
-    if unknown := sorted(options.keys() - inspect.signature(fit).parameters.keys()):
-        raise UnknownOption(f"Unknown option {unknown[0]!r}. See the options of rc.fit.")
+    refuse_unknown(options, inspect.signature(fit).parameters, "See the options of rc.fit.")
     if not isinstance(folds, int | np.integer) or folds < 1:
         raise InputError(f"folds must be a whole number from 1 up, not {folds!r}.")
     if not with_rows(loans).has_periods:

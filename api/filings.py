@@ -163,9 +163,7 @@ def _open_workout_of(draws: Draws, new: NewLoans, is_defaulted: np.ndarray) -> n
         known = draws.as_read.workouts.open.ids
     if known is not None:
         known = np.where(open_workouts.is_held(draws), known, np.array(None))
-        if draws.outline.account.options.get("ledger", {}).get(
-            "snapshots"
-        ):  # the book has accounts
+        if "snapshots" in draws.outline.account.options.get("ledger", {}):  # it names accounts
             known = np.array([one and re.sub(r"#\d+$", "", str(one)) for one in known], object)
     if ids is None:
         return np.full(len(is_defaulted), -1)

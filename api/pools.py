@@ -18,7 +18,7 @@ from recoverycycle.analysis.pools.validation import validated
 from recoverycycle.analysis.risk import observed
 from recoverycycle.analysis.risk.downturn import Downturn, Figures, about_separate
 from recoverycycle.api import scoring
-from recoverycycle.api.saving.writing import write_text
+from recoverycycle.api.saving.writing import write
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import Finding, caution, remark, warn, with_findings
@@ -173,7 +173,7 @@ class Pools:
             "periods": asdict(self._periods),
         }
         stamp = {"format_version": FORMAT, "sha256": _checksum(content)}
-        write_text(json.dumps(stamp | content, indent=1) + "\n", Path(path).expanduser(), overwrite)
+        write(stamp | content, path, overwrite)
 
 
 def _checksum(content: dict[str, Any]) -> str:

@@ -126,7 +126,7 @@ class Sampler:
             return fit_transport(self.posterior, self.survey.sampled, self.settled, rng)
 
     def _transport_of(self, plan: Plan) -> TransportMap:
-        """Bends are fitted from a true mode, and a surrogate has no ridge to straighten."""
+        """A map is fitted from a true mode, and a surrogate has no ridge to straighten."""
         is_idle = self.survey.tethered.any() or (plan.surrogate and self.surrogate)
         return (
             self.transport
@@ -227,7 +227,7 @@ class Sampler:
         return np.flatnonzero((odds > CERTAIN) & is_large).tolist()
 
     def metric_from(self, positions: np.ndarray, plan: Plan) -> tuple[Plan, np.ndarray | None]:
-        """The plan without its bends if these draws fit better so, and any metric of use."""
+        """The plan without its transport map if these draws fit better so, and any metric of use."""
         if self.posterior.small.size:
             return plan, None
         positions = positions.reshape(-1, positions.shape[-1])

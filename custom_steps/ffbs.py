@@ -1,7 +1,4 @@
-"""Exact draws of the state path and the labels.
-
-Randomness comes in as uniforms, so these are pure functions.
-"""
+"""Exact draws of the state path and the labels, as pure functions of uniform numbers."""
 
 import numpy as np
 
@@ -11,9 +8,7 @@ from recoverycycle.models.dependencies.numba import cached
 
 @cached(fastmath=False, error_model="numpy")
 def draw_states(stay: np.ndarray, loglik: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Forward filtering, backward sampling, from `loglik[period, state]` and one uniform for each
-    period.
-    """
+    """Forward filtering and backward sampling, from `loglik[period, state]`."""
     periods = loglik.shape[0]
     filtered, state = np.empty((periods, 2)), np.empty(periods, dtype=np.int64)
     hamilton_filter(stay, loglik, filtered)
@@ -29,10 +24,7 @@ def draw_states(stay: np.ndarray, loglik: np.ndarray, uniforms: np.ndarray) -> n
 
 @cached()
 def draw_labels(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """One label for each row of `chances[loan, label]`.
-
-    A label of chance 0 is never drawn, even by rounding.
-    """
+    """A label for each row of `chances[loan, label]`, and never one of chance 0."""
     label = np.empty(chances.shape[0], dtype=np.int64)
     for i in range(label.size):
         passed = 0.0
@@ -45,14 +37,10 @@ def draw_labels(chances: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
 
 @cached(fastmath=False, error_model="numpy")
 def draw_path(single: np.ndarray, paired: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """A path of two states whose log weight is Σ single[t, state t] + Σ paired[t, state t, state t
-    + 1].
-    """
+    """Two-valued states s, of log weight Σ single[t, s[t]] + Σ paired[t, s[t], s[t + 1]]."""
     periods = single.shape[0]
-    odds, state = (
-        np.empty(periods),
-        np.empty(periods, dtype=np.int64),
-    )  # filtered log odds of state 1
+    odds = np.empty(periods)  # filtered log odds of state 1
+    state = np.empty(periods, dtype=np.int64)
     odds[0] = single[0, 1] - single[0, 0]
     for t in range(periods - 1):
         zero = np.logaddexp(paired[t, 0, 0], odds[t] + paired[t, 1, 0])

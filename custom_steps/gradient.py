@@ -77,10 +77,8 @@ class GradientStep(Step):
         self.vars = graph.values + small
         self.names, self.slices, self.shapes = graph.names, graph.slices, graph.shapes
         self.posterior, self.factor, self.moves, self.limits = posterior, factor, moves, limits
-        self.transport, self.held = (
-            transport or TransportMap.none(len(factor)),
-            np.array(held, dtype=int),
-        )
+        self.transport = transport or TransportMap.none(len(factor))
+        self.held = np.array(held, dtype=int)
         self.alone = alone or {}
         self.surrogate = surrogate
         loans = int(posterior.blocks.size.sum())

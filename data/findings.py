@@ -83,6 +83,11 @@ def warn(findings: Iterable[Finding]) -> None:
         warnings.warn(warning, stacklevel=level)
 
 
+def unwarned() -> warnings.catch_warnings:
+    """For work whose findings are told in another way, as in a verdict."""
+    return warnings.catch_warnings(action="ignore", category=RecoveryWarning)
+
+
 def with_findings(table: Any, findings: list[Finding]) -> Any:
     """Warn of each, and give the table a column of the codes of those that qualify it."""
     warn(findings)

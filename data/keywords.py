@@ -7,7 +7,7 @@ import ast
 import functools
 import inspect
 import textwrap
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, Literal, Self, TypeVar, get_args, get_origin
 
@@ -21,6 +21,11 @@ def as_texts(values: Sequence[Any] | str | float | None) -> tuple[str, ...]:
     if values is None:
         return ()
     return tuple(map(str, [values] if isinstance(values, str | int | float) else values))
+
+
+def refuse_unknown(given: Iterable[str], known: Container[str], advice: str) -> None:
+    for name in (name for name in given if name not in known):
+        raise UnknownOption(f"Unknown option {name!r}. {advice}")
 
 
 def choices_of(annotation: Any) -> list[str]:

@@ -1,5 +1,7 @@
 """Sizes past which input is refused before memory is spent on it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 from recoverycycle.data.errors import InputError
@@ -16,6 +18,7 @@ COVARIATES = 500
 PERIODS = 1_200
 MIN_LOANS = 20
 MIN_PARTIAL = 5
+_REMEDY = "Export only the rows and columns to model."
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
@@ -26,23 +29,19 @@ def check_size(source: str, rows: int, columns: int) -> None:
         (rows * columns, CELLS, "cells"),
     ):
         if count > most:
-            raise InputError(
-                f"{source} has more than {most:,} {what}. Export only the rows and columns to "
-                "model."
-            )
+            raise InputError(f"{source} has more than {most:,} {what}. {_REMEDY}")
 
 
 def check_bytes(source: str, size: int) -> None:
     """Refuse a file that is too large once unpacked."""
     if size > BYTES:
-        raise InputError(
-            f"{source} holds more than {BYTES >> 30} GiB. Export only the columns to model."
-        )
+        raise InputError(f"{source} holds more than {BYTES >> 30} GiB. {_REMEDY}")
 
 
-def out_of_memory(source: str) -> InputError:
-    """The refusal of a table that is within the limits, but too large for the machine."""
-    return InputError(
-        f"{source} does not fit in this machine's memory. Export only the rows and columns to "
-        "model."
-    )
+@contextmanager
+def within_memory(source: str) -> Iterator[None]:
+    """Refuse a table that is within the limits, but too large for the machine."""
+    try:
+        yield
+    except MemoryError:
+        raise InputError(f"{source} does not fit in this machine's memory. {_REMEDY}") from None

@@ -30,13 +30,6 @@ class FileOptions(Options):
 FILE_OPTIONS = tuple(field.name for field in fields(FileOptions))
 
 
-def check_file_options(given: dict[str, Any]) -> None:
-    if unknown := given.keys() - set(FILE_OPTIONS):
-        raise TypeError(
-            f"Unknown option {unknown.pop()!r}. For reading, there are {', '.join(FILE_OPTIONS)}."
-        )
-
-
 @dataclass(frozen=True, kw_only=True)
 class EconomyOptions(FileOptions):
     period: str | None = None

@@ -41,12 +41,7 @@ CUTPOINTS = np.array([0.0, 0.75, 2.9])
 
 @dataclass(frozen=True)
 class Portfolio:
-    """Simulated `data` with columns recovery, year and the determinants, and the `truth` behind
-    them.
-
-    `truth` holds intercept, beta, cutpoints, the interior mu and sigma2, stay, state by year and
-    label by loan.
-    """
+    """Simulated `data`, and the `truth` behind them: the parameters, the states and the labels."""
 
     data: pd.DataFrame
     truth: dict[str, np.ndarray]

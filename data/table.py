@@ -181,6 +181,16 @@ class Table:
         if is_faulty.any():
             raise self.error(column, problem, int(is_faulty.argmax()))
 
+    def refuse_repeats(
+        self, column: str, codes: np.ndarray, label: Callable[[int], Any], remedy: str
+    ) -> None:
+        """Refuse a row with an earlier one's code, which `label(row)` names. A blank's is -1."""
+        if (repeats := pd.Index(codes).duplicated() & (codes >= 0)).any():
+            again = int(repeats.argmax())
+            first = self.cells.index[np.argmax(codes == codes[again])]
+            problem = f"{label(again)} is in row {first} too ({repeats.sum():,} row(s) repeat one)."
+            raise self.error(column, f"{problem} {remedy}", again)
+
     @cached_property
     def usual_decimal(self) -> str | None:
         """The decimal mark of the file as a whole, for a column that could be read either way."""

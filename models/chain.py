@@ -15,9 +15,7 @@ from recoverycycle.models.dependencies.numba import cached
 # then vary.
 @cached(fastmath=False, error_model="numpy")
 def hamilton_filter(stay: np.ndarray, loglik: np.ndarray, filtered: np.ndarray) -> float:
-    """Fill `filtered[t, s]` = P(state t is s | data to t) from `loglik[t, s]`, and return log
-    p(data).
-    """
+    """log p(data), from `loglik[t, s]`. Fills `filtered[t, s]` = P(state t is s | data to t)."""
     p, q = stay[0], stay[1]
     ahead0, ahead1 = (1 - q) / (2 - p - q), (1 - p) / (2 - p - q)
     total = 0.0

@@ -227,6 +227,8 @@ def _declare(model: pm.Model, facts: Facts, p: dict[str, Tensor]) -> Tensor:
     loans = facts.recipe.loans
     for name, value in p.items():
         if name not in model.named_vars:
+            # A copy of the model would lose a deterministic that merely names a constant.
+            value = value if value.owner else 1 * value
             p[name] = pm.Deterministic(name, value, dims=facts.structure.dims[name])
     p = {name: Role(name, facts)(value) for name, value in p.items()}
     if "group_scale" in p:

@@ -139,7 +139,7 @@ def assert_agree(first, second, limit=4.5):
     means, errors = [], []
     for draws in (first, second):
         mean, error = mean_and_error(draws)
-        sd = np.std(draws, axis=(0, 1)).ravel()
+        sd = np.std(np.asarray(draws), axis=(0, 1)).ravel()
         means.append(mean)
         errors.append(np.minimum(error, sd / np.sqrt(100)))
     assert (np.abs(means[0] - means[1]) <= limit * np.hypot(*errors) + 1e-12).all(), (means, errors)

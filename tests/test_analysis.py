@@ -68,6 +68,7 @@ def test_each_loan_takes_its_periods_regime(dynamic, table):
     pd.testing.assert_series_equal(dynamic.predict(new.drop(columns="year")).iloc[0], found.iloc[2])
 
 
+@pytest.mark.finds("rows_unscored")
 def test_a_row_that_cannot_be_scored_keeps_its_place(dynamic, table):
     new = table.head(5).astype(object)
     new.loc[1, "size"], new.loc[2, "size"], new.loc[3, "year"] = None, "big", "soon"

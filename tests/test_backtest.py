@@ -68,6 +68,7 @@ def test_the_baselines_are_given_the_period():
     assert low < 0.31 < high
 
 
+@pytest.mark.finds("few_test_periods", "outcomes_known_early")
 def test_nothing_after_the_cut_off_moves_a_forecast(result, table):
     later = table.assign(
         recovery=table["recovery"].mask(table["year"] >= 2008, table["recovery"] / 3),

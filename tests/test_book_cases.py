@@ -179,6 +179,7 @@ def test_a_misspelt_grade_in_a_curve_is_named():
         ecl(default_probability=LONG | {"grade": ["A", "Aa", "A", "B", "B", "B"]})
 
 
+@pytest.mark.finds("needs_supervisory_lgd")
 def test_sales_in_euros_draw_a_warning(saved, tmp_path):
     book = CASES / "book_sales_in_euros.csv"
     options = {"exposure": "ead", "default_probability": 0.01, "asset_class": "corporate"}
@@ -265,6 +266,7 @@ def test_flows_that_stop_early_are_pointed_out():
     assert "2019-10" in found["ledger_ends_early"]
 
 
+@pytest.mark.finds("series_averaged")
 def test_series_of_two_frequencies_are_read_by_year():
     layout = {"period": "TIME_PERIOD", "series": "MEASURE", "value": "OBS_VALUE"}
     economy = rc.read_economy(CASES / "sdmx_two_frequencies.csv", drivers="HPI + UNE", **layout)

@@ -283,6 +283,7 @@ def test_where_picks_the_outcomes_of_a_new_file_but_not_its_forecasts():
     assert (recoveries_of(read_new(book.drop(columns="status"), loans, {}))[1] == "tested").all()
 
 
+@pytest.mark.finds("sign_reversed")
 def test_negative_losses_are_reversed_in_a_new_file_however_short():
     loans = read("negative_losses.csv", lost="loss")
     book = pd.read_csv(CASES / "negative_losses.csv")[:2]

@@ -305,6 +305,7 @@ def test_the_declared_model_gives_the_direct_draws_and_takes_other_priors():
     )
 
 
+@pytest.mark.joined
 def test_one_command_goes_from_two_files_to_a_provision(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     written = support.command("simulate", "--ledger", "--loans=300", "--seed=1", "--out=book")

@@ -58,6 +58,7 @@ def test_the_report_is_self_contained_and_escapes_text(folder):
     assert {attrs["href"] for tag, attrs in tags if tag == "a"} == anchors
 
 
+@pytest.mark.joined
 def test_a_saved_fit_serves_the_other_commands(folder):
     fit, loans = folder / "fit", folder / "loans.csv"
     assert (
@@ -77,6 +78,7 @@ def test_a_saved_fit_serves_the_other_commands(folder):
     )
 
 
+@pytest.mark.joined
 def test_a_fit_that_did_not_converge_exits_3(folder):
     done = command(
         "fit",

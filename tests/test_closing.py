@@ -145,6 +145,7 @@ def test_loans_that_leave_the_files_are_pointed_out():
     assert moved["balance_changes"] == pytest.approx(-provisions(fitted())[gone].sum(), rel=0.02)
 
 
+@pytest.mark.finds("economy_revised", "rolled_forward")
 def test_a_longer_economy_lets_later_scenarios_in_and_moves_the_next_period(tmp_path):
     bank = banks.Bank(2, years=10, at_risk=1500, driver=0.4)
     history = bank.economy()
@@ -202,6 +203,7 @@ def test_a_close_from_the_commands_needs_only_the_files_and_no_pymc(tmp_path, mo
     assert page.count("is rolled forward to") == 1
 
 
+@pytest.mark.finds("separate_downturns")
 def test_separate_downturns_draw_a_finding_that_gives_the_worst(dynamic):
     worst = dynamic.downturn(periods=[2002, 2003])
     assert "findings" not in worst or "separate" not in worst["findings"][0]

@@ -15,7 +15,10 @@ import support
 
 import recoverycycle as rc
 
-pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+pytestmark = [
+    pytest.mark.joined,
+    pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning"),
+]
 BANK = banks.Bank(1, years=8, at_risk=3000, driver=0.3, toll=1.5, dependence=0.3, costs=True)
 LAST = banks.FIRST_YEAR + BANK.years - 1
 LOANS = BANK.loans().sample(frac=1, random_state=0, ignore_index=True)

@@ -68,6 +68,7 @@ def test_the_posterior_is_that_of_quadrature(name):
     fit = support.fit(few_loans(), model=case.model(few_loans()), log_prior=True)
     assert fit.converged, fit.verdict
     assert ("slow_path" in fit.summary["findings"]) == (name == "discrete_switch")
+    assert "not_taped" in fit.summary["findings"] or name != "through_a_quantile_function"
     assert "left_out" not in fit.summary["findings"], fit.verdict
     assert_exact(fit.to_arviz(pointwise=False).posterior, case.site, case.density)
 
@@ -107,6 +108,7 @@ def test_steps_alone_serve_a_model_whose_default_start_is_impossible():
     assert_exact(idata.posterior, case.site, case.density)
 
 
+@pytest.mark.finds("variable_renamed")
 def test_pymc_replicates_the_data_though_a_name_clashes():
     model = CASES["free_cutpoints_called_cutpoints"].model(few_loans())
     with pytest.warns(rc.RecoveryWarning, match="'cutpoints_declared'"):

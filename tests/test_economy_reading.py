@@ -101,6 +101,7 @@ def test_numbered_periods_and_a_stray_one():
         numbered.path(YEARS)
 
 
+@pytest.mark.finds("blank_days")
 def test_days_are_averaged_by_month():
     days = pd.bdate_range("2002-01-01", "2002-04-10")
     data = pd.DataFrame({"when": days, "x": np.arange(len(days), dtype=float)})
@@ -171,6 +172,7 @@ def test_a_scenario_continues_the_history(freq):
     assert_allclose(path.rows(3, path.stop)[:, 0], [4, 90 - 121.5, 0])
 
 
+@pytest.mark.finds("scenario_overlaps")
 def test_a_replay_replaces_the_history():
     with pytest.warns(RecoveryWarning, match="replaces it from 2003Q3 on"):
         path, start = continued(economy(drivers="x"), table("2003Q3", "2003Q4").assign(x=90), YEARS)
@@ -241,6 +243,7 @@ def test_forms_of_loans_at_risk(source):
     assert (found.loans.tolist(), found.defaults.tolist()) == (COUNTS, READ.tolist())
 
 
+@pytest.mark.finds("fewer_defaults")
 def test_a_file_at_risk_with_its_own_defaults(tmp_path):
     path = tmp_path / "book.csv"
     path.write_text("period,at_risk,defaults\n2001,,\n2002,100,4\n2003,90,1\n2004,80,2\n")
@@ -254,7 +257,7 @@ def test_a_file_at_risk_with_its_own_defaults(tmp_path):
     "source, message",
     [
         (COUNTED[:2], "no row for 2004"),
-        ({"2002Q1": 9, "2002Q2": 9}, "2002 is also in row 2002Q1"),
+        ({"2002Q1": 9, "2002Q2": 9}, "2002 is in row 2002Q1 too"),
         ({2002: 9, 2003: None, 2004: 9}, "2003 is blank"),
         ({2002: 9, 2003: -1, 2004: 9}, "2003 is negative"),
         ({2002: 9, 2003: 9, 2004: 4}, "2004 has 4 loans at risk but 5 defaults"),

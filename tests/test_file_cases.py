@@ -171,6 +171,7 @@ def test_outcomes_in_per_cent_and_in_a_new_segment(fit):
     assert shifted.stability["psi"].max() < float("inf")
 
 
+@pytest.mark.finds("early_periods_slow")
 def test_records_that_begin_at_a_date_invent_no_downturn():
     options = READ | {"resolved": "closed_on"}
     assert codes(lambda: rc.read_loans(CASES / "closed_since_2011.csv", **options)) == {

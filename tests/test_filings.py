@@ -89,6 +89,7 @@ def by_a_plain_loop(fit, loan, name, per_year, prepayment):
 
 @pytest.mark.parametrize("freq, per_year", [("year", 1), ("quarter", 4), ("month", 12)])
 @pytest.mark.parametrize("options", [{"every": "period"}, {"prepayment": 0.15}])
+@pytest.mark.joined
 def test_the_loss_is_a_plain_loop_over_stress(freq, per_year, options):
     fit = fitted(freq)
     table = fit.expected_credit_loss(
@@ -136,6 +137,7 @@ def test_what_cannot_be_valued_is_refused(book, options, message):
         fitted().expected_credit_loss(book, SCENARIOS, **options)
 
 
+@pytest.mark.finds("curve_extended")
 def test_a_short_curve_keeps_its_last_value_and_a_cumulative_one_is_doubted():
     def loss(chances):
         curve = {"period": NEXT + np.arange(len(chances)), "default_probability": chances}
@@ -163,6 +165,7 @@ def test_basels_published_risk_weights(kind, sales, published):
     assert found == pytest.approx(published, abs=0.0055 if sales == 5 else 0.005)
 
 
+@pytest.mark.finds("inputs_limited")
 def test_a_loans_capital_can_be_followed_from_left_to_right(static, table):
     book = BOOK.assign(kind=np.resize(capital.CLASSES, 9), pd=[0.0001] + [0.01] * 8, years=7)
     options = {"exposure": "ead", "default_probability": "pd", "asset_class": "kind"}
@@ -224,6 +227,7 @@ def test_the_margin_for_estimation_shrinks_as_the_loans_grow():
     assert 0.001 < more < 0.6 * few
 
 
+@pytest.mark.joined
 def test_the_commands_write_rows_and_print_totals(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fitted().save("fit.nc", loans=False)

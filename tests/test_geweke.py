@@ -114,16 +114,19 @@ def test_the_sampler_keeps_the_joint_distribution(extended):
 
 
 @pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.joined
 def test_it_does_with_stay_by_period(extended):
     found = z_scores(extended, Posterior, driven=True)
     assert max(found.values()) < 4, found
 
 
+@pytest.mark.joined
 def test_dropping_the_stationary_first_state_is_caught():
     assert z_scores(False, small_models.WithoutStationaryStart)["long-run share", 1] > 6
 
 
 @pytest.mark.parametrize("extended", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.joined
 def test_a_poor_surrogate_keeps_it_too(extended):
     found = z_scores(extended, Posterior, GradientStep)
     assert max(found.values()) < 4, found

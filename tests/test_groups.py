@@ -216,6 +216,7 @@ def test_a_model_of_ones_own_takes_groups_and_their_prior():
     np.testing.assert_allclose(again.log_likelihood["y"], fit.idata.log_likelihood["y"])
 
 
+@pytest.mark.joined
 def test_the_commands_and_the_report(tmp_path):
     TABLE.to_csv(file := tmp_path / "loans.csv", index=False)
     options = "--recovery recovery --period year --groups region --static --draws 30 --chains 1"

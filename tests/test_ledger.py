@@ -159,6 +159,7 @@ def test_what_cannot_be_right_is_refused(loans, flows, options, message):
         run(LOANS.assign(**loans), FLOWS.assign(**flows), **options)
 
 
+@pytest.mark.finds("column_renamed")
 def test_identifiers_and_clashing_columns_lose_nothing():
     loans = LOANS.assign(loan=["007", "7", "x"], recovery=[1, 2, 3], recovery_original=4)
     flows = FLOWS.assign(loan=["7", "007", "7", "007"]).rename(columns={"loan": "account"})

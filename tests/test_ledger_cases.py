@@ -116,6 +116,7 @@ def test_the_remedy_for_opening_balances_keeps_costs_and_full_repayments(sign):
 @pytest.mark.parametrize(
     "labels", [("Zahlung", "Ausbuchung"), ("A1", "Z9"), (10, 70), ("入金", "処理")]
 )
+@pytest.mark.finds("not_cash")
 def test_write_offs_are_found_under_any_labels(labels):
     flows = pd.read_csv(CASES / "flows_write_offs.csv")
     flows["Art der Buchung"] = flows.pop("type").map(dict(zip(("Payment", "Write-off"), labels)))
@@ -123,6 +124,7 @@ def test_write_offs_are_found_under_any_labels(labels):
 
 
 @pytest.mark.parametrize("labels", [("H", "S"), ("Crédit", "Débit"), ("in", "out")])
+@pytest.mark.finds("debits_counted")
 def test_debits_are_found_under_other_labels(labels):
     flows = pd.read_csv(CASES / "flows_side_column.csv")
     assert mended(flows.replace({"side": dict(zip(("CR", "DR"), labels))})) == pytest.approx(
@@ -139,6 +141,7 @@ def test_sound_columns_and_chance_repeats_draw_no_warning():
     assert not said(read(flows, own))
 
 
+@pytest.mark.finds("cures_ignored")
 def test_a_cure_after_as_of_is_ignored():
     files = CASES / "flows_cured.csv", CASES / "defaults_cured.csv"
     known, plain = (read(*files, as_of=2018, **o).table["recovery"] for o in (CURES, {}))

@@ -204,6 +204,7 @@ def run(lines):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.joined
 def test_a_public_name_documents_its_arguments_with_an_example_that_runs(name, names):
     thing, text = PUBLIC[name], inspect.getdoc(PUBLIC[name])
     if name not in ("Fit", "Loans", "InputError", "RecoveryWarning"):  # the library makes these

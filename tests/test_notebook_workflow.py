@@ -16,7 +16,10 @@ from recoverycycle.data.ledger.simulate import simulate_ledger
 from recoverycycle.data.scale import Y_FULL, Y_MARGIN
 from recoverycycle.models.fitted.future import future
 
-pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+pytestmark = [
+    pytest.mark.joined,
+    pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning"),
+]
 SHORT = {"chains": 1, "draws": 200, "tune": 100}
 
 

@@ -116,6 +116,7 @@ def test_as_of_reopens_later_resolutions_and_drops_later_defaults(as_of):
     assert list(loans.account.defaults_read) == ["2005", "2006", "2007", "2008"]
 
 
+@pytest.mark.finds("coarse_dates")
 def test_a_year_that_is_not_over_shows_no_resolutions():
     loans = read(labelled("Y", "Y"), as_of="2008-06-30")
     assert len(loans) == (ENDED.year <= 2007).sum() and "count as open" in said(loans)
@@ -204,6 +205,7 @@ def test_gaps_and_new_categories_among_open_loans():
         (np.where(OPEN, "legal", rng.choice(["sold", "cured"], N)), "has other values"),
     ],
 )
+@pytest.mark.finds("covariate_is_outcome")
 def test_columns_known_only_afterwards_are_warned_of(values, message):
     loans = read(BOOK.assign(v=values))
     assert message in said(loans) and loans.digest() == read().digest()
@@ -227,6 +229,7 @@ def test_cash_so_far_is_a_share_whatever_the_target(columns, options):
     assert "cash" not in loans.determinants
 
 
+@pytest.mark.finds("after_as_of", "values_clipped", "values_filled")
 def test_cash_so_far_that_is_blank_or_out_of_range():
     cash = np.full(N, 0.5)
     cash[np.flatnonzero(OPEN)[:3]] = np.nan, -0.1, 1.2
@@ -296,6 +299,7 @@ def test_new_outcomes_are_open_only_without_a_date(choice):
         read_tested(read_new(book[OPEN], loans, {}), None, None, None)
 
 
+@pytest.mark.finds("unfinished_left_out")
 def test_unfinished_says_how_large_the_bias_may_be():
     loans = read(resolved=None, unfinished="ended")
     worst = 1 - BOOK["rr"][~OPEN].sum() / N

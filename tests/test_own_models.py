@@ -103,6 +103,7 @@ def test_a_generator_seeds_a_fit_that_its_summary_can_repeat(loans):
     )
 
 
+@pytest.mark.joined
 def test_a_saved_fit_forecasts_without_pymc_and_with_nowhere_to_cache():
     program = """
 import json, sys, pandas as pd

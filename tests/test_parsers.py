@@ -123,6 +123,7 @@ def test_any_condition_is_answered_or_refused(text):
         assert passes(text).shape == (len(ROWS),)
 
 
+@pytest.mark.finds("label_absent")
 def test_a_label_that_no_row_has_is_pointed_out(table):
     data = table.assign(s=np.where(table.index % 2, "x", "y"))
     with pytest.warns(rc.RecoveryWarning, match="No row has 'z' in 's'"):
@@ -131,6 +132,7 @@ def test_a_label_that_no_row_has_is_pointed_out(table):
         support.read(data, where="s == 'z'")
 
 
+@pytest.mark.finds("rows_left_out", "columns_left_out")
 def test_rows_that_where_excludes_are_not_read(table):
     data = table.astype(str).assign(keep=table.index >= 100)
     data.loc[:99, ["recovery", "year", "size"]] = "n/m"
@@ -254,6 +256,7 @@ LINES = st.lists(st.sampled_from(["1", "é", ",", ",", '"', '"x,y"', " ", "\n", 
 
 
 @given(LINES.map("".join))
+@pytest.mark.finds("lines_skipped", "short_rows")
 def test_the_fast_reader_equals_the_careful_one(middle):
     raw = ("title\na,b,c\n" + "1,2,3\n" * 3 + middle + "\n" + "4,5,6\n" * 25).encode()
 
@@ -278,6 +281,7 @@ def test_the_fast_reader_equals_the_careful_one(middle):
         ("cp1252", ["Gaspésie", "Montréal", "CONSTRUÇÃO"]),
     ],
 )
+@pytest.mark.finds("encoding_guessed")
 def test_code_pages_are_told_without_help_from_the_headings(encoding, labels, tmp_path):
     path = tmp_path / "loans.csv"
     path.write_bytes(pd.DataFrame({"rr": 0.5, "s": labels}).to_csv(index=False).encode(encoding))
@@ -346,6 +350,7 @@ def test_value_labels_make_categories_only_of_codes(write, table, tmp_path):
     assert loans.determinants["age"].min() > 0
 
 
+@pytest.mark.finds("sheet_chosen")
 def test_an_r_file_gives_the_frame_that_has_the_columns(tmp_path):
     rdata = pytest.importorskip("rdata")
     frames = {"notes": pd.DataFrame({"x": [1.0]}), "loans": pd.DataFrame({"rr": [0.5, 0.25]})}

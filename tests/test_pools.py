@@ -63,6 +63,7 @@ def pools():
     return fitted().pools(8, decreasing=[COVER], increasing=["firm"])
 
 
+@pytest.mark.finds("pools_keep")
 def test_a_pools_lgds_are_the_models_for_its_loans():
     table = pools().table
     book = BOOK.assign(pool=pools().assign(BOOK)["pool"])

@@ -42,6 +42,7 @@ def fits(table):
     }
 
 
+@pytest.mark.finds("boundaries_differ")
 def test_the_preset_learns_what_the_papers_model_cannot(fits):
     new = peaked(support.small_table(seed=9, each=200))
     errors = {

@@ -138,6 +138,7 @@ def test_a_ledger_that_stops_early_names_its_date():
 
 
 @pytest.mark.parametrize("on_one_day", [False, True])
+@pytest.mark.joined
 def test_a_ledger_in_which_nothing_has_closed_is_fitted(on_one_day, tmp_path):
     defaults, flows = simulate_ledger(300, 1, 1)
     defaults = defaults.drop(columns=list(study.CURES.values())).assign(closed_on=None)
@@ -172,6 +173,7 @@ def book_of(fit):
     )
 
 
+@pytest.mark.finds("rates_differ")
 def test_stage_3_is_the_books_exposure_less_further_cash_at_the_books_rate(fit):
     book = book_of(fit)
     found = stage_3(fit, book)
@@ -214,6 +216,7 @@ def driven(strength):
     return study.driven_fit(1, strength, loans=900, **SHORT)
 
 
+@pytest.mark.joined
 def test_a_scenario_reaches_the_open_loans(tmp_path):
     fit, scenarios, truth = driven(0.4)
     fit.save(tmp_path / "fit.nc")
@@ -233,6 +236,7 @@ def test_a_scenario_reaches_the_open_loans(tmp_path):
     assert pd.read_csv(out)["expected_cash"][0] < 0.8 * fit.collections()["expected_cash"][0]
 
 
+@pytest.mark.joined
 def test_a_driver_of_noise_leaves_the_provision_alone():
     fit, scenarios, _ = driven(0.0)
     base, severe = (fit.open_workouts(scenario=s)["provision"].sum() for s in scenarios.values())
@@ -264,6 +268,7 @@ def test_the_drivers_slopes_are_drawn_from_their_posterior(estimate, error):
     assert draws.mean() == pytest.approx(moment(1) / moment(0), abs=4 * draws.std() / np.sqrt(4000))
 
 
+@pytest.mark.finds("options_unused")
 def test_the_back_test_checks_its_options_and_shows_steadiness():
     loans = read(DEFAULTS[:250], as_of=2014)
     for options in ({"preset": "nonsense"}, {"max_wrokout": 3}, {"without": ["tlit"]}):

@@ -6,6 +6,7 @@ import support
 import recoverycycle as rc
 
 
+@pytest.mark.joined
 def test_the_fdic_file_converges_in_its_best_mode():
     fit = support.fit(support.read(support.shared("fdic_recoveries.csv")))
     assert fit.converged

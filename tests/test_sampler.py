@@ -38,7 +38,7 @@ def test_a_default_fit_converges_on_the_truth(dynamic):
 @pytest.mark.slow
 def test_the_papers_sampler_agrees(dynamic, loans):
     start = {name: draws(dynamic, name)[0, 0] for name in (*NAMES, "state")}
-    reference = paper_gibbs.sample(loans, start, 20_000, chains=2, thin=10)
+    reference = paper_gibbs.sample(loans, start, 150_000, chains=2, thin=50)
     for name in NAMES:
         support.assert_agree(draws(dynamic, name), reference[name])
         support.assert_agree(draws(dynamic, name) ** 2, reference[name] ** 2)
@@ -85,6 +85,7 @@ def test_the_steps_run_in_plain_pm_sample(dynamic):
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.joined
 def test_one_seed_gives_the_same_draws_on_any_cores(loans, method):
     options = {"chains": 2, "draws": 30, "tune": 50, "keep_labels": True}
     one, two = support.fit(loans, **options), support.fit(loans, cores=2, mp_ctx=method, **options)

@@ -47,6 +47,7 @@ def test_a_loaded_fit_is_whole(dynamic, saved, table):
 
 @pytest.mark.parametrize("path", FIXTURES, ids=lambda path: path.stem)
 @pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+@pytest.mark.joined
 def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
     fit, expected = rc.load(path), json.loads(path.with_suffix(".json").read_text())
     new = pd.DataFrame(expected.pop("new"))
@@ -86,6 +87,7 @@ def test_fits_of_every_format_and_either_pymc_still_open(path, tmp_path):
         fit.report(tmp_path / "report.html")
 
 
+@pytest.mark.joined
 def test_there_is_a_fixture_from_each_pymc():
     made = {(path.stem[6], rc.load(path).summary["versions"]["pymc"][0]) for path in FIXTURES}
     assert made == {(str(version), pymc) for version in range(1, FORMAT + 1) for pymc in "56"}

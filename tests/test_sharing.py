@@ -12,7 +12,10 @@ import support
 
 import recoverycycle as rc
 
-pytestmark = pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning")
+pytestmark = [
+    pytest.mark.joined,
+    pytest.mark.filterwarnings("ignore::recoverycycle.RecoveryWarning"),
+]
 BANK = banks.Bank(5, years=8, at_risk=3000, driver=0.3, toll=2, costs=True)
 TABLE = BANK.loans()
 PLANTED = {"ltv": 7.654321987, "ead": 98765432.125, "recovery": 0.3141592653, "loan_id": "PLANTED"}
@@ -105,6 +108,7 @@ def test_it_still_shows_itself_and_can_be_copied(whole, file, tmp_path):
     assert rc.load(tmp_path / "copy.nc").summary == fit.summary
 
 
+@pytest.mark.finds("knots_kept", "rare_categories_kept")
 def test_what_tells_of_a_few_loans_is_named(table, tmp_path):
     table = table.assign(kind=np.where(table.index < 3, "rare", "usual"))
     loans = support.read(table, formula="kind + cr(size, df=2)")

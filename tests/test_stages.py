@@ -106,6 +106,7 @@ def test_scores_and_replicates_are_of_the_declared_model(tilted, untilted):
         np.testing.assert_array_equal(tilted.idata[group]["y"], untilted.idata[group]["y"])
 
 
+@pytest.mark.joined
 def test_a_thin_last_period_leaves_no_luck_in_the_future(ledgers):
     book = DEFAULTS[["cover"]]
     for period in ("2018Q1", "2018Q2", "2025Q1"):

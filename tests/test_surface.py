@@ -5,6 +5,7 @@ import json
 import pytest
 import surface
 
+pytestmark = pytest.mark.joined
 RELEASED = json.loads((surface.SAVED / "surface.json").read_text())
 
 

@@ -77,6 +77,7 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize("name", DISTRIBUTIONS)
+@pytest.mark.joined
 def test_a_distribution_runs_on_the_tape_with_pymcs_density(name):
     with pm.Model() as model:
         DISTRIBUTIONS[name](pm.Exponential("scale", 1))

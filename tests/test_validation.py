@@ -19,8 +19,8 @@ import recoverycycle as rc
 from recoverycycle.analysis.validation import model, statistics, tables
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.bins import Bins
-from recoverycycle.api.cli.validation import validate
-from recoverycycle.api.saving.writing import write_csv
+from recoverycycle.api.cli.forecasts import validate
+from recoverycycle.api.saving.writing import write
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.fitted.future import future
@@ -225,6 +225,7 @@ def test_the_training_loans_are_flagged_and_stable(fit, table):
     assert found.stability["psi"].tolist() == pytest.approx([0, 0, 0])
 
 
+@pytest.mark.finds("gauc_not_compared")
 def test_the_downturn_is_compared_only_with_its_own_baseline(fit, book):
     default = fit.validate(book, estimate="downturn")
     expected = fit.downturn(book, per_loan=True)["downturn_lgd"]
@@ -262,6 +263,7 @@ def test_losses_beyond_the_boundaries_count_in_full(fit, book, monkeypatch):
     )
 
 
+@pytest.mark.finds("book_undated")
 def test_one_undated_loan_still_gives_a_report(fit, book, tmp_path):
     found = fit.validate(book.head(1).drop(columns="year"))
     assert {"t_test_undefined", "gauc_undefined", "outcomes_undated"} <= set(
@@ -319,7 +321,7 @@ def test_hostile_text_stays_text(table, tmp_path):
     assert "<script" not in page and "<img src=x" not in page
     assert "&lt;script&gt;" in page and "&lt;img src=x" in page and "{{ 7*7 }}" in page
     for part in (found.segments, found.stability, found.bins):
-        write_csv(part, tmp_path / "table.csv", overwrite=True)
+        write(part, tmp_path / "table.csv", overwrite=True)
         cells = pd.read_csv(tmp_path / "table.csv").select_dtypes(exclude="number").stack()
         assert cells.str.startswith("'").any() and not cells.str.startswith(("=", "@")).any()
 

@@ -25,4 +25,4 @@ jobs:
         run: choco install make
       - if: runner.os == 'Linux'
         run: make lint docs PYTHON=python
-      - run: make test demo PYTHON=python
+      - run: make test test-joined demo PYTHON=python

@@ -16,9 +16,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parts.cash.paths import OpenCash
 
 CLASSES = "corporate", "mortgage", "revolving", "retail"
-LGD_FLOORS = np.array(
-    [0.25, 0.05, 0.5, 0.3]
-)  # by class; all but the mortgages' are for unsecured loans
+LGD_FLOORS = np.array([0.25, 0.05, 0.5, 0.3])  # by class; unsecured, but for the mortgages
 PD_FLOORS = np.array([0.0005, 0.0005, 0.001, 0.0005])
 MATURITIES = 1.0, 5.0  # years
 SALES = 5.0, 50.0  # millions of euros

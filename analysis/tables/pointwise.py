@@ -1,6 +1,4 @@
-"""What has one value for each draw and loan: the log likelihood, replicated data, and the checks
-built on them.
-"""
+"""Values by draw and loan: the log likelihood and replicated data, with the checks on them."""
 
 from collections.abc import Sequence
 

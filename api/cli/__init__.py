@@ -2,7 +2,7 @@
 
 import typer
 
-from recoverycycle.api.cli import closing, filings, fitting, forecasts, ledger, pools, validation
+from recoverycycle.api.cli import closing, filings, fitting, forecasts, ledger, pools
 
 app = typer.Typer(
     help="Recovery rates on defaulted loans, in good times and bad.",
@@ -36,7 +36,7 @@ for command in (
     pools.pools,
     pools.assign,
     fitting.backtest,
-    validation.validate,
+    forecasts.validate,
     fitting.save,
     fitting.simulate,
 ):

@@ -1,42 +1,57 @@
-"""What the commands print, and the status with which they end."""
+"""What the commands print and write, and the status with which they end."""
 
 import sys
 import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import typer
 
-from recoverycycle.api.saving.writing import write_csv
-
-if TYPE_CHECKING:
-    import pandas as pd
+from recoverycycle.api.saving.writing import check_writable, write
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
 
 
+@dataclass(frozen=True)
+class Output:
+    """The file or folder of `--out`."""
+
+    path: Path
+    overwrite: bool
+
+    def claim(self, names: Iterable[str]) -> None:
+        """Fail now if any of these files cannot be written in the folder."""
+        check_writable([self.path / name for name in names], self.overwrite)
+
+    def write(self, content: Any) -> None:
+        write(content, self.path, self.overwrite)
+
+    def write_each(self, files: Mapping[str, Any]) -> None:
+        for name, content in files.items():
+            write(content, self.path / name, self.overwrite)
+
+
+def with_rows(table: Any) -> Any:
+    """A table of loans, with each one's row in its file as the first column."""
+    return table.reset_index(allow_duplicates=True)
+
+
 def say(text: str, error: bool = False) -> None:
-    printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    wrapped = (
-        "\n".join(textwrap.fill(line, 110) for line in printable.split("\n"))
-        if sys.stdout.isatty()
-        else printable
-    )
-    print(wrapped, file=sys.stderr if error else sys.stdout)
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    if sys.stdout.isatty():
+        text = "\n".join(textwrap.fill(line, 110) for line in text.split("\n"))
+    print(text, file=sys.stderr if error else sys.stdout)
 
 
-def show(table: "pd.DataFrame", index: bool = False) -> None:
+def show(table: Any, index: bool = False) -> None:
     def cell(value: float) -> str:
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
-    print(
-        "\n"
-        + table.drop(columns=["warning", "findings"], errors="ignore").to_string(
-            index=index, float_format=cell, na_rep=""
-        )
-        + "\n"
-    )
+    shown = table.drop(columns=["warning", "findings"], errors="ignore")
+    print(f"\n{shown.to_string(index=index, float_format=cell, na_rep='')}\n")
 
 
 def finish(*converged: bool) -> None:
@@ -44,11 +59,9 @@ def finish(*converged: bool) -> None:
         raise typer.Exit(NOT_CONVERGED)
 
 
-def deliver(
-    table: "pd.DataFrame", out: Path | None, overwrite: bool, hidden: tuple[str, ...] = ()
-) -> None:
+def deliver(table: Any, out: Output | None, hidden: tuple[str, ...] = ()) -> None:
     if out:
-        write_csv(table, out, overwrite)
+        out.write(table)
     show(table.head(60).drop(columns=list(hidden)))
     if len(table) > 60:
         say(f"These are the first 60 of {len(table):,} rows; --out writes them all.")

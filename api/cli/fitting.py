@@ -1,7 +1,7 @@
 """The commands that read loans and fit them."""
 
 import json
-import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,76 +9,58 @@ import typer
 
 import recoverycycle as rc
 from recoverycycle.api.cli import options as o
-from recoverycycle.api.cli.arguments import (
-    context_options,
-    model_options,
-    scenario_options,
-)
-from recoverycycle.api.cli.console import finish, say, show
+from recoverycycle.api.cli.arguments import context_options, model_options, scenario_options
+from recoverycycle.api.cli.console import Output, finish, say, show, with_rows
 from recoverycycle.api.cli.forecasts import STRESS_FILES, deliver_stress
 from recoverycycle.api.cli.ledger import say_provision, write_simulated, write_snapshots
 from recoverycycle.api.cli.reading import given_options, read, show_reconciliation, tables_of
-from recoverycycle.api.saving.writing import check_writable, write_csv, write_figure, write_text
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import RecoveryWarning, remark, warn
+from recoverycycle.data.findings import remark, unwarned, warn
 
-FIT_FILES = (
-    "fit.nc",
-    "summary.json",
-    "coefficients.csv",
-    "components.csv",
-    "cycle.csv",
-    "dropped.csv",
-    "report.html",
-)
-OPEN_FILE = "open_workouts.csv"
-CASH_FILES = "collections.csv", "vintages.csv"
-
-BACKTEST_FILES = (
-    "scores.csv",
-    "forecasts.csv",
-    "folds.csv",
-    "book.csv",
-    "breaches.csv",
-    "steadiness.csv",
-    "calibration.png",
-    "book.png",
-)
+_TABLES = "coefficients", "components", "cycle"
+_OF_A_LEDGER = "collections", "vintages"
+_SIMULATED = "These loans are simulated, by recoverycycle demo."
+_OF_A_FIT = {"data": o.DATA, "flows": o.WITH_LEDGER, "model": o.MODEL, "context": o.CONTEXT}
+_TO_DEMO = o.TO_FOLDER | {"out": (Path, Path("demo"), "The folder to write in.")}
 
 
-def _fit_into(out: Path, overwrite: bool, loans: "rc.Loans", **options: Any) -> "rc.Fit":
-    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # see the verdict
+def _fit_into(out: Output, loans: "rc.Loans", more: Iterable[str], **options: Any) -> "rc.Fit":
+    """`more` names the files that the caller will write beside the fit's own."""
+    names = [
+        *_TABLES,
+        *["open_workouts"] * bool(loans.workouts),
+        *_OF_A_LEDGER * bool(loans.payments),
+    ]
+    files = ["fit.nc", "summary.json", "dropped.csv", "report.html", *more]
+    out.claim(files + [f"{name}.csv" for name in names])
+    with unwarned():
         fitted = rc.fit(loans, **options)
-        fitted.save(out / "fit.nc", overwrite=overwrite)
-        write_text(json.dumps(fitted.summary, indent=2) + "\n", out / "summary.json", overwrite)
-        for name in ("coefficients", "components", "cycle"):
-            write_csv(getattr(fitted, name)(), out / f"{name}.csv", overwrite)
-        write_csv(loans.dropped, out / "dropped.csv", overwrite)
-        if loans.workouts is not None:
-            table = fitted.open_workouts().reset_index(allow_duplicates=True)
-            write_csv(table, out / OPEN_FILE, overwrite)
-        for name in CASH_FILES if loans.payments else ():
-            write_csv(getattr(fitted, Path(name).stem)(), out / name, overwrite)
-        fitted.report(out / "report.html", overwrite=overwrite)
+        fitted.save(out.path / "fit.nc", overwrite=out.overwrite)
+        out.write_each({"summary.json": fitted.summary, "dropped.csv": loans.dropped})
+        tables = {f"{name}.csv": getattr(fitted, name)() for name in names}
+        if loans.workouts:
+            tables["open_workouts.csv"] = with_rows(tables["open_workouts.csv"])
+        out.write_each(tables)
+        fitted.report(out.path / "report.html", overwrite=out.overwrite)
     say(f"\n{fitted.verdict}")
     if loans.payments:
-        say_provision(fitted, table)
-    say(f"Results are in {out}. Open {out / 'report.html'} first.")
+        say_provision(fitted, tables["open_workouts.csv"])
+    say(f"Results are in {out.path}. Open {out.path / 'report.html'} first.")
     return fitted
 
 
-def demo(out: o.OutFolder = Path("demo"), seed: o.Seed = 1, overwrite: o.Overwrite = False) -> None:
+@o.with_options(out=_TO_DEMO)
+def demo(out: Output, seed: o.Seed = 1) -> None:
     """Simulate a portfolio, fit it, and show the estimates beside the truth."""
-    # A second demo may replace the first, but nothing else.
-    overwrite = overwrite or _is_demo(out)
-    check_writable([out / name for name in (*FIT_FILES, "simulated.csv", "truth.csv")], overwrite)
+    report = out.path / "report.html"
+    if report.is_file() and _SIMULATED in report.read_text(encoding="utf-8"):
+        out = Output(out.path, overwrite=True)  # a second demo may replace the first
     portfolio = rc.simulate(random_seed=seed)
-    write_csv(portfolio.data, out / "simulated.csv", overwrite)
     loans = rc.read_loans(portfolio.data, recovery="recovery", period="year")
     truth = portfolio.truth
     loans.account.findings.append(remark("simulated", _SIMULATED))
     say(f"Simulated {len(loans):,} defaulted loans over {loans.periods.count} years.")
-    fitted = _fit_into(out, overwrite, loans, random_seed=seed)
+    fitted = _fit_into(out, loans, ["simulated.csv", "truth.csv"], random_seed=seed)
 
     table = fitted.coefficients()[["regime", "covariate", "mean", "hdi_low", "hdi_high"]].round(2)
     known = {"bad": 0, "good": 1, "all": int(truth["state"].mean() > 0.5)}
@@ -87,7 +69,7 @@ def demo(out: o.OutFolder = Path("demo"), seed: o.Seed = 1, overwrite: o.Overwri
         for r in table["regime"].unique()
         for v in (truth["intercept"][known[r]], *truth["beta"][known[r]])
     ]
-    write_csv(table, out / "truth.csv", overwrite)
+    out.write_each({"simulated.csv": portfolio.data, "truth.csv": table})
     show(table)
     cycle = fitted.cycle()
     covered = table["truth"].between(table["hdi_low"], table["hdi_high"]).sum()
@@ -95,15 +77,6 @@ def demo(out: o.OutFolder = Path("demo"), seed: o.Seed = 1, overwrite: o.Overwri
     for title, bad in (("Truly bad", truth["state"] == 0), ("Found bad", cycle["p_bad"] > 0.5)):
         say(f"{title}: {' '.join(cycle['period'][bad].astype(str))}")
     finish(fitted.converged)
-
-
-_SIMULATED = "These loans are simulated, by recoverycycle demo."
-
-
-def _is_demo(out: Path) -> bool:
-    return (out / "report.html").is_file() and _SIMULATED in (out / "report.html").read_text(
-        encoding="utf-8"
-    )
 
 
 @o.with_options(data=o.DATA, flows=o.WITH_LEDGER, context=o.CONTEXT)
@@ -117,7 +90,7 @@ def check(
     """Show how a file is understood, without fitting."""
     import pandas as pd
 
-    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
+    with unwarned():
         loans, ledger = read(file, given_options(data, flows))
     for note in loans.account.file_notes:
         say(f"Note: {note}", error=True)
@@ -170,12 +143,10 @@ def _context_by_period(loans: "rc.Loans", options: dict[str, Any], quiet: bool =
     return table
 
 
-@o.with_options(
-    data=o.DATA, flows=o.WITH_LEDGER, model=o.MODEL, context=o.CONTEXT, scenarios=o.SCENARIOS
-)
+@o.with_options(out=o.TO_FOLDER, **_OF_A_FIT, scenarios=o.SCENARIOS)
 def fit(
     file: o.File,
-    out: o.OutFolder,
+    out: Output,
     data: o.Given,
     flows: o.Given,
     model: o.Given,
@@ -184,7 +155,6 @@ def fit(
     static: Annotated[bool, typer.Option("--static", help="One regime, and no cycle.")] = False,
     log_prior: Annotated[bool, typer.Option("--log-prior", help="For sensitivity.")] = False,
     seed: o.Seed = None,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Fit the model, and write the draws, the tables and a report."""
     from recoverycycle.api.results.scenarios import read_scenarios
@@ -200,28 +170,25 @@ def fit(
         if "economy" not in options:
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
         read_scenarios(Context.read(loans, options["economy"], None), loans.periods, files, weights)
-    names = FIT_FILES + STRESS_FILES * bool(files) + (OPEN_FILE,) * (loans.workouts is not None)
-    names += CASH_FILES * bool(loans.payments) + tuple(tables_of(ledger))
-    check_writable([out / name for name in names], overwrite)
     options |= {"regimes": 1 if static else None, "log_prior": log_prior, "random_seed": seed}
-    fitted = _fit_into(out, overwrite, loans, **options)
-    for name, table in tables_of(ledger).items():
-        write_csv(table, out / name, overwrite)
+    fitted = _fit_into(out, loans, [*tables_of(ledger), *STRESS_FILES * bool(files)], **options)
+    out.write_each(tables_of(ledger))
     if files:
         table = fitted.stress(None, files, weights=weights, exposure=data["exposure"])
-        deliver_stress(fitted, table, out, overwrite)
+        deliver_stress(fitted, table, out)
     finish(fitted.converged)
 
 
+@o.with_options(out=o.TO_FILE)
 def save(
     saved: o.Saved,
-    out: Annotated[Path, typer.Option(help="The file to write.")],
+    out: Output,
     loans: Annotated[bool, typer.Option(help="Keep the training loans in it.")] = True,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Copy a fit; with --no-loans, into a file that can be handed over."""
-    rc.load(saved).save(out, loans=loans, overwrite=overwrite)
-    say(f"Wrote {out}, {'with any' if loans else 'without the'} training loans that {saved} holds.")
+    rc.load(saved).save(out.path, loans=loans, overwrite=out.overwrite)
+    how = "with any" if loans else "without the"
+    say(f"Wrote {out.path}, {how} training loans that {saved} holds.")
 
 
 def compare(
@@ -256,71 +223,58 @@ _TESTED = {
 }
 
 
-@o.with_options(asked=_TESTED, data=o.DATA, flows=o.WITH_LEDGER, model=o.MODEL, context=o.CONTEXT)
+@o.with_options(out=o.TO_FOLDER, asked=_TESTED | o.SEED, **_OF_A_FIT)
 def backtest(
     file: o.File,
-    out: o.OutFolder,
+    out: Output,
     data: o.Given,
     flows: o.Given,
     model: o.Given,
     context: o.Given,
     asked: o.Given,
-    seed: o.Seed = 0,
-    overwrite: o.Overwrite = False,
 ) -> None:
     """Forecast periods from those before them, beside other models."""
     loans, _ = read(file, given_options(data, flows))
     options = context_options(context)
     _context_by_period(loans, options)
-    check_writable([out / name for name in BACKTEST_FILES], overwrite)
-    with warnings.catch_warnings(action="ignore", category=RecoveryWarning):  # see the verdict
-        options |= asked | model_options(model)
-        result = rc.backtest(loans, random_seed=seed or 0, **options)
-    write_csv(result.scores.reset_index(), out / "scores.csv", overwrite)
+    tables = ["steadiness"] if loans.payments else ["forecasts", "folds", "breaches"]
+    tables.append("book")
+    out.claim([*(f"{name}.csv" for name in tables), "scores.csv", "book.png", "calibration.png"])
+    with unwarned():
+        result = rc.backtest(loans, **options | asked | model_options(model))
+    out.write_each({f"{name}.csv": getattr(result, name) for name in tables})
+    out.write_each({"scores.csv": result.scores.reset_index()})
     if loans.payments:
-        for name in ("book", "steadiness"):
-            write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
-        write_figure(result.plot(), out / "book.png", overwrite)
+        out.write_each({"book.png": result.plot()})
         show(result.book)
         show(result.steadiness)
-        return say(f"{result.verdict}\nResults are in {out}.")
-    for name in ("forecasts", "folds", "book", "breaches"):
-        write_csv(getattr(result, name), out / f"{name}.csv", overwrite)
-    for kind in ("calibration", "book"):
-        write_figure(result.plot(kind), out / f"{kind}.png", overwrite)
-    show(result.scores[_SHOWN], index=True)
-    say(f"{result.verdict}\nResults are in {out}.")
-    finish(*result.folds["converged"])
+    else:
+        out.write_each({f"{kind}.png": result.plot(kind) for kind in ("calibration", "book")})
+        show(result.scores[_SHOWN], index=True)
+    say(f"{result.verdict}\nResults are in {out.path}.")
+    finish(*() if loans.payments else result.folds["converged"])
 
 
-def simulate(
-    out: o.OutFile,
-    loans: Annotated[int, typer.Option(help="How many loans.")] = 1611,
-    periods: Annotated[
-        int | None, typer.Option(help="How many years: 29, or 10 for a ledger.")
-    ] = None,
-    regimes: Annotated[int, typer.Option(help="2 for a cycle, 1 for none.")] = 2,
-    ledger: Annotated[
-        bool,
-        typer.Option("--ledger", help="Write defaults.csv and flows.csv, in the folder --out."),
-    ] = False,
-    snapshots: Annotated[
-        bool, typer.Option("--snapshots", help="Write a row for each account and month.")
-    ] = False,
-    seed: o.Seed = None,
-    overwrite: o.Overwrite = False,
-) -> None:
+_SIMULATE = {
+    "loans": (int, 1611, "How many loans."),
+    "periods": (int | None, None, "How many years: 29, or 10 for a ledger."),
+    "regimes": (int, 2, "2 for a cycle, 1 for none."),
+    "ledger": (bool, False, "Write defaults.csv and flows.csv, in the folder --out."),
+    "snapshots": (bool, False, "Write a row for each account and month."),
+}
+
+
+@o.with_options(
+    out=o.TO_FOLDER | {"out": (Path, ..., "The file or folder to write.")}, asked=_SIMULATE
+)
+def simulate(out: Output, asked: o.Given, seed: o.Seed = None) -> None:
     """Write a simulated portfolio like the paper's, or a simulated lender's ledger or snapshots."""
-    if snapshots:
-        return write_snapshots(out, loans, periods or 10, seed, overwrite)
-    if ledger:
-        return write_simulated(out, loans, periods or 10, seed, overwrite)
+    loans, periods, regimes, is_ledger, is_snapshots = asked.values()
+    if is_snapshots or is_ledger:
+        return (write_snapshots if is_snapshots else write_simulated)(
+            out, loans, periods or 10, seed
+        )
     periods = 29 if periods is None else periods
-    check_writable([out], overwrite)
-    write_csv(
-        rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data, out, overwrite
-    )
-    say(
-        f"Wrote {loans:,} simulated loans to {out}. Read them with --recovery recovery --period "
-        "year."
-    )
+    out.write(rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data)
+    how = "--recovery recovery --period year"
+    say(f"Wrote {loans:,} simulated loans to {out.path}. Read them with {how}.")

@@ -11,7 +11,7 @@ import typer
 
 import recoverycycle as rc
 from recoverycycle.api.cli.arguments import listed, number_or_text
-from recoverycycle.api.cli.console import finish
+from recoverycycle.api.cli.console import Output, finish
 from recoverycycle.api.saving.writing import check_writable
 from recoverycycle.data.keywords import choices_of, documented
 from recoverycycle.data.ledger.options import LedgerOptions
@@ -20,10 +20,6 @@ from recoverycycle.data.snapshots.options import SnapshotOptions
 
 _FORMATS = "CSV, Excel, Parquet, Feather, Stata, SAS, SPSS or R, zipped or not."
 File = Annotated[Path, typer.Argument(help=_FORMATS, show_default=False)]
-OutFolder = Annotated[Path, typer.Option(help="The folder to write in.")]
-OutFile = Annotated[Path, typer.Option(help="The CSV file to write.")]
-MaybeOut = Annotated[Path | None, typer.Option(help="A CSV file to write as well.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="Makes the run repeatable.")]
 Saved = Annotated[
     Path, typer.Argument(help="A folder from `fit`, or a fit.nc.", show_default=False)
@@ -40,7 +36,7 @@ _LISTS += "increasing", "decreasing"
 
 
 def _flag(name: str) -> str:
-    return "--" + name.removesuffix("_values").replace("_", "-")
+    return "--" + name.removesuffix("_values").removeprefix("random_").replace("_", "-")
 
 
 def flags(names: Iterable[str]) -> str:
@@ -66,6 +62,11 @@ def group_of(kind: type, *, leave: Container[str] = (), required: bool = False) 
     return {name: option for name, option in group.items() if name not in leave}
 
 
+_OVERWRITE = {"overwrite": (bool, False, "Replace earlier results.")}
+TO_FOLDER: Group = {"out": (Path, ..., "The folder to write in.")} | _OVERWRITE
+TO_FILE: Group = {"out": (Path, ..., "The file to write.")} | _OVERWRITE
+ALSO_TO_FILE: Group = {"out": (Path | None, None, "A CSV file to write as well.")} | _OVERWRITE
+SEED: Group = {"random_seed": (int, 0, "Makes the run repeatable.")}
 FILE = group_of(FileOptions)
 DATA = group_of(ReadOptions)
 
@@ -120,6 +121,7 @@ MODEL: Group = {
     "draws": (int | None, None, "Draws for each chain. By default, as many as convergence needs."),
     "cores": (int | None, None, "Processes. By default, one for each chain, if there is room."),
 }
+BY: Group = {"by": "A determinant to segment by."}
 DOWNTURN: Group = {
     "periods": "The downturn's periods or years, as 2008,2009. By default, the worst.",
     "by": "A column to segment by.",
@@ -149,14 +151,14 @@ def _parameter(name: str, option: Any, panel: str | None) -> inspect.Parameter:
 def _as_argument(name: str, value: Any) -> Any:
     if name == "regime":
         return number_or_text(value)
-    return listed(value) if name in _LISTS else value
+    return listed(value) if name in _LISTS and isinstance(value, str) else value
 
 
 def with_options(**groups: Group) -> Callable[[Command], Command]:
     """Give a command these groups of options. It receives each as one dict, under its keyword.
 
-    If its first parameter is `fitted`, it is given a saved fit, and its status says whether that
-    converged. Any file that it is to write is checked before the work begins.
+    The group `out` comes as an `Output`, and a file to write is checked before the work begins. If
+    the first parameter is `fitted`, it is a saved fit, and the status says whether that converged.
     """
 
     def decorate(command: Command) -> Command:
@@ -168,8 +170,11 @@ def with_options(**groups: Group) -> Callable[[Command], Command]:
                 given[keyword] = {name: _as_argument(name, given.pop(name)) for name in group}
             if "fitted" in own:
                 given["fitted"] = rc.load(given.pop("saved"))
-            if given.get("out") and own["out"].annotation in (OutFile, MaybeOut):
-                check_writable([given["out"]], given["overwrite"])
+            if "out" in groups:
+                path, overwrite = given["out"].values()
+                given["out"] = path and Output(path, overwrite)
+                if path and groups["out"] in (TO_FILE, ALSO_TO_FILE):
+                    check_writable([path], overwrite)
             command(**given)
             if "fitted" in own:
                 finish(given["fitted"].converged)
@@ -178,7 +183,7 @@ def with_options(**groups: Group) -> Callable[[Command], Command]:
         if "fitted" in own:
             parameters[0] = parameters[0].replace(name="saved", annotation=Saved)
         for keyword, group in groups.items():
-            panel = None if keyword == "asked" else keyword.capitalize()
+            panel = None if keyword in ("asked", "out") else keyword.capitalize()
             parameters += [_parameter(name, option, panel) for name, option in group.items()]
         run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         run.__annotations__ = {p.name: p.annotation for p in parameters}

@@ -25,7 +25,7 @@ from recoverycycle.api.results.validation import Validating
 from recoverycycle.api.saving import record as records
 from recoverycycle.api.saving.record import Record
 from recoverycycle.api.saving.sharing import without_loans
-from recoverycycle.api.saving.writing import write_text
+from recoverycycle.api.saving.writing import write
 from recoverycycle.api.versions import inference_data
 from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
@@ -316,4 +316,4 @@ class Fit(Describing, Forecasting, Stressing, Filing, Validating):
         findings = self.findings
         findings += moves.about_absent(since._draws.now, self._draws.now) if since else ()
         text = page(self._draws, findings, self.summary, record.diagnostics, record.modes, annex)
-        write_text(text, Path(path).expanduser(), overwrite)
+        write(text, path, overwrite)

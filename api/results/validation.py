@@ -16,7 +16,7 @@ from recoverycycle.analysis.validation import model, tables
 from recoverycycle.analysis.validation.baseline import Baseline
 from recoverycycle.analysis.validation.findings import findings_of
 from recoverycycle.api.results.base import Fitted
-from recoverycycle.api.saving.writing import write_text
+from recoverycycle.api.saving.writing import write
 from recoverycycle.api.versions import installed
 from recoverycycle.data.files import Source
 from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, warn
@@ -105,7 +105,7 @@ class Validation(tables.Tables):
         """
         from recoverycycle.analysis.validation.report import page
 
-        write_text(page(self, self.findings, self.summary), Path(path).expanduser(), overwrite)
+        write(page(self, self.findings, self.summary), path, overwrite)
 
 
 def _file_hash(source: Source, table: Table) -> str:

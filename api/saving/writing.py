@@ -1,5 +1,6 @@
 """Writing files whole or not at all, over earlier ones only if asked, and with text as text."""
 
+import json
 import os
 import re
 import secrets
@@ -7,12 +8,9 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from recoverycycle.data.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class CannotWrite(InputError, OSError):
@@ -65,14 +63,17 @@ def replacing(path: Path, overwrite: bool) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def write_text(text: str, path: Path, overwrite: bool) -> None:
-    with replacing(path, overwrite) as temporary:
-        temporary.write_text(text, encoding="utf-8")
-
-
-def write_figure(figure: Any, path: Path, overwrite: bool) -> None:
-    with replacing(path, overwrite) as temporary:
-        figure.savefig(temporary, dpi=120)
+def write(content: Any, path: str | os.PathLike[str], overwrite: bool) -> None:
+    """Text as it is, a dict as JSON, a table as CSV, and a figure as an image."""
+    if isinstance(content, dict):
+        content = json.dumps(content, indent=2) + "\n"
+    with replacing(Path(path).expanduser(), overwrite) as temporary:
+        if isinstance(content, str):
+            temporary.write_text(content, encoding="utf-8")
+        elif hasattr(content, "savefig"):
+            content.savefig(temporary, dpi=120)
+        else:
+            _for_spreadsheets(content).to_csv(temporary, index=False)
 
 
 def _as_text(cell: Any) -> Any:
@@ -86,9 +87,8 @@ def _as_text(cell: Any) -> Any:
     return "'" + cell if risky else cell
 
 
-def write_csv(table: "pd.DataFrame", path: Path, overwrite: bool) -> None:
+def _for_spreadsheets(table: Any) -> Any:
     safe = table.copy()
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(_as_text)
-    with replacing(path, overwrite) as temporary:
-        safe.rename(columns=_as_text).to_csv(temporary, index=False)
+    return safe.rename(columns=_as_text)

@@ -204,9 +204,7 @@ class Graph(Flattened):
         place = np.arange(flat.shape[1])
         regime = np.sign(structure.swapped(place) - place)  # 1 in the first, -1 in the second
         moves = [set(regime[row != flat[0]]) for row in flat[1:]]
-        for k, rv in enumerate(
-            self.rvs
-        ):  # a hyperparameter serves the regimes that its variables do
+        for k, rv in enumerate(self.rvs):  # a hyperparameter serves its variables' regimes
             children = (j for j, other in enumerate(self.rvs) if rv in ancestors([other]))
             moves[k] = set().union(*(moves[j] for j in children))
         twins: dict[int, int] = {}

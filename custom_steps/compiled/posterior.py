@@ -14,9 +14,7 @@ from recoverycycle.custom_steps.compiled.graph import Flattened, Graph, Point
 from recoverycycle.custom_steps.compiled.watch import Watch
 from recoverycycle.data.loans import Loans
 from recoverycycle.models.dependencies.numba import cached, signature_for, structref
-from recoverycycle.models.dependencies.pytensor import (
-    shared_inputs,
-)
+from recoverycycle.models.dependencies.pytensor import shared_inputs
 from recoverycycle.models.fitted.conditions import Book
 from recoverycycle.models.kernel.blocks import Blocks, arrange, with_own_memory
 from recoverycycle.models.kernel.summed import log_likelihood

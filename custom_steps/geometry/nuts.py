@@ -63,9 +63,8 @@ def _log_add(a: float, b: float) -> float:
 def _turned(first: np.ndarray, last: np.ndarray, total: np.ndarray) -> bool:
     """Whether a stretch with these end momenta and this sum of momenta has begun to double back."""
     across = _dot(first, last)
-    return _dot(first, total) <= 0.5 * (_dot(first, first) + across) or _dot(last, total) <= 0.5 * (
-        _dot(last, last) + across
-    )
+    at_first = _dot(first, total) <= 0.5 * (_dot(first, first) + across)
+    return at_first or _dot(last, total) <= 0.5 * (_dot(last, last) + across)
 
 
 @_inner
@@ -125,16 +124,11 @@ def transition(
     """
     size = position.size
     ends = np.empty((2, 4, size))
-    # Rows: the subtree's candidate and its gradient, sums of momenta for tree and subtree, and a
-    # spare.
-    work = np.empty((5, size))
-    candidate, candidate_gradient, tree_sum, subtree_sum, spare = (
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-    )
+    candidate = np.empty(size)  # the subtree's
+    candidate_gradient = np.empty(size)
+    tree_sum = np.empty(size)  # of momenta
+    subtree_sum = np.empty(size)
+    spare = np.empty(size)
     candidate_landed = np.empty(landed.size)
     # For each height, the momentum at which the open stretch of that length began, the sum before
     # it, and the momentum just before it.
@@ -152,12 +146,10 @@ def transition(
     while depth < MAX_DEPTH and not stop:
         side = 1 if rng.random() < 0.5 else 0
         h = step_size if side else -step_size
-        q, g, p, force = (
-            ends[side, POSITION],
-            ends[side, GRADIENT],
-            ends[side, MOMENTUM],
-            ends[side, FORCE],
-        )
+        q = ends[side, POSITION]
+        g = ends[side, GRADIENT]
+        p = ends[side, MOMENTUM]
+        force = ends[side, FORCE]
         subtree_weight, candidate_logp = -np.inf, logp
         for i in range(size):
             subtree_sum[i] = 0.0

@@ -1,6 +1,4 @@
-"""Fitting bends: walk out from a mode along each ridge or skewed tail, and record its course and
-its width.
-"""
+"""Fitting a transport map, from the course and width of each ridge or tail around a mode."""
 
 from dataclasses import dataclass
 
@@ -78,9 +76,7 @@ def fit_transport(
 
 
 def _is_worse(new: Density, old: Density, probes: np.ndarray) -> bool:
-    """Whether the Gaussian that drew the probes is clearly further from the new density, by KL
-    divergence.
-    """
+    """Whether the probes' Gaussian is clearly further from the new density, by KL divergence."""
     heights = np.maximum([[new(point)[0], old(point)[0]] for point in probes], -1e300)
     gain = np.clip(heights[:, 0] - heights[:, 1], -20, 20)
     return bool(gain.mean() < -gain.std() / np.sqrt(len(gain)))
@@ -89,9 +85,7 @@ def _is_worse(new: Density, old: Density, probes: np.ndarray) -> bool:
 def _roles(
     posterior: Posterior, centre: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, list[int], list[int]]:
-    """The coordinates behind the interior components, behind their weights, and behind one
-    covariate's slopes.
-    """
+    """The coordinates behind the interior components, their weights, and single slopes."""
     s, here = posterior.structure, posterior.parameters(centre)
     nudged = np.array([posterior.parameters(centre + step) for step in np.diag(0.1 * sd)])
     moved, inner = s.unpack(~np.isclose(nudged, here, rtol=0, atol=1e-9)), s.inner
@@ -139,12 +133,10 @@ class _RidgeWalk:
         driver: int,
         reshapes: bool,
     ) -> None:
-        self.density, self.transport, self.driver, self.reshapes = (
-            density,
-            transport,
-            driver,
-            reshapes,
-        )
+        self.density = density
+        self.transport = transport
+        self.driver = driver
+        self.reshapes = reshapes
         self.line = covariance[driver] / np.sqrt(covariance[driver, driver])
         held = [driver, *transport.block] if reshapes else [driver]
         self.rest = covariance - covariance[:, held] @ np.linalg.solve(
@@ -184,16 +176,12 @@ class _RidgeWalk:
                 break
             # The fall of a standard normal over its next half sd.
             wanted = 0.2 + 0.5 * np.sqrt(2 * (top - last.height))
-            last, step = (
-                station,
-                (station.point - last.point) * np.clip(wanted / max(fall, 1e-9), 0.6, 1.4),
-            )
+            step = (station.point - last.point) * np.clip(wanted / max(fall, 1e-9), 0.6, 1.4)
+            last = station
         return path
 
     def table(self) -> np.ndarray | None:
-        """Spline coefficients that take a standard normal z along the walk, or None if that found
-        no end.
-        """
+        """Spline coefficients that take a normal score along the walk, or None if it has no end."""
         middle = self._settle(self.transport.centre, self.transport.base)
         stations = [*self._outwards(middle, -1)[::-1], middle, *self._outwards(middle, 1)]
         heights, along = np.array([(s.height, s.point[self.driver]) for s in stations]).T

@@ -120,9 +120,8 @@ def pulled_back(
             work[0, i] += work[value, i]
         for m in range(members):
             for j in range(m + 1):
-                work[0, block[m]] += (work[value, size + m * members + j] - base[m, j]) * work[
-                    score, j
-                ]
+                widening = work[value, size + m * members + j] - base[m, j]
+                work[0, block[m]] += widening * work[score, j]
 
     total = work[0, size] = log_density(target, work[0, :size], gradient[:size])
     for i in range(size, straight.size):
@@ -167,6 +166,5 @@ class PulledBack:
 
     def __call__(self, straight: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = np.empty(straight.size)
-        return pulled_back(
-            self.target, self.transport, np.ascontiguousarray(straight), gradient, self.work
-        ), gradient
+        straight = np.ascontiguousarray(straight)
+        return pulled_back(self.target, self.transport, straight, gradient, self.work), gradient

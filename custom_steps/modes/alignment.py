@@ -40,7 +40,6 @@ def exchanges(
     some = np.flatnonzero(both)[spaced(int(both.sum()), 500)]
     aligned = np.where(flip[some, None], structure.swapped(flat[some]), flat[some])
     paths = state[some] ^ flip[some, None]
-    first, second = regime_recoveries(structure, structure.unpack(aligned), x, paths, counts).mean(
-        0
-    )
+    recoveries = regime_recoveries(structure, structure.unpack(aligned), x, paths, counts)
+    first, second = recoveries.mean(0)
     return flip ^ (first > second)

@@ -10,10 +10,7 @@ import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.modes.curvature import axis_scales, climb, covariance_factor
-from recoverycycle.custom_steps.modes.declared import (
-    RUNAWAY,
-    Runaway,
-)
+from recoverycycle.custom_steps.modes.declared import RUNAWAY, Runaway
 from recoverycycle.custom_steps.modes.guesses import Guesses
 from recoverycycle.custom_steps.modes.survey import Mode
 from recoverycycle.data.errors import InputError
@@ -145,13 +142,8 @@ class Climber:
         return self._mode(climb(self.posterior, position, self.factor)[0])
 
     def _mirrored(self, mode: Mode) -> Mode:
-        return Mode(
-            mode.position[self.mirror],
-            mode.log_density,
-            1 - mode.p_first,
-            mode.found,
-            single=mode.single,
-        )
+        position = mode.position[self.mirror]
+        return Mode(position, mode.log_density, 1 - mode.p_first, mode.found, single=mode.single)
 
     def _facing(self, mode: Mode, other: Mode) -> Mode:
         """`mode` or its mirror image, whichever splits the loans more like `other`."""

@@ -20,13 +20,9 @@ def climb(
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = density(start + factor @ z)
-        # A finite penalty outside the support makes the line search back off where an infinite one
-        # stops it.
-        return (
-            (first - value, -(gradient @ factor))
-            if value > first - 1e6
-            else (1e6, np.zeros_like(z))
-        )
+        if not value > first - 1e6:  # an infinite penalty would stop the line search
+            return 1e6, np.zeros_like(z)
+        return first - value, -(gradient @ factor)
 
     def stop_when_flat(intermediate_result: object) -> None:
         # The gradient never vanishes at the kink of a LASSO, so go by the gain.
@@ -48,14 +44,10 @@ def climb(
 
 
 def _secant(density: Density, position: np.ndarray, direction: np.ndarray) -> np.ndarray:
-    """The fall in the gradient for each unit along `direction`, over as much of it as lies in the
-    support.
-    """
+    """The gradient's fall for each unit along `direction`, within the support."""
     for length in 0.25 ** np.arange(12):
-        (up, ahead), (down, behind) = (
-            density(position + length * direction),
-            density(position - length * direction),
-        )
+        up, ahead = density(position + length * direction)
+        down, behind = density(position - length * direction)
         if np.isfinite(up + down):
             return (behind - ahead) / (2 * length)
     return direction / (direction @ direction) * 1e4
@@ -64,9 +56,7 @@ def _secant(density: Density, position: np.ndarray, direction: np.ndarray) -> np
 def axis_scales(
     density: Density, position: np.ndarray, guess: np.ndarray, passes: int = 2
 ) -> np.ndarray:
-    """The sd of each coordinate given the others, from differences about one sd wide, which smooth
-    over kinks.
-    """
+    """Each coordinate's sd given the others, by differences wide enough to smooth over kinks."""
     scales = guess.copy()
     for i, axis in enumerate(np.eye(position.size)):
         for _ in range(passes):
@@ -81,10 +71,7 @@ def axis_scales(
 def covariance_factor(
     density: Density, position: np.ndarray, guess: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A square root of the inverse curvature near a mode.
-
-    `guess` holds rough scales for the coordinates.
-    """
+    """A factor of the inverse curvature near a mode, from a `guess` at each coordinate's scale."""
     size = position.size
     factor = np.diag(axis_scales(density, position, guess, passes=4))
     # Close in first, to learn the correlations. Then out in random directions, which move every
@@ -92,11 +79,8 @@ def covariance_factor(
     for turn, reach, floor in [(False, 0.5, 1e-3)] + 3 * [(True, 0.5 * np.sqrt(size), 0.2)]:
         if turn:
             factor = factor @ np.linalg.qr(rng.standard_normal((size, size)))[0]
-        curvature = (
-            np.array([_secant(density, position, reach * column) for column in factor.T])
-            @ factor
-            / reach
-        )
+        secants = np.array([_secant(density, position, reach * column) for column in factor.T])
+        curvature = secants @ factor / reach
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         factor = factor @ vectors / np.sqrt(np.maximum(np.abs(values), floor))
         if turn and (values < 0.5).sum() < 0.1 * size:

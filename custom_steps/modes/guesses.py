@@ -66,9 +66,7 @@ class Guesses:
         return self._complete(means, variances, np.full(count, 1 / count)) | zeros
 
     def mixture(self) -> dict[str, np.ndarray]:
-        """Random interior components: side by side, or nested with nearly equal means and unlike
-        variances.
-        """
+        """Random interior components: side by side, or nested around one mean."""
         s, rng = self.structure, self.rng
         count = s.interior.stop - s.interior.start
         weights = rng.dirichlet(np.full(count, 1.5)) * 0.9 + 0.1 / count
@@ -136,10 +134,7 @@ class Guesses:
         return np.eye(self.structure.periods, dtype=int)[largest]
 
     def nearby(self, split: np.ndarray) -> np.ndarray:
-        """A split with one or two periods moved.
-
-        Large ones are favoured, since no climb moves those.
-        """
+        """A split with one or two periods moved: mostly large ones, which no climb would move."""
         split = split.copy()
         weight = np.sqrt(self.counts)
         split[self.rng.choice(len(split), self.rng.integers(1, 3), p=weight / weight.sum())] ^= 1

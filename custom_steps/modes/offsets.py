@@ -151,10 +151,7 @@ class Offsets:
     def _new_gaps(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
     ) -> np.ndarray:
-        """Redraw the gaps between the regimes.
-
-        No loan's likelihood changes, so the prior decides.
-        """
+        """Redraw the gaps between the regimes, by the prior alone, since no likelihood changes."""
         if not len(self.parting):
             return position
         making_up = np.eye(2)[self.parting, :, None] * (0.5 - now.state) * self.used

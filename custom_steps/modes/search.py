@@ -96,9 +96,7 @@ class _Searcher(Climber):
     """Chooses the starts, and weighs the modes."""
 
     def _next_start(self, start: int, modes: list[Mode]) -> tuple[np.ndarray, np.ndarray]:
-        """A fresh start, or a good mode with one part changed: mixture, slopes and split go wrong
-        separately.
-        """
+        """A fresh start, or a good mode with its mixture, its slopes or its split changed."""
         guesses, rng = self.guesses, self.rng
         if start < 8 or start % 3 == 0 or not modes:
             split = guesses.split(start)
@@ -110,14 +108,11 @@ class _Searcher(Climber):
         if change < 0.3 and self.dynamic:
             return parent.position, guesses.nearby(split) if change < 0.15 else guesses.split(start)
         present = self.structure.unpack(self.posterior.parameters(parent.position))
-        return self._reach(
-            parent.position, guesses.mixture() if change < 0.55 else guesses.turned(present)
-        ), split
+        wanted = guesses.mixture() if change < 0.55 else guesses.turned(present)
+        return self._reach(parent.position, wanted), split
 
     def explore(self, progress: Callable[[], None]) -> tuple[list[Mode], int]:
-        """Climb from varied starts until the highest mode has been found several times, and not
-        lately beaten.
-        """
+        """Climb from varied starts until the best mode is confirmed, and has stood a while."""
         modes: list[Mode] = []
         record, since = -np.inf, 0
         for piece in chunks(MAX_STARTS, BATCH):
@@ -136,22 +131,14 @@ class _Searcher(Climber):
         if not modes:
             self._file(self._mode(self.base), modes)
         if self.dynamic and not self.exchangeable:
-            other = self.structure.unpack(
-                self.structure.swapped(self.posterior.parameters(modes[0].position))
-            )
-            self._file(
-                self._climb(
-                    self._reach(modes[0].position, other), (modes[0].p_first > 0.5).astype(int)
-                ),
-                modes,
-            )
+            best = modes[0]
+            swapped = self.structure.swapped(self.posterior.parameters(best.position))
+            mirrored = self._reach(best.position, self.structure.unpack(swapped))
+            self._file(self._climb(mirrored, (best.p_first > 0.5).astype(int)), modes)
         return modes, start + 1
 
     def try_lone_periods(self, modes: list[Mode]) -> int:
-        """Where period effects can carry the cycle, a regime is free to fit one odd period.
-
-        Returns the count of starts.
-        """
+        """The count of starts that give one period a regime, as period effects leave it free to."""
         if not self.dynamic or "period_effect" not in self.structure.shapes:
             return 0
         best, splits = modes[0], self.guesses.lone(MAX_LONE)
@@ -161,10 +148,7 @@ class _Searcher(Climber):
         return len(splits)
 
     def vary(self, modes: list[Mode], variations: Variations) -> int:
-        """Move each variable of the best mode, and of each rival that turns up.
-
-        Returns the count.
-        """
+        """The count of starts that move one variable of the best mode, or of a new rival."""
         parents, count = [modes[0]], 0
         for parent in parents:
             starts = variations.of_lumps(self.posterior, parent.position)
@@ -181,21 +165,14 @@ class _Searcher(Climber):
         return count
 
     def polish(self, rough: list[Mode]) -> list[Mode]:
-        """Carry the best modes of a subsample to all the data, which may also show a cycle too
-        faint for it.
-        """
+        """A subsample's best modes on all the loans, which may show a cycle that it missed."""
         best = rough[0].position
-        self.factor = covariance_factor(
-            self._near(best),
-            best,
-            np.diag(self.factor) * np.sqrt(SUBSAMPLE / len(self.loans)),
-            self.rng,
-        )
+        scales = np.diag(self.factor) * np.sqrt(SUBSAMPLE / len(self.loans))
+        self.factor = covariance_factor(self._near(best), best, scales, self.rng)
         modes: list[Mode] = []
         near = [m for m in rough[:4] if m.log_density > rough[0].log_density - 30]
-        for mode, polished in zip(
-            near, self.each(lambda own, m: own._climb(m.position, None), near)
-        ):
+        climbed = self.each(lambda own, mode: own._climb(mode.position, None), near)
+        for mode, polished in zip(near, climbed):
             polished.found = mode.found
             self._file(polished, modes)
         if self.dynamic:
@@ -253,9 +230,7 @@ class _Searcher(Climber):
         return modes
 
     def _unlike_mixtures(self, modes: list[Mode]) -> list[Mode]:
-        """The highest mode of each of a few mixtures, which many small variations of one split
-        could crowd out.
-        """
+        """The highest mode of each of a few mixtures, which one split's variants could hide."""
         chosen: dict[Mode, np.ndarray] = {}
         for mode in modes:
             mu = self.structure.unpack(self.posterior.parameters(mode.position))["mu"]
@@ -264,10 +239,7 @@ class _Searcher(Climber):
         return list(chosen)
 
     def _single(self, parent: Mode, regime: int, best: Mode) -> Mode:
-        """The region in which `regime` holds every period.
-
-        It is a plateau, which no climb would stop on.
-        """
+        """The plateau on which `regime` holds every period. No climb would stop on it."""
         with self._held(np.full(self.structure.periods, regime)):
             position = parent.position
             for _ in range(2):

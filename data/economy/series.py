@@ -146,11 +146,8 @@ def refuse_blank_periods(table: Table, name: str, ordinals: np.ndarray) -> np.nd
 
 
 def refuse_repeats(table: Table, name: str, ordinals: np.ndarray, freq: str, remedy: str) -> None:
-    if (repeated := pd.Index(ordinals).duplicated()).any():
-        row = int(repeated.argmax())
-        earlier = table.cells.index[np.argmax(ordinals == ordinals[row])]
-        problem = f"{label(ordinals[row], freq)} is also in row {earlier}. {remedy}"
-        raise table.error(name, problem, row)
+    codes = pd.factorize(ordinals)[0]
+    table.refuse_repeats(name, codes, lambda row: label(ordinals[row], freq), remedy)
 
 
 def _refuse_gaps(table: Table, name: str, series: TimeSeries) -> None:

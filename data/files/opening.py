@@ -72,15 +72,13 @@ def _open_file(path: Path, request: Request) -> Table:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     try:
-        with stream, tempfile.TemporaryDirectory() as folder:
+        with stream, tempfile.TemporaryDirectory() as folder, limits.within_memory(request.name):
             if not stream.seekable():  # a pipe can be read only once
                 path = archives.copy(stream, request.name, Path(folder, "piped"))
                 request = replace(request, only_wanted=False)
             return _unpack_and_read(path, request, Path(folder))
     except InputError:
         raise
-    except MemoryError:
-        raise limits.out_of_memory(request.name) from None
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
             f"{request.name} is damaged, encrypted or of another format ({error}). Export it again."

@@ -39,10 +39,10 @@ def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray
     """The position of each flow's loan: -1 if it is unknown, and -2 if the flow names none."""
     of_loan, known = keys(loans, key)
     harm = (
-        "its flows would count twice. Keep one row for each loan, and give a second default an "
+        "Its flows would count twice. Keep one row for each loan, and give a second default an "
         "identifier of its own."
     )
-    _refuse_repeats(loans, key, of_loan, known, harm)
+    loans.refuse_repeats(key, of_loan, lambda row: repr(known[of_loan[row]]), harm)
     of_flow, named = keys(ledger, ledger_key)
     found = known.get_indexer(named)
     # A near miss would leave its loan with no flows, and so with a total loss.
@@ -153,20 +153,9 @@ def meets(
 
 def refuse_repeated_flows(sieve: Sieve, name: str) -> None:
     codes, known = keys(sieve.table, name)
-    harm = "its cash would count twice. Remove the copies."
-    _refuse_repeats(sieve.table, name, np.where(sieve.kept, codes, -1), known, harm)
-
-
-def _refuse_repeats(table: Table, name: str, codes: np.ndarray, known: pd.Index, harm: str) -> None:
-    """`codes` and `known` are as `keys` gives them."""
-    if (repeats := pd.Series(codes).duplicated().to_numpy() & (codes >= 0)).any():
-        again = int(repeats.argmax())
-        first = table.cells.index[np.argmax(codes == codes[again])]
-        problem = (
-            f"{known[codes[again]]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
-            f"identifier), so {harm}"
-        )
-        raise table.error(name, problem, again)
+    harm = "Its cash would count twice. Remove the copies."
+    codes = np.where(sieve.kept, codes, -1)
+    sieve.table.refuse_repeats(name, codes, lambda row: repr(known[codes[row]]), harm)
 
 
 def from_columns(

@@ -1,6 +1,5 @@
 """From a list of defaults and a ledger of cash flows to realised recovery rates."""
 
-from dataclasses import fields
 from typing import Any
 
 import pandas as pd
@@ -8,7 +7,7 @@ import pandas as pd
 from recoverycycle.data import limits
 from recoverycycle.data.files import Source
 from recoverycycle.data.findings import warn
-from recoverycycle.data.keywords import with_keywords
+from recoverycycle.data.keywords import refuse_unknown, with_keywords
 from recoverycycle.data.ledger.ledger import Ledger
 from recoverycycle.data.ledger.matching import match
 from recoverycycle.data.ledger.options import LedgerOptions
@@ -97,11 +96,8 @@ def read_ledger(loans_file: Source, ledger_file: Source | None = None, **options
     >>> ledger.reconciliation["amount"].tolist()
     [230.0, 230.0]
     """
-    if unknown := options.keys() - {field.name for field in fields(LedgerOptions)}:
-        raise TypeError(f"Unknown option {unknown.pop()!r}. See the options of rc.discount.")
-    try:
+    refuse_unknown(options, LedgerOptions.__dataclass_fields__, "See the options of rc.discount.")
+    with limits.within_memory("The ledger"):
         ledger = match(loans_file, ledger_file, LedgerOptions(**options))
-    except MemoryError:
-        raise limits.out_of_memory("The ledger") from None
     warn(ledger.findings)
     return ledger

@@ -18,8 +18,9 @@ from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.formulas.design import Determinants
 from recoverycycle.data.formulas.expressions import read_amount
 from recoverycycle.data.formulas.groups import with_nested
+from recoverycycle.data.keywords import refuse_unknown
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import FILE_OPTIONS, ReadOptions, check_file_options
+from recoverycycle.data.options import FILE_OPTIONS, ReadOptions
 from recoverycycle.data.outline import MIN_KEPT, Outline
 from recoverycycle.data.reading.rows import as_written
 from recoverycycle.data.table import Table, listed
@@ -113,7 +114,7 @@ def read_new(
     `read` holds the options that describe this file. Its dates and missing codes default to the
     training file's.
     """
-    check_file_options(read)
+    refuse_unknown(read, FILE_OPTIONS, f"For reading, there are {listed(FILE_OPTIONS)}.")
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
     design = training.design

@@ -148,8 +148,7 @@ class _Grid:
         scenario = np.zeros(len(table), dtype=int)
         if table.matches("scenario"):
             named = as_categories(table, table.find("scenario", "the scenario")).values
-            if (blank := pd.isna(named)).any():
-                raise table.error("scenario", "it is blank. Fill it in.", int(blank.argmax()))
+            table.refuse("scenario", pd.isna(named), "it is blank. Fill it in.")
             if absent := [name for name in asked if name not in named]:
                 problem = f"there is no curve for {listed(absent)}. Add one for each scenario."
                 raise table.error("scenario", problem)

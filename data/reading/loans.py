@@ -93,9 +93,7 @@ def read_loans(
     wanted = columns_named([options.target, options.period, options.exposure, *of_workouts])
     how = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal", "na_values")}
     table = open_table(source, wanted, **how)
-    try:
+    with limits.within_memory(table.source):
         loans = (assemble if options.resolved is None else assemble_with_open)(table, options)
-    except MemoryError:
-        raise limits.out_of_memory(table.source) from None
     warn(loans.findings)
     return loans

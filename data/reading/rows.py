@@ -106,18 +106,13 @@ def read_ids(table: Table, name: str, warnings: list[Finding]) -> np.ndarray:
         series = series.str.strip()
     elif series.dtype == object:
         series = series.map(tidy)
-    codes = factorize(series)[0]
     blank = pd.isna(ids)
-    repeats = pd.Series(codes).duplicated().to_numpy() & ~blank
-    if repeats.any():
-        again = int(repeats.argmax())
-        first = table.cells.index[int(np.argmax(codes == codes[again]))]
-        problem = (
-            f"{ids[again]!r} is in row {first} too ({repeats.sum():,} row(s) repeat an "
-            "identifier). Each loan needs one row: remove copies, sum its cash flows, or keep its "
-            "last record with where (--where)."
-        )
-        raise table.error(name, problem, again)
+    remedy = (
+        "Each loan needs one row: remove copies, sum its cash flows, or keep its last record with "
+        "where (--where)."
+    )
+    codes = np.where(blank, -1, factorize(series)[0])
+    table.refuse_repeats(name, codes, lambda row: repr(ids[row]), remedy)
     if blank.any():
         text = (
             f"{name!r} is blank in {blank.sum():,} row(s), first row "

@@ -88,13 +88,12 @@ def years_left(
         ).last
     new.findings += if_dated
     years = (elapsed(np.nan_to_num(days) + 1, "month") - start) / 12
-    if (wrong := needed & ~((years > 0) & (years <= LONGEST_TERM))).any():
-        problem = (
-            f"the date is blank, or is not within {LONGEST_TERM} years after "
-            f"{Periods('month', int(start) - 1, 1).label(0)}. Correct it, or give the book's date "
-            "as as_of (--as-of)."
-        )
-        raise table.error(name or option, problem, int(wrong.argmax()))
+    problem = (
+        f"the date is blank, or is not within {LONGEST_TERM} years after "
+        f"{Periods('month', int(start) - 1, 1).label(0)}. Correct it, or give the book's date as "
+        "as_of (--as-of)."
+    )
+    table.refuse(name or option, needed & ~((years > 0) & (years <= LONGEST_TERM)), problem)
     return np.where(needed, years, np.nan)
 
 
@@ -134,6 +133,5 @@ def flags(new: NewLoans, given: bool | str, option: str) -> np.ndarray:
         return np.full(len(new.table), str(given).lower() == "true")
     text = as_name(str(given)) if new.table.matches(str(given)) else str(given)
     passes = Condition(text, option).test(new.table, ReadOptions(), new.findings)
-    if (blank := np.isnan(passes)).any():
-        raise new.table.error(str(given), "it is blank. Write yes or no.", int(blank.argmax()))
+    new.table.refuse(str(given), np.isnan(passes), "it is blank. Write yes or no.")
     return passes == 1

@@ -7,9 +7,9 @@ from recoverycycle.data import limits
 from recoverycycle.data.files import Source
 from recoverycycle.data.findings import warn
 from recoverycycle.data.formulas.expressions import columns_in
-from recoverycycle.data.keywords import with_keywords
+from recoverycycle.data.keywords import refuse_unknown, with_keywords
 from recoverycycle.data.ledger.ledger import Ledger
-from recoverycycle.data.options import check_file_options
+from recoverycycle.data.options import FILE_OPTIONS
 from recoverycycle.data.snapshots.assembly import to_ledger
 from recoverycycle.data.snapshots.extracts import open_extracts
 from recoverycycle.data.snapshots.options import SnapshotOptions
@@ -49,12 +49,10 @@ def read_snapshots(
     >>> ledger.table[["outcome", "recovery"]].values.tolist()
     [['written off', 0.4]]
     """
-    check_file_options(read)
+    refuse_unknown(read, FILE_OPTIONS, "See the options of rc.read_snapshots.")
     wanted = [options.id, options.balance, *columns_in(options.balance), *options.of_the_workout]
-    try:
+    with limits.within_memory("The file of snapshots"):
         table = open_extracts(file, wanted, read)
         ledger = to_ledger(in_order(table, options, table.named_notes), options, read)
-    except MemoryError:
-        raise limits.out_of_memory("The file of snapshots") from None
     warn(ledger.findings)
     return ledger

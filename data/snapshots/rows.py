@@ -121,8 +121,7 @@ def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Hi
     is_seen = np.ones(len(table), dtype=bool)
     if (as_of := as_text(options.as_of)) is not None:
         is_seen = day <= read_as_of(as_of, False, table.date_order, table.day_numbers)
-    if (blank := (account < 0) & is_seen).any():
-        raise table.error(key, "it names no account. Supply it.", int(blank.argmax()))
+    table.refuse(key, (account < 0) & is_seen, "it names no account. Supply it.")
     order = np.lexsort([day, account]).astype(np.int32)
     order = order[is_seen[order]]
     rows = Histories(table, names, order, account[order], day[order], notes)
@@ -151,8 +150,7 @@ def _days(table: Table, name: str) -> np.ndarray:
     days = read_dates(some, name, table.date_order, table.day_numbers, np.ones(len(some), bool))
     if days.precision == "index":
         raise table.error(name, "it holds plain numbers. Give dates.", 0)
-    if (blank := np.isnan(days.first)).any():
-        raise some.error(name, "the date is blank. Supply it.", int(blank.argmax()))
+    some.refuse(name, np.isnan(days.first), "the date is blank. Supply it.")
     by_code = np.zeros(codes.max() + 1, dtype=np.int32)
     by_code[codes[first]] = days.last
     return by_code[codes]

@@ -95,9 +95,7 @@ class Horizon:
     joint: bool  # whether periods are taken together, so that each must follow from the one before
 
     def outwards(self, stream: str) -> Iterator[tuple[int, int, np.random.Generator]]:
-        """For each period outside the sample, the nearest first: its index, that of its neighbour
-        on the sample's side, and the generator of its shocks.
-        """
+        """Outwards from the sample: each period's index, the one before's, and a generator."""
         earlier = np.flatnonzero(self.periods < 0)[::-1]
         later = np.flatnonzero(self.periods > self.last)
         keys = STREAMS[stream] + np.array([0, 1] if stream == "effect" else [1, 0])

@@ -1,6 +1,4 @@
-"""Loans laid out for the kernel: short blocks of one kind, so that its loops have no branches and
-stay in cache.
-"""
+"""Loans in short blocks of one kind, so that the kernel's loops stay in cache and never branch."""
 
 import copy
 from collections.abc import Iterator

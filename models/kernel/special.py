@@ -23,9 +23,7 @@ _FAR = 26.5
 
 
 def _scaled_mills(t: np.ndarray) -> np.ndarray:
-    """(a + pivot) Φ(-a) / φ(a) as a function of t = (a - pivot) / (a + pivot), in which it is
-    nearly flat.
-    """
+    """(a + pivot) Φ(-a) / φ(a), which is nearly flat in t = (a - pivot) / (a + pivot)."""
     a = _PIVOT * (1 + t) / (1 - t)
     return (a + _PIVOT) * math.sqrt(math.pi / 2) * erfcx(a / math.sqrt(2))
 

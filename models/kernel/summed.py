@@ -50,10 +50,7 @@ entry = cached(**_OPTIONS)
 
 @inner
 def _load(flat: np.ndarray, d: Blocks) -> bool:
-    """Fill the tables that every block reads.
-
-    False if the parameters lie outside the model's support.
-    """
+    """Fill the tables that every block reads. False for parameters outside the support."""
     at, table = d.offsets, d.table
     for i in range(at[EVIDENCE]):
         if not abs(flat[i]) < 1e100:
@@ -285,9 +282,7 @@ def _add_linear(
 
 @inner
 def _add_gradient(d: Blocks, b: int, s: int, terms: np.ndarray, gradient: np.ndarray) -> None:
-    """Add the gradient of Σ weight · log L over block b, with the weights in the scratch row
-    WEIGHT.
-    """
+    """Add the gradient of Σ weight · log L over block b. The scratch row WEIGHT has the weights."""
     n = (d.size[b] + LANES - 1) // LANES * LANES
     at, table, weight, pull, likelihood = (
         d.offsets,

@@ -91,9 +91,7 @@ class Equation:
         return theta
 
     def unpacked(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By draw: each column's coefficient, the intercept first; the drivers' slopes; and the
-        calendar effects beside the drivers.
-        """
+        """By draw: the coefficients, intercept first; the drivers' slopes; the calendar effects."""
         edges = np.cumsum([1, self.used.sum(), self.sizes["cash_driver_slopes"]])
         intercept, own, of_drivers, shocks = np.split(theta, edges, axis=1)
         slopes = np.zeros((len(theta), len(self.used)))
