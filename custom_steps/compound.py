@@ -227,7 +227,7 @@ class Sampler:
         return np.flatnonzero((odds > CERTAIN) & is_large).tolist()
 
     def metric_from(self, positions: np.ndarray, plan: Plan) -> tuple[Plan, np.ndarray | None]:
-        """The plan without its transport map if these draws fit better so, and any metric of use."""
+        """The plan, less its transport map if the draws fit better so, and any metric of use."""
         if self.posterior.small.size:
             return plan, None
         positions = positions.reshape(-1, positions.shape[-1])
