@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -93,26 +93,28 @@ def _models(
     preset: str | None, own: Mapping[str, Any], options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     """The arguments of `fit` for each model. None is given what it has no use for."""
+    from recoverycycle.models.paper import PRIORS
 
-    def without(*prefixes: str) -> dict[str, Any]:
-        kept = {name: value for name, value in options.items() if not name.startswith(prefixes)}
+    def only(is_used: Callable[[str], bool], *dropped: str) -> dict[str, Any]:
+        """The options less those `dropped`, with the priors of the blocks that are used."""
+        kept = {name: value for name, value in options.items() if name not in dropped}
         if priors := kept.get("priors"):
-            unused = [f.name for f in fields(priors) if f.name.startswith((*prefixes, "excess"))]
-            kept["priors"] = replace(priors, **dict.fromkeys(unused))
+            used = [name for name in vars(priors) if is_used(name) and "excess" not in name]
+            kept["priors"] = type(priors)(**{name: getattr(priors, name) for name in used})
         return kept
 
     if options.get("economy") is not None or options.get("at_risk") is not None:
         preset = preset or "forecast"
-    models = {preset: without() | {"preset": preset}} if preset else {}
+    papers = only(lambda _: True)
+    models = {preset: papers | {"preset": preset}} if preset else {}
     if options.get("economy") is not None:
-        models[NO_DRIVERS] = without("economy", "driver", "default_slopes") | {"preset": preset}
-    of_parts = "shift", "gamma", "period_effect", "driver", "default"
-    papers = without(*of_parts, "economy", "at_risk", "without") if preset else without()
-    if own and preset:  # the user's models declare all but the durations themselves
-        papers.pop("components", None)
-        if priors := papers.get("priors"):
-            outside = {n: p for n, p in vars(priors).items() if n.startswith("duration")}
-            papers["priors"] = type(priors)(**outside)
+        undriven = only(lambda name: not name.startswith(("driver", "default_slopes")), "economy")
+        models[NO_DRIVERS] = undriven | {"preset": preset}
+    of_the_preset = "economy", "at_risk", "without"
+    if preset and own:  # the user's models declare all but the durations themselves
+        papers = only(lambda name: name.startswith("duration"), *of_the_preset, "components")
+    elif preset:
+        papers = only(lambda n: n in PRIORS or n.startswith(("group", "duration")), *of_the_preset)
     if taken := own.keys() & {*models, *baselines.NAMES}:
         raise InputError(
             f"The back-test has a model called {taken.pop()!r}. Give yours another name."

@@ -24,11 +24,15 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.geometry import surrogate
 from recoverycycle.data.ledger.simulate import simulate_ledger
 
-LAWS = {"clipped": {"clipped": True}, "beta": {}}
+LAWS = {
+    "clipped": lambda loans: grouped.book(1, loans, extra=6, clipped=True),
+    "beta": lambda loans: grouped.book(1, loans, extra=6),
+    "eras": lambda loans: grouped.eras(1, loans),
+}
 
 
 def book(loans, law):
-    return grouped.book(1, loans, extra=6, **LAWS[law])
+    return LAWS[law](loans)
 
 
 def ratio(loans, law):

@@ -36,7 +36,7 @@ SWITCHES = {
     "ridges": lambda: mock.patch.object(ridges, "ODD_RIDGE", np.inf),
     "tails": lambda: mock.patch.object(ridges, "MAX_TAILS", 0),
     "offsets": lambda: mock.patch.object(Offsets, "of", return_value=None),
-    "reflections": lambda: mock.patch.object(Offsets, "_reflected", lambda s, p, q, n, r: q),
+    "free ways": lambda: mock.patch.object(Offsets, "free_ways", return_value=[]),
     "holding": lambda: mock.patch.object(Sampler, "_certain_periods", return_value=[]),
     "jumps": lambda: mock.patch.object(Sampler, "mode_jumps", []),
     "close jumps": lambda: mock.patch.object(compound, "MAX_CLOSE", 1),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -152,14 +152,15 @@ class Sampler:
         cheap = self.surrogate if plan.surrogate else None
         held = self._held(bool(alone), cheap)
         offsets = [self.offsets] if self.offsets else []
+        shifting = None if self.settled else self.offsets  # large periods may change state
         step = GradientStep(
             self.graph,
             self.posterior,
             self._first_factor(bool(alone)) if factor is None else factor,
             self._transport_of(plan),
             moves=[*self.mode_jumps, *[DrawStates()] * bool(held), *offsets],
-            # If it is settled, no large period will change its state.
-            limits=self.offsets.limits if self.offsets and not self.settled else (),
+            limits=shifting.limits if shifting else (),
+            free_ways=shifting and partial(shifting.free_ways, self.survey.sampled[0].position),
             target_accept=plan.target_accept,
             thin=plan.thin,
             keep_metric=factor is not None,

@@ -1,12 +1,12 @@
 """The gradient step: every continuous variable at once, with states and labels summed out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from recoverycycle.custom_steps.compiled.graph import Flattened, Point, flatten
-from recoverycycle.custom_steps.geometry.adaptation import Adaptation
+from recoverycycle.custom_steps.geometry.adaptation import Adaptation, widened
 from recoverycycle.custom_steps.geometry.nuts import transition
 from recoverycycle.custom_steps.geometry.transport import TransportMap, pulled_back
 from recoverycycle.custom_steps.gibbs import draw_latent
@@ -27,8 +27,9 @@ class GradientStep(Step):
     It leaves states and labels stale, so the Gibbs step must follow it.
 
     It works in the straight coordinates of `transport`, in which `factor` is the starting metric's
-    covariance factor. The `limits` are as in `Adaptation`. Each transition is preceded by the
-    `moves`, and each draw is `thin` transitions on from the last.
+    covariance factor. Each transition is preceded by the `moves`, and each draw is `thin`
+    transitions on from the last. The `limits` of `Adaptation` narrow the metric, and
+    `free_ways(states)` gives the directions in which to widen it again under the held states.
 
     The states of the `held` periods, which one of the moves must draw, are conditioned on. That
     saves their loans' terms in the other regime. When they are all in one regime, the other is only
@@ -71,6 +72,7 @@ class GradientStep(Step):
         held: Sequence[int] = (),
         alone: Mapping[int, np.ndarray] | None = None,
         surrogate: Any = None,
+        free_ways: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> None:
         self.has_small = graph.small is not None
         small = [graph.model.rvs_to_values[graph.small]] if self.has_small else []
@@ -81,6 +83,7 @@ class GradientStep(Step):
         self.held = np.array(held, dtype=int)
         self.alone = alone or {}
         self.surrogate = surrogate
+        self.free_ways = free_ways
         loans = int(posterior.blocks.size.sum())
         self.repeats = min(max(loans // LOANS_A_TRAJECTORY, 2), MAX_REPEATS)
         self.target_accept, self.thin, self.keep_metric = target_accept, thin, keep_metric
@@ -173,6 +176,10 @@ class GradientStep(Step):
         is_alone = self.tunings and states[0] in self.tunings and (states == states[0]).all()
         return self.tunings[states[0]] if is_alone else self.adaptation
 
+    def _factor_for(self, tuned: Adaptation, states: np.ndarray) -> np.ndarray:
+        ways = self.free_ways(states) if self.free_ways and tuned is self.adaptation else []
+        return self.haste * widened(tuned.factor, ways)
+
     def _transition(self, start: Spot) -> dict[str, Any]:
         """Move by one trajectory, or by several on the surrogate. Returns the statistics."""
         position = start.position.copy()  # it may be a view of where the trajectory lands
@@ -194,6 +201,7 @@ class GradientStep(Step):
     def _trajectory(self, density: Any, position: np.ndarray, states: np.ndarray) -> dict[str, Any]:
         tuned = self._tuning_for(states)
         size = tuned.step_size(self.tune)
+        factor = self._factor_for(tuned, states)
         with holding(density.blocks, self.held, states):
             is_here = self.surrogate is None and np.array_equal(position, self.position)
             if not (is_here and np.array_equal(states, self.states)):
@@ -207,8 +215,8 @@ class GradientStep(Step):
                 self.straight,
                 self.gradient,
                 self.logp,
-                self.haste * tuned.factor,
-                self.haste * tuned.factor_t,
+                factor,
+                np.ascontiguousarray(factor.T),
                 size,
                 self.rng,
             )

@@ -29,6 +29,7 @@ class Diagnostics:
     too_divergent: bool
     is_simple: bool  # whether the posterior has one mode, with every regime in use
     surrogate_fails: bool | None  # whether a chain seldom accepted it, or None if none was used
+    shortfall: str = ""  # what keeps them from converging
 
 
 def next_plan(plan: Plan, seen: Diagnostics) -> Plan | None:
@@ -49,5 +50,5 @@ def next_plan(plan: Plan, seen: Diagnostics) -> Plan | None:
     if plan.thin >= MAX_THIN or (plan.thin >= 4 and not seen.max_rhat < HOPELESS):
         return None
     thin = min(plan.thin + max(plan.thin // 2, 1) if seen.is_near else 2 * plan.thin, MAX_THIN)
-    title = f"Not converged yet: sampling on, to {thin} times the length"
+    title = f"Not converged yet ({seen.shortfall}): sampling on, to {thin} times the length"
     return replace(plan, thin=thin, extends=True, title=title)

@@ -11,6 +11,7 @@ from recoverycycle.data.economy.reading import Economy
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.outline import with_rows
+from recoverycycle.data.table import listed
 from recoverycycle.models import forecast, paper
 from recoverycycle.models.dependencies.pytensor import ancestors
 from recoverycycle.models.likelihood import add_likelihood, coords
@@ -155,8 +156,8 @@ def chosen_recipe(
     optional = [part.name for part in forecast.PARTS if part.is_optional]
     if left_out and (name != "forecast" or not all(stage in optional for stage in left_out)):
         raise InputError(
-            f'without (--without) names stages of preset="forecast": {" or ".join(optional)}. It '
-            f"got {left_out}, for the preset {name!r}."
+            f'without (--without) names optional parts of preset="forecast": {listed(optional)}. '
+            f"It got {left_out}, for the preset {name!r}."
         )
     offered = (*presets[name], *forecast.FROM_THE_LOANS)
     parts = tuple(p for p in offered if p.name not in left_out and p.applies(loans, context))

@@ -8,6 +8,7 @@ import numpy as np
 
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.errors import InputError
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.scale import Y_FULL
 from recoverycycle.models.fitted.draws import Part
@@ -54,7 +55,7 @@ def drawn(priors: Mapping[str, Prior], name: str, dims: Dims) -> Tensor:
     value = priors[name](name, dims)
     model = pm.modelcontext(None)
     if name not in model.named_vars:
-        shape = [len(model.coords[dim]) for dim in dims]
+        shape = [len(model.coords[dim]) for dim in as_texts(dims)]
         return pm.Deterministic(name, pt.broadcast_to(pt.as_tensor(value), shape), dims=dims)
     if model[name] is not value:
         raise InputError(

@@ -1,5 +1,7 @@
 """Alternating the sampler with fresh data must leave the prior as it is."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import small_models
@@ -56,6 +58,7 @@ def z_scores(extended, posterior_class, on_surrogate=None, driven=False):
         transport,
         moves=[DrawStates(), offsets] if offsets else [DrawStates()],
         limits=offsets.limits if offsets else (),
+        free_ways=offsets and partial(offsets.free_ways, graph.start),
         keep_metric=True,
         held=held,
         alone=alone,

@@ -85,6 +85,7 @@ PRESET = {"preset": "forecast", "regimes": 1}
 KINDS = {
     "paper": (recoveries, {"regimes": 1}),
     "preset with groups": (functools.partial(recoveries, groups="region"), PRESET),
+    "preset with a cycle": (recoveries, {"preset": "forecast"}),
     "open": (lambda lender: recoveries(lender, resolved="closed_on", as_of=lender.as_of), PRESET),
     "ledger": (with_ledger, PRESET),
 }

@@ -14,6 +14,7 @@ import recoverycycle as rc
 from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.custom_steps.ffbs import draw_path
+from recoverycycle.custom_steps.geometry.adaptation import widened
 from recoverycycle.custom_steps.gradient import GradientStep
 from recoverycycle.custom_steps.modes.moves import DrawStates
 from recoverycycle.custom_steps.modes.offsets import Offsets
@@ -75,3 +76,10 @@ def test_the_moves_agree_with_gradient_steps_alone_on_an_awkward_model(awkward):
     moved, plain = parameters([DrawStates(), offsets], 5000), parameters([], 15_000)
     support.assert_agree(moved, plain)
     support.assert_agree(moved**2, plain**2)
+
+
+def test_a_widened_factor_adds_each_way_to_the_covariance():
+    rng = np.random.default_rng(0)
+    factor, ways = rng.normal(size=(6, 6)), rng.normal(size=(2, 6))
+    wider = widened(factor, ways)
+    np.testing.assert_allclose(wider @ wider.T, factor @ factor.T + ways.T @ ways, atol=1e-10)

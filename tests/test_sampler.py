@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import paper_gibbs
 import plain_kernel
@@ -187,7 +189,7 @@ def test_a_default_fit_draws_on_until_it_converges(dynamic, loans, monkeypatch):
     monkeypatch.setattr("recoverycycle.analysis.findings.diagnostics.MIN_ESS", more)
     fit = support.fit(loans)
     assert fit.converged and fit.summary["thin"] > 1 and fit.summary["draws"] == 1000
-    assert fit.summary["runs"][-1].startswith("Not converged yet")
+    assert re.match(r"Not converged yet \((R-hat|ESS) [\d.]+ for \w+", fit.summary["runs"][-1])
     assert np.isin(draws(fit, "mu")[:, :50], draws(dynamic, "mu")).all()
     support.assert_agree(draws(fit, "beta")[:, 500:], draws(dynamic, "beta"))
 

@@ -123,3 +123,13 @@ def test_what_tells_of_a_few_loans_is_named(table, tmp_path):
         "rare": True,
         "usual": False,
     }
+
+
+def test_a_dropped_workouts_label_is_not_handed_over(table, tmp_path):
+    table = table.assign(closed=table["year"] + table.index % 3).rename("secret {}".format)
+    table.loc["secret 497", "size"] = np.nan
+    loans = support.read(table, resolved="closed", as_of=2009)
+    fit = support.fit(loans, regimes=1, chains=1, draws=20)
+    fit.save(tmp_path / "fit.nc", loans=False)
+    assert "secret 497" in fit.verdict and b"secret" not in (tmp_path / "fit.nc").read_bytes()
+    assert "open_workouts_dropped" in rc.load(tmp_path / "fit.nc").summary["findings"]

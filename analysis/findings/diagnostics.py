@@ -54,6 +54,15 @@ class Convergence:
         return self._is_within(1 + 1.5 * (MAX_RHAT - 1), MIN_ESS / 1.3)
 
     @property
+    def shortfall(self) -> str:
+        """The worst R-hat and effective sample size, where they fail."""
+        rhat = self.table["r_hat"].fillna(np.inf)
+        ess = self.table[["ess_bulk", "ess_tail"]].min(axis=1).fillna(0)
+        found = [f"R-hat {rhat.max():.3f} for {rhat.idxmax()}"] if rhat.max() > MAX_RHAT else []
+        found += [f"ESS {ess.min():.0f} for {ess.idxmin()}"] if ess.min() < MIN_ESS else []
+        return ", ".join(found) or f"{self.divergences:,} divergences"
+
+    @property
     def figures(self) -> dict[str, Any]:
         """For `Fit.summary`."""
         worst = {

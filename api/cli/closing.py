@@ -40,7 +40,7 @@ def roll(
     if file is not None:
         loans, ledger = read(file, as_fitted(fitted.loans) | given_options(data, flows))
     show_reconciliation(ledger)
-    tables = tables_of(ledger)
+    tables = tables_of(ledger, loans)
     out.claim([*_FILES, "movement.csv", *tables])
     if context["economy"] and (known := fitted._draws.context.economy):
         usual = {f"economy_{name}": value for name, value in asdict(known.layout).items()}

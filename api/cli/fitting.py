@@ -171,8 +171,9 @@ def fit(
             raise InputError("--scenario continues an economy file. Give that too, with --economy.")
         read_scenarios(Context.read(loans, options["economy"], None), loans.periods, files, weights)
     options |= {"regimes": 1 if static else None, "log_prior": log_prior, "random_seed": seed}
-    fitted = _fit_into(out, loans, [*tables_of(ledger), *STRESS_FILES * bool(files)], **options)
-    out.write_each(tables_of(ledger))
+    tables = tables_of(ledger, loans)
+    fitted = _fit_into(out, loans, [*tables, *STRESS_FILES * bool(files)], **options)
+    out.write_each(tables)
     if files:
         table = fitted.stress(None, files, weights=weights, exposure=data["exposure"])
         deliver_stress(fitted, table, out)

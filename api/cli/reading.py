@@ -77,13 +77,17 @@ def show_reconciliation(ledger: "Ledger | None") -> None:
         show(ledger.reconciliation.assign(amount=amounts))
 
 
-def tables_of(ledger: "Ledger | None") -> dict[str, Any]:
+def tables_of(ledger: "Ledger | None", loans: Any) -> dict[str, Any]:
     """What snapshots give beside their loans, by the name of its file."""
+    from recoverycycle.data.economy.at_risk import averaged
+
     if ledger is None or ledger.at_risk is None:
         return {}
     return {
         "reconciliation.csv": ledger.reconciliation,
         "defaults.csv": ledger.table,
         "performing.csv": ledger.performing,
-        "at_risk.csv": ledger.at_risk.reset_index().astype({"period": str}),
+        "at_risk.csv": averaged(ledger.at_risk, loans.periods)
+        .reset_index()
+        .astype({"period": str}),
     }

@@ -271,6 +271,7 @@ class _Run:
             too_divergent=convergence.too_divergent,
             is_simple=self.sampler.settled,
             surrogate_fails=fails_in_use(accepted, self.likelihood.loans),
+            shortfall=convergence.shortfall,
         )
 
     def _follow(self, plan: Plan, last: Plan, so_far: _Judged) -> tuple[Plan, _Judged]:

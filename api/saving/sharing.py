@@ -1,5 +1,6 @@
 """A fit without its loans: what is kept of them, and what is left out."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
@@ -23,6 +24,7 @@ from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.parameters import DIMS
 
 _MAX_GROUPS = 50
+_QUOTED_ROW = re.compile(r" The first is row .*")  # a row's label may be an identifier
 
 
 def without_loans(
@@ -55,7 +57,7 @@ def without_loans(
             "sample_stats": record.groups["sample_stats"],
         },
         diagnostics=record.diagnostics[~is_dropped],
-        findings=findings,
+        findings=[replace(f, text=_QUOTED_ROW.sub("", f.text)) for f in findings],
         later=None,
     )
 

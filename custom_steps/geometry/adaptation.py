@@ -1,7 +1,7 @@
 """Tuning the step size and the dense metric of one chain."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -26,6 +26,14 @@ def refined_factor(factor: np.ndarray, positions: np.ndarray, gradients: np.ndar
     spread, stiffness = (a.T @ a + (5 + 0.1 * size) * np.eye(size) for a in (white, forces))
     half, inverse_half = _power(stiffness, 0.5), _power(stiffness, -0.5)
     return factor @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
+
+
+def widened(factor: np.ndarray, ways: Iterable[np.ndarray]) -> np.ndarray:
+    """A factor of the covariance with each of the `ways` added, as one more sd."""
+    for way in ways:
+        white = np.linalg.solve(factor, way)
+        factor = factor + np.outer(way, white) / (1 + np.sqrt(1 + white @ white))
+    return factor
 
 
 def misfit(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
@@ -61,7 +69,7 @@ class Adaptation:
         for row in self.limits:
             if (sd := np.linalg.norm(white := row @ factor)) > 1:
                 factor = factor - np.outer(factor @ white, white) * (1 - 1 / sd) / sd**2
-        self.factor, self.factor_t = np.ascontiguousarray(factor), np.ascontiguousarray(factor.T)
+        self.factor = np.ascontiguousarray(factor)
 
     def step_size(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.log_average)

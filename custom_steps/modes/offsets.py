@@ -21,8 +21,8 @@ from recoverycycle.models.chain import log_moves
 from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.period_paths import NOISE, Frame, Law, Layout
 
+GAP_SD = 0.6  # shocks: about a gap's posterior sd
 GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
-MAX_REFLECTED = 3  # empty periods, in one attempt
 _NOTHING = np.empty(0)
 _EQUATIONS = (("intercept", "beta"), ("shift", "gamma"))
 
@@ -52,7 +52,6 @@ class Offsets:
         self.layout, self.at = layout, {rv.name: part for rv, part in zip(graph.rvs, graph.slices)}
         self.to_sizes = np.linalg.inv(layout.basis.shapes).T
         periods, self.used = self.structure.periods, loans.counts > 0
-        self.empty = 1 + np.flatnonzero(~self.used[1:-1])
 
         # Every loan informs the score, and only partial recoveries the shift.
         informing = np.array([np.ones(len(loans)), np.abs(loans.y) < Y_FULL])
@@ -69,8 +68,8 @@ class Offsets:
         apart = _directions(response, [-0.5, 0.5])
         self.parting = np.flatnonzero(apart.any(1))  # the equations whose regimes can part
         self.apart, gaps = apart[self.parting], np.diff(response)[..., 0].T[self.parting]
-        # How far the loans let the regimes part depends on the states, so gradient steps keep to
-        # what any states allow.
+        # How far the loans let the regimes part depends on the states. So the metric keeps to what
+        # any states allow, and `free_ways` widen it for the present ones.
         precision = np.sqrt(self.counts.sum(1, keepdims=True) / 2 / NOISE)[self.parting]
         self.limits: Sequence[np.ndarray] = list(gaps * precision)
 
@@ -108,11 +107,11 @@ class Offsets:
         named["intercept"][:] = named["shift"][:] = 0
         return response * (steady & (np.abs(change[0]).max(1) < 1e-12))[:, None, None]
 
-    def _raising(self, change: np.ndarray, now: _Now) -> np.ndarray:
+    def _raising(self, change: np.ndarray, frame: Frame) -> np.ndarray:
         """The step that adds `change[equation, period]` to the effects, as the loans see them."""
         # Effects that are centred give up their mean, which both regimes' offsets must take on.
         step = (change @ self.layout.basis.weights) @ self.together
-        step[self.at[self.layout.path]] = now.frame.coordinates(change @ self.to_sizes).ravel()
+        step[self.at[self.layout.path]] = frame.coordinates(change @ self.to_sizes).ravel()
         return step
 
     def _path(self, position: np.ndarray, now: _Now) -> np.ndarray:
@@ -137,54 +136,41 @@ class Offsets:
         self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
     ) -> Spot:
         position, state, _ = here
-        law = self.layout.law({name: position[part] for name, part in self.at.items()})
-        frame = Frame(law, self.layout.basis.information, self.layout.basis.sums)
+        law, frame = self._law_at(position)
         by_period = posterior.summed(posterior.parameters(position)).by_period
         own = by_period[np.arange(len(state)), state]
         now = _Now(law, frame, state, own - self._evidence(posterior, position, state))
         with np.errstate(invalid="ignore"):
             position = self._new_gaps(posterior, position, now, rng)
-            position = self._reflected(posterior, position, now, rng)
             redrawn = self._new_states(posterior, position, now, rng) if in_full else None
         return redrawn or here._replace(position=position)
+
+    def _law_at(self, position: np.ndarray) -> tuple[Law, Frame]:
+        law = self.layout.law({name: position[part] for name, part in self.at.items()})
+        return law, Frame(law, self.layout.basis.information, self.layout.basis.sums)
+
+    def _ways(self, law: Law, frame: Frame, state: np.ndarray) -> np.ndarray:
+        """For each gap, the step that widens it by a shock and changes no loan's likelihood."""
+        making_up = np.eye(2)[self.parting, :, None] * (0.5 - state) * self.used
+        raising = np.reshape([self._raising(c, frame) for c in making_up], self.apart.shape)
+        return (self.apart + raising) * law.shock_sd[self.parting, None]
+
+    def free_ways(self, position: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Steps of about an sd in each gap, near a position and given the used periods' states."""
+        state = np.zeros(len(self.used))
+        state[self.used] = states
+        return GAP_SD * self._ways(*self._law_at(position), state)
 
     def _new_gaps(
         self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
     ) -> np.ndarray:
         """Redraw the gaps between the regimes, by the prior alone, since no likelihood changes."""
-        if not len(self.parting):
-            return position
-        making_up = np.eye(2)[self.parting, :, None] * (0.5 - now.state) * self.used
-        ways = self.apart + [self._raising(change, now) for change in making_up]
-        ways *= GAP_REACH * now.law.shock_sd[self.parting, None]
+        ways = GAP_REACH * self._ways(now.law, now.frame, now.state)
         height = partial(self._height, posterior, state=now.state)
         proposal, here = position, height(position)
         # In a random order the whole is reversible, and so can be refused as one.
         for way in ways[rng.permutation(len(ways))]:
             proposal, here = _slice_step(height, proposal, here, way, rng)
-        flats = posterior.parameters(position), posterior.parameters(proposal)
-        return proposal if self._look_alike(*flats, now.state) else position
-
-    def _reflected(
-        self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Reflect the effects of some empty periods between their neighbours'.
-
-        With heavy tails, a large shock came either before such a period or after it, and little
-        lies between the two.
-        """
-        if not self.empty.size:
-            return position
-        pull = now.law.memory / (1 + now.law.memory**2)
-        proposal, here = position, self._height(posterior, position, now.state)
-        for t in rng.permutation(self.empty)[:MAX_REFLECTED]:
-            path = self._path(proposal, now)
-            change = np.zeros_like(path)
-            change[:, t] = 2 * (pull * (path[:, t - 1] + path[:, t + 1]) - path[:, t])
-            trial = proposal + self._raising(change, now)
-            there = self._height(posterior, trial, now.state)
-            if -rng.standard_exponential() < there - here:
-                proposal, here = trial, there
         flats = posterior.parameters(position), posterior.parameters(proposal)
         return proposal if self._look_alike(*flats, now.state) else position
 
@@ -220,7 +206,7 @@ class Offsets:
             return None
 
         # The states were drawn under the law alone, and other terms may read the effects too.
-        proposal = position + self._raising(change[:, t, new], now)
+        proposal = position + self._raising(change[:, t, new], now.frame)
         before, after = (
             first[s[0]] + paired[t[:-1], s[:-1], s[1:]].sum() for s in (now.state, new)
         )

@@ -23,6 +23,7 @@ MAX_LABELS = 30
 OF_THE_CASH = "open_workouts", "collections", "vintages", "predict", *RISK_FIGURES
 MIN_DUE = 8  # flows that should have come in a gap, for it to be no chance
 MIN_SOLD = 10
+_FOR_A_FIT = " (beside --ledger, the flag is --ledger-where)"
 _SAME = 0.005  # of the exposure
 # These match labels and headings as `fold` writes them.
 _NOT_CASH = re.compile(
@@ -106,7 +107,7 @@ def _about_labels(
     if other:
         text = (
             f"rows marked {listed(other)} count as cash, and look like write-offs or other "
-            "entries that are none. If so, leave them out: --where "
+            f"entries that are none. If so, leave them out{_FOR_A_FIT}: --where "
             f"'~({_among(name, other)})'."
         )
         yield "not_cash", text
@@ -172,8 +173,8 @@ def _opening_balances(
             yield caution(
                 "not_cash",
                 f"{ledger.source}, column {options.amount!r}: the first row of {count:,} loans is "
-                "their exposure, which is an opening balance and no cash. Leave those rows out: "
-                f"--where '{keep}'.",
+                "their exposure, which is an opening balance and no cash. Leave those rows "
+                f"out{_FOR_A_FIT}: --where '{keep}'.",
             )
 
 
