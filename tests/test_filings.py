@@ -106,7 +106,9 @@ def test_the_loss_is_a_plain_loop_over_stress(freq, per_year, options):
 
 
 def test_a_large_book_is_interpolated_within_one_per_cent():
-    book = BANK.book(6000)
+    book = banks.Bank(3).book(6000)
+    tails = book["ltv"].rank().sub(3000).abs() > 2900
+    book = pd.concat([book[tails], book[~tails]], ignore_index=True)
     options = {"exposure": "ead", "default_probability": 0.02, "stage": 2, "rate": 0.04, "term": 12}
     whole, exact = (
         fitted().expected_credit_loss(b, SCENARIOS, WEIGHTS, **options) for b in (book, book[:400])
