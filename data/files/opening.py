@@ -25,32 +25,29 @@ def open_table(
     source: Source,
     wanted: Sequence[str],
     *,
-    sheet: str | int | None = None,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    na_values: Sequence[str] = (),
-    date_order: str | None = None,
-    day_numbers: str | None = None,
     keep_empty_rows: bool = False,
     each: str = "loan",
     only_wanted: bool = False,
+    **read: Any,
 ) -> Table:
     """Read every cell of a file, or of a table in memory.
 
     `wanted` names columns that are expected, by which the header, the sheet and the code page are
     found. With `keep_empty_rows`, a table in memory keeps every row. `each` is what a row is. With
-    `only_wanted`, a Parquet file's other columns wait for `Table.in_full`.
+    `only_wanted`, a Parquet file's other columns wait for `Table.in_full`. `read` holds any of the
+    `FileOptions`.
     """
+    options = FileOptions(**read)
+    missing = as_texts(options.na_values)
     if isinstance(source, File):
-        options = {name: value for name, value in source.options.items() if value is not None}
-        inherited: dict[str, Any] = {"na_values": na_values, "date_order": date_order}
-        return open_table(source.path, wanted, each=each, **inherited | options)
-    FileOptions.among(locals())  # refuses unknown choices
-    missing = as_texts(na_values)
+        own = {name: value for name, value in source.options.items() if value is not None}
+        inherited: dict[str, Any] = {"na_values": missing, "date_order": options.date_order}
+        return open_table(source.path, wanted, each=each, **inherited | own)
     limits.most_rows.set(limits.FLOWS if each in ("flow", "snapshot") else limits.ROWS)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
-        table = _open_file(path, Request(path.name, wanted, sheet, encoding, missing, only_wanted))
+        request = Request(path.name, wanted, options.sheet, options.encoding, missing, only_wanted)
+        table = _open_file(path, request)
         trim(table, from_file=True, keep_rows=table.whole_rows is not None)
     else:
         table = from_memory(source)
@@ -59,9 +56,9 @@ def open_table(
         raise InputError(
             f"{table.source} has column names but no rows. It needs one row for each {each}."
         )
-    table.decimal = decimal
-    table.date_order = date_order
-    table.day_numbers = day_numbers
+    table.decimal = options.decimal
+    table.date_order = options.date_order
+    table.day_numbers = options.day_numbers
     table.na_values = missing
     return table
 
