@@ -22,7 +22,6 @@ _REMEDY = "Export only the rows and columns to model."
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
-    """Refuse a table with too many rows, columns or cells."""
     for count, most, what in (
         (columns, COLUMNS, "columns"),
         (rows, most_rows.get(), "rows"),

@@ -128,7 +128,6 @@ class Table:
         return list(self.cells.columns[~self.cells.columns.duplicated(keep=False)])
 
     def take(self, rows: np.ndarray) -> "Table":
-        """The same table with only these rows."""
         return replace(self, cells=self.cells.iloc[rows], whole=self, whole_rows=None)
 
     def in_full(self, rows: np.ndarray) -> "Table":

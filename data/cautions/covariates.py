@@ -11,7 +11,6 @@ from recoverycycle.data.table import alike
 
 
 def covariates(loans: Loans) -> Iterator[Finding]:
-    """Warnings about the design matrix."""
     if loans.covariates:
         yield from near_target(loans)
         yield from _collinear(loans)

@@ -79,12 +79,10 @@ def _codes(evidence: Evidence, name: str, rows: np.ndarray) -> np.ndarray:
 
 def _pairs(evidence: Evidence, names: list[str], rows: np.ndarray) -> np.ndarray:
     """Of shape (2, pair): each row that repeats another in these columns, after that other."""
+    if len(names) == 1:
+        rows = rows[~is_missing(evidence.table, names[0])[rows]]
     group = np.zeros(len(rows), dtype=np.int64)
     for name in names:
-        if len(names) == 1:
-            present = ~is_missing(evidence.table, name)[rows]
-            rows = rows[present]
-            group = group[present]
         group = pd.factorize(group * (len(rows) + 1) + _codes(evidence, name, rows) + 1)[0]
         shared = np.bincount(group)[group] > 1
         rows = rows[shared]

@@ -14,7 +14,6 @@ _TINY = 0.0105  # a share that has been divided by 100 or more, with room for ro
 
 
 def target(loans: Loans, evidence: Evidence) -> Iterator[Finding]:
-    """Warnings about the recoveries."""
     partial = loans.recovery[(loans.recovery > EPSILON) & (loans.recovery < 1 - EPSILON)]
     yield from _uniform_periods(loans)
     if text := _units(loans, evidence) or _small_percentages(evidence):

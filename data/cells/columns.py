@@ -114,14 +114,13 @@ def plain_numbers(table: Table, name: str) -> Column | None:
     return table.plain[name]
 
 
-def _decimal_mark(
-    table: Table, name: str, texts: list[str], codes: np.ndarray, cells: list[Any]
-) -> str:
+def _decimal_mark(table: Table, name: str, codes: np.ndarray, cells: list[Any]) -> str:
     def row_of(text: str) -> int:
         return int(np.argmax(codes == cells.index(text)))
 
     if table.decimal:
         return table.decimal
+    texts = [cell for cell in cells if isinstance(cell, str)]
     proof = decimal_marks(texts)
     if len(proof) == 2:
         problem = (
@@ -164,7 +163,7 @@ def _written(table: Table, name: str) -> Column:
     if words := _flag_words(cells):
         flags = np.array([words.get(str(c).casefold(), np.nan) for c in cells], dtype=float)
         return Column(flags[codes])
-    mark = _decimal_mark(table, name, [c for c in cells if isinstance(c, str)], codes, cells)
+    mark = _decimal_mark(table, name, codes, cells)
     values = np.full(len(cells), np.nan)
     problems = {}
     units = {}

@@ -129,8 +129,7 @@ def read_as_of(
 
 def as_dates(days: np.ndarray) -> np.ndarray:
     """Days from 1970 as dates, with NaT for NaN."""
-    dates = np.nan_to_num(days).astype(np.int64).astype("datetime64[D]").astype("datetime64[s]")
-    return np.where(np.isnan(days), np.datetime64("NaT", "s"), dates)
+    return np.asarray(days).astype("datetime64[D]").astype("datetime64[s]")
 
 
 def dates_of_headings(table: Table, names: Sequence[str]) -> Days | None:

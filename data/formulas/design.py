@@ -115,9 +115,10 @@ class Design:
                 if i or every_level
             ]
         if "knots" in state:
-            basis = _basis(self._factors[text], np.array(state["knots"]), values)
+            knots = np.array(state["knots"])
             if self._factors[text].expansion == "ranks":
-                return [(name, basis[:, 0])]
+                return [(name, np.interp(values, knots, np.linspace(-1, 1, len(knots))))]
+            basis = _basis(self._factors[text], knots, values)
             return [(f"{name}[{i}]", column) for i, column in enumerate(basis.T, 1)]
         return [(name, values)]
 
@@ -295,8 +296,6 @@ def _basis(factor: Factor, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
     if factor.expansion == "ramps":
         # Each rises from 0 to 1 between two quantiles, so outliers have no leverage.
         return np.clip((values[:, None] - knots[:-1]) / np.diff(knots), 0, 1)
-    if factor.expansion == "ranks":
-        return np.interp(values, knots, np.linspace(-1, 1, len(knots)))[:, None]
     if factor.expansion == "poly":
         centred = (2 * values - knots.sum()) / np.ptp(knots)
         return np.polynomial.legendre.legvander(centred, factor.size)[:, 1:]

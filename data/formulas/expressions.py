@@ -25,7 +25,6 @@ from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.table import Table, listed, tidy
 
 _CONNECTIVES = {"&": " and ", "|": " or ", "~": " not "}
-_EQUALITIES = (ast.Eq, ast.NotEq)
 
 
 def columns_in(text: str) -> list[str]:
@@ -199,7 +198,7 @@ class _Test:
         name = self._find(column.id)
         text = tidy(constant.value)
         is_text = isinstance(constant.value, str)
-        is_equality = type(node.ops[0]) in _EQUALITIES
+        is_equality = isinstance(node.ops[0], ast.Eq | ast.NotEq)
         is_period = name in self.table.matches(self.options.period or "")
         is_year = len(text) == 4 and bool(readings(text))
         dated = kind_of(self.table, name) == "date" or (is_period and (is_text or is_year))

@@ -149,7 +149,6 @@ class Factor:
     """
 
     def __init__(self, text: str) -> None:
-        self.text = text
         self.expansion = ""
         self.size = 0
         try:

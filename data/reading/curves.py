@@ -23,7 +23,6 @@ from recoverycycle.data.reading.units import CHANCE, SHARE
 from recoverycycle.data.table import Table, fold, listed, words
 
 NAME = "default_probability"
-KINDS = "conditional", "marginal", "cumulative"
 _MAX_PERIODS = 2400
 
 
@@ -130,8 +129,8 @@ class _Grid:
     table: Table
     columns: tuple[str, str]  # of the periods and of the chances
     scenarios: list[Any]
-    labels: list[str]
     scenario: np.ndarray  # -1 for one that was not asked for
+    labels: list[str]
     key: np.ndarray
     curve: np.ndarray
 
@@ -155,7 +154,7 @@ class _Grid:
             scenarios = list(asked or pd.unique(named))
             scenario = pd.Index(scenarios).get_indexer(named)
         others = [c for c in table.distinct_names if c not in columns and fold(c) != "scenario"]
-        return cls(table, columns, scenarios, *_keys(table, others, new, needed, scenario))
+        return cls(table, columns, scenarios, scenario, *_keys(table, others, new, needed))
 
     def title(self, scenario: int, key: int) -> str:
         names = filter(None, (self.labels[key], self.scenarios[scenario]))
@@ -177,12 +176,12 @@ class _Grid:
 
 
 def _keys(
-    table: Table, others: list[str], new: NewLoans, needed: np.ndarray, scenario: np.ndarray
-) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
+    table: Table, others: list[str], new: NewLoans, needed: np.ndarray
+) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The last fields of a `_Grid`, by the columns that the table and the book both have."""
     shared = [name for name in others if new.table.matches(name)]
     if not shared:
-        return [""], scenario, np.zeros(len(table), dtype=int), np.zeros(len(needed), dtype=int)
+        return [""], np.zeros(len(table), dtype=int), np.zeros(len(needed), dtype=int)
     written, theirs = (
         [pd.Series(as_categories(t, t.find(c, "")).values).fillna("") for c in shared]
         for t in (table, new.table)
@@ -202,7 +201,7 @@ def _keys(
         )
         raise new.table.error(listed(shared), problem, row)
     titles = [f"{listed(shared)} {text}" for text in labels]
-    return titles, scenario, known.get_indexer(ours), curve.clip(0)
+    return titles, known.get_indexer(ours), curve.clip(0)
 
 
 def _as_yearly(grid: _Grid, figures: np.ndarray, kind: str, per: int) -> np.ndarray:

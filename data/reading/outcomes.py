@@ -153,9 +153,9 @@ def read_tested(new: NewLoans, by: str | None, exposure: str | None, as_of: Any)
     rows = _rows(new, status)
     used = np.flatnonzero(rows["status"] == TESTED)
     if not len(used):
-        first = f" Row {rows['row'][0]}: {rows['reason'][0].rstrip('.')}." if len(rows) else ""
+        first = f"Row {rows['row'][0]}: {rows['reason'][0].rstrip('.')}."
         raise InputError(
-            f"{new.table.source} has no resolved loan that can be scored.{first} Give loans with "
+            f"{new.table.source} has no resolved loan that can be scored. {first} Give loans with "
             "their outcomes, in the columns of the training file."
         )
     is_known = rows["status"].isin([TESTED, UNSCORABLE]).to_numpy()

@@ -31,7 +31,6 @@ class Sieve:
         return self._reasons[self._positions]
 
     def drop(self, rows: np.ndarray, reason: str) -> None:
-        """Stop using these rows."""
         self._reasons[self._positions[rows & self.kept]] = reason
         self.kept &= ~rows
 
@@ -69,7 +68,6 @@ class Sieve:
 
 
 def apply_where(sieve: Sieve, options: ReadOptions, warnings: list[Finding]) -> None:
-    """Drop the rows that do not match `where`."""
     if options.where is not None:
         passes = Condition(options.where, "where").test(sieve.table, options, warnings)
         sieve.drop(passes == 0, "excluded by where")

@@ -200,8 +200,6 @@ def default_determinants(
 def _parts_of_target(data: Determinants, rows: np.ndarray, outcomes: Outcomes) -> list[str]:
     """The amounts that, over another column, are the target, and so would predict it perfectly."""
     some = np.flatnonzero(rows & (outcomes.rates > 0) & (outcomes.rates < 1))[:200]
-    if not len(some):
-        return []
     recovery = outcomes.rates[some]
     numeric = {name: values[some] for name, values in data.items() if values.dtype != object}
     exposure = [] if outcomes.exposure is None else [outcomes.exposure[some]]

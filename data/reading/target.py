@@ -33,7 +33,6 @@ class Outcomes:
 
     @property
     def recovery(self) -> np.ndarray:
-        """The rates, clipped to 0 to 1."""
         return np.clip(self.rates, 0, 1)
 
 
