@@ -71,7 +71,7 @@ class CashBacktest:
         """Draw each year's forecast beside what was collected."""
         from recoverycycle.analysis.report import cash_plots
 
-        return cash_plots.backtest(self.book)
+        return cash_plots.cash_bars(self.book)
 
     def __repr__(self) -> str:
         return f"{self.book.round(3).to_string(index=False)}\n{self.verdict}"

@@ -38,8 +38,7 @@ def vintages(draws: Draws) -> Plot:
 
 
 def collections(draws: Draws) -> Plot:
-    table = cash.collections(draws, "year", None)[:MAX_YEARS]
-    return _bars(table["period"], table)
+    return cash_bars(cash.collections(draws, "year", None)[:MAX_YEARS])
 
 
 def waterfall(movement: pd.DataFrame | None) -> Plot:
@@ -69,13 +68,10 @@ def waterfall(movement: pd.DataFrame | None) -> Plot:
     return figure
 
 
-def backtest(book: pd.DataFrame) -> Plot:
-    return _bars(book["period"], book, book["realised_cash"])
-
-
-def _bars(labels: pd.Series, table: pd.DataFrame, realised: pd.Series | None = None) -> Plot:
+def cash_bars(table: pd.DataFrame) -> Plot:
+    """Each period's forecasts, and in a back-test what was collected."""
     figure, (ax,) = plots.panels(1, 3.6)
-    at = labels.astype(str)
+    at = table["period"].astype(str)
     ax.bar(at, table["expected_cash"], color=plots.COLOURS["good"], alpha=0.45, label="Expected")
     ax.vlines(
         at,
@@ -85,9 +81,9 @@ def _bars(labels: pd.Series, table: pd.DataFrame, realised: pd.Series | None = N
         label="95% interval",
     )
     ax.plot(at, table["triangle_cash"], "^", color=plots.COLOURS["bad"], label="Run-off triangle")
-    if realised is not None:
-        ax.plot(at, realised, "o", color="black", label="Collected")
+    if "realised_cash" in table:
+        ax.plot(at, table["realised_cash"], "o", color="black", label="Collected")
     ax.set(ylabel="Open loans' cash, net of costs")
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    plots.legend_below(ax)
     return figure

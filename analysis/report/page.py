@@ -20,18 +20,16 @@ from recoverycycle.models.fitted.draws import Draws
 
 
 def _number(value: Any, spec: str = ".3g") -> str:
-    return (
-        "–"
-        if value is None or (isinstance(value, float) and np.isnan(value))
-        else format(value, spec).replace("-", "−")
-    )
+    if value is None or (isinstance(value, float) and np.isnan(value)):
+        return "–"
+    return format(value, spec).replace("-", "−")
 
 
 def _image(figure: plots.Plot) -> str:
     return "data:image/png;base64," + base64.b64encode(figure._repr_png_()).decode()
 
 
-def render(template: str, **values: Any) -> str:
+def render(template: str, findings: list[Finding], **values: Any) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
@@ -41,7 +39,7 @@ def render(template: str, **values: Any) -> str:
         "rows": lambda table: table.to_dict("records"),
     }
     text = files("recoverycycle.analysis").joinpath(template).read_text(encoding="utf-8")
-    return environment.from_string(text).render(**values)
+    return environment.from_string(text).render(findings=findings, tone=_tone(findings), **values)
 
 
 def _by_regime(
@@ -55,7 +53,7 @@ def _bad_periods(draws: Draws) -> list[str]:
     return np.array(draws.outline.periods.labels)[is_bad].astype(str).tolist()
 
 
-def tone_of(findings: list[Finding]) -> str:
+def _tone(findings: list[Finding]) -> str:
     """Green only if nothing qualifies any figure."""
     if any(finding.severity == "error" for finding in findings):
         return "failed"
@@ -81,15 +79,8 @@ def _checks(draws: Draws, seed: int) -> pd.DataFrame:
 
 
 def brief(draws: Draws, findings: list[Finding]) -> str:
-    return render(
-        "report/brief.html",
-        findings=findings,
-        tone=tone_of(findings),
-        loans=draws.outline,
-        bad_periods=_bad_periods(draws),
-        regimes=draws.shown.values(),
-        signs=posterior.signs(draws),
-    )
+    values = {"bad_periods": _bad_periods(draws), "signs": posterior.signs(draws)}
+    return render("report/brief.html", findings, loans=draws.outline, **values)
 
 
 def page(
@@ -105,12 +96,12 @@ def page(
     slopes = posterior.coefficients(draws)
     points = effects(draws)
     clear = points[points["sign"] != ""]
+    strongest = clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3)
+    least_ess = diagnostics.filter(like="ess").min(axis=1).argsort()[:8]
     of_parts, figures = parts.sections(draws, cycle)
     values: dict[str, Any] = of_parts | {
         **annex,
         "described": loans.describe().reset_index(),
-        "findings": findings,
-        "tone": tone_of(findings),
         "notes": [f.text for f in draws.now.as_read.findings if f not in findings],
         "next_period": loans.periods.label(draws.next_period),
         "risk": _risk(draws),
@@ -124,15 +115,10 @@ def page(
         "cycle": cycle,
         "slopes": _by_regime(slopes, ["equation", "covariate"]),
         "effects": _by_regime(points, ["determinant", "change"]),
-        "strongest": _by_regime(
-            clear.iloc[np.argsort(-clear["mean"].abs().to_numpy())].groupby("regime").head(3),
-            ["regime"],
-        ),
+        "strongest": _by_regime(strongest, ["regime"]),
         "components": posterior.components(draws),
         "checks": None,
-        "diagnostics": diagnostics.iloc[
-            diagnostics.filter(like="ess").min(axis=1).argsort()[:8]
-        ].reset_index(),
+        "diagnostics": diagnostics.iloc[least_ess].reset_index(),
         "parameters": len(diagnostics),
         "modes": modes[:5],
         "shifted": draws.structure.shifted,
@@ -156,7 +142,7 @@ def page(
             (row["equation"], row["covariate"]): row for row in gaps.to_dict("records")
         }
         values["transitions"] = posterior.transitions(draws)
-    return _with_contents(render("report/report.html", **values))
+    return _with_contents(render("report/report.html", findings, **values))
 
 
 def _with_contents(text: str) -> str:

@@ -124,8 +124,7 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
     """The values and the figures of the sections that only some fits have."""
     loans = draws.loans
     figures = {}
-    values: dict[str, Any] = {"drivers": None, "defaults": None, "excess": None, "ledger": None}
-    values["groups"] = None
+    values: dict[str, Any] = dict.fromkeys(("groups", "ledger", "drivers", "defaults", "excess"))
     if loans.design.groups:
         table = groups(draws)
         figures["groups"] = levels(table)
@@ -145,12 +144,10 @@ def sections(draws: Draws, cycle: pd.DataFrame) -> tuple[dict[str, Any], dict[st
         figures["defaults"] = default_rates(draws, cycle)
         values["defaults"] = estimates(np.exp(0.05 * draws.named["default_loading"]))
     if "excess_share" in draws.named:
+        share, mean = draws.named["excess_share"], draws.named["excess_mean"]
         values["excess"] = [
-            (
-                side,
-                *(estimates(draws.named[name][:, k]) for name in ("excess_share", "excess_mean")),
-            )
+            (side, estimates(share[:, k]), estimates(mean[:, k]))
             for k, side in enumerate(("Below 0", "Above 100%"))
-            if draws.named["excess_share"][:, k].any()
+            if share[:, k].any()
         ]
     return values, figures

@@ -14,7 +14,7 @@ import numpy as np
 
 from recoverycycle.analysis.validation import model, tables
 from recoverycycle.analysis.validation.baseline import Baseline
-from recoverycycle.analysis.validation.findings import findings_of
+from recoverycycle.analysis.validation.findings import findings_of, p_text
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.api.saving.writing import write
 from recoverycycle.api.versions import installed
@@ -103,9 +103,19 @@ class Validation(tables.Tables):
         --------
         >>> fit.validate("new_loans.csv").report("validation.html", overwrite=True)
         """
-        from recoverycycle.analysis.validation.report import page
+        from recoverycycle.analysis.report.page import render
+        from recoverycycle.analysis.validation.plots import draw
 
-        write(page(self, self.findings, self.summary), path, overwrite)
+        text = render(
+            "validation/report.html",
+            self.findings,
+            tables=self,
+            summary=self.summary,
+            fit=self.summary["fit"],
+            p=p_text,
+            plot=lambda kind: draw(kind, self),
+        )
+        write(text, path, overwrite)
 
 
 def _file_hash(source: Source, table: Table) -> str:
