@@ -237,8 +237,7 @@ def capital_of_workouts(draws: Draws, asked: CapitalRequest) -> pd.DataFrame:
     if asked.floor is not None:
         floor = terms.numbers(own, asked.floor, "floor", SHARE)
     elif asked.asset_class is not None:
-        floor = capital.LGD_FLOORS[
-            terms.choices(own, asked.asset_class, "asset_class", capital.CLASSES)
-        ]
+        kind = terms.choices(own, asked.asset_class, "asset_class", capital.CLASSES)
+        floor = capital.LGD_FLOORS[kind]
     margin = terms.numbers(own, asked.margin, "margin", CHANCE)
     return capital.of_defaulted(found, open_cash, margin, floor, asked.confidence)

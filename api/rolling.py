@@ -54,9 +54,8 @@ def rolled(
     context, notes = _extended(draws, economy)
     later = record.later if loans is None else _as_fitted(loans, draws)
     summary: dict[str, Any] = {"as_of": date_of(outline), "periods_rolled": 0} | record.summary
-    if later is not None and loans is not None:
-        seen = _last_period(later, outline) if date_of(later) != date_of(outline) else count - 1
-        summary |= {"as_of": date_of(later), "periods_rolled": max(seen + 1 - count, 0)}
+    if loans is not None:
+        summary |= {"as_of": date_of(loans), "periods_rolled": _periods_since(outline, loans)}
     elif (
         later is None
         and (stop := drivers.required(context).stop) > drivers.required(draws.context).stop
@@ -79,11 +78,11 @@ def rolled(
     return record, draws
 
 
-def _last_period(later: Loans, fitted: Loans | Outline) -> int:
+def _periods_since(fitted: Loans | Outline, later: Loans) -> int:
     assert later.workouts is not None
-    return (
-        int(ordinal_of(later.workouts.timeline.as_of, fitted.periods.freq)) - fitted.periods.first
-    )
+    periods = fitted.periods
+    seen = int(ordinal_of(later.workouts.timeline.as_of, periods.freq)) - periods.first
+    return max(seen + 1 - periods.count, 0) if date_of(later) != date_of(fitted) else 0
 
 
 def _extended(draws: Draws, economy: Economy | None) -> tuple[Context, list[Finding]]:

@@ -10,11 +10,9 @@ import xarray as xr
 def inference_data(groups: dict[str, xr.Dataset]) -> Any:
     import arviz as az
 
-    return (
-        az.InferenceData(**groups)
-        if az.__version__.startswith("0.")
-        else xr.DataTree.from_dict(groups)
-    )
+    if az.__version__.startswith("0."):
+        return az.InferenceData(**groups)
+    return xr.DataTree.from_dict(groups)
 
 
 def add_group(idata: Any, name: str, group: xr.Dataset) -> None:

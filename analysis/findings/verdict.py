@@ -10,7 +10,7 @@ from recoverycycle.analysis.findings.diagnostics import (
     MIN_ESS,
     FoundMode,
 )
-from recoverycycle.data.findings import EVERYTHING, RISK_FIGURES, Finding, caution
+from recoverycycle.data.findings import EVERYTHING, RISK_FIGURES, Finding, caution, remark
 from recoverycycle.models.fitted.draws import NO_SECOND_REGIME, Draws, Reports
 
 
@@ -47,7 +47,7 @@ def _convergence(summary: dict[str, Any]) -> Finding:
         f"{summary['divergences']:,} of {total:,} draws diverged (at most {MAX_DIVERGENT:.0%})"
     )
     if summary["converged"]:
-        return Finding("converged", "info", f"Converged: {figures}.")
+        return remark("converged", f"Converged: {figures}.")
     if not summary["automatic_length"]:
         remedy = (
             "Leave draws (--draws) at its default, and the fit will draw for as long as it needs, "
@@ -81,9 +81,8 @@ def _cycle(draws: Draws, bad_is_lower: float) -> Iterator[Finding]:
         )
         return
     bad, good = draws.recoveries.mean(0)
-    yield Finding(
+    yield remark(
         "two_regimes",
-        "info",
         f"The data show two regimes. The same loans would recover {bad:.1%} on average in the bad "
         f"one and {good:.1%} in the good one, and the probability that bad is the lower is "
         f"{_chance(bad_is_lower)}.",

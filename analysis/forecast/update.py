@@ -25,7 +25,6 @@ def updated_cycle(
     Each draw's chain is smoothed again over old and new loans, and weighted by its likelihood of
     the new ones.
     """
-    draws.require_cycle("probability of a bad regime to update")
     if draws.as_read.workouts:
         raise InputError(
             "A fit with open workouts cannot be updated, since its new resolutions change the "

@@ -5,11 +5,10 @@ import pandas as pd
 from scipy import stats
 
 from recoverycycle.analysis.validation import statistics
+from recoverycycle.analysis.validation.findings import NOTABLE_PSI
 from recoverycycle.analysis.validation.tables import LEVEL
 from recoverycycle.data.findings import Finding, caution
 from recoverycycle.data.table import listed
-
-SHIFTED = 0.1  # of the population stability index (PSI)
 
 
 def validated(
@@ -45,7 +44,7 @@ def validated(
     for code, (column, what) in tests.items():
         if failed := table["pool"][table[column] < LEVEL / len(table)].tolist():
             findings.append(caution(code, f"Pool(s) {listed(failed)} {what}. Fit again."))
-    if index > SHIFTED and chance < LEVEL:
+    if index > NOTABLE_PSI and chance < LEVEL:
         text = f"The book has shifted between the pools: their PSI is {index:.2f}."
         findings.append(caution("pools_shifted", text))
     return table, findings

@@ -92,9 +92,8 @@ def _downturn(draws: Draws, periods: Sequence[int | str] | None) -> np.ndarray:
         near = np.abs(position[:, None] - np.arange(len(weights))) <= length // 2
         chosen = near @ weights
     else:
-        level = calendar[:, history.PAYS].mean(0) + calendar[:, [history.FULL, history.SIZE]].mean(
-            (0, 1)
-        )
+        amounts = calendar[:, [history.FULL, history.SIZE]].mean((0, 1))
+        level = calendar[:, history.PAYS].mean(0) + amounts
         steps = pd.DataFrame({"level": level, "open": panel.was_open.sum(0)}).groupby(year).mean()
         filled = steps[steps["open"] >= min(MIN_AT_AGE, steps["open"].max())]
         chosen = np.isin(year, filled["level"].nsmallest(2).index)
@@ -110,9 +109,8 @@ def losses(draws: Draws, scenarios: int, rng: np.random.Generator) -> tuple[floa
     blocks = np.arange(len(cash.ages)) % 500  # loans that take the same luck, to save time
     sums = np.array([[np.bincount(blocks, luck) for luck in draw] for draw in by_draw])
     picks = (rng.integers(PATHS_PER_DRAW, size=(each, sums.shape[-1])) for _ in sums)
-    return lost.mean(0).sum(), np.array(
-        [np.take_along_axis(s, p, 0).sum(1) for s, p in zip(sums, picks)]
-    )
+    totals = [np.take_along_axis(s, p, 0).sum(1) for s, p in zip(sums, picks)]
+    return lost.mean(0).sum(), np.array(totals)
 
 
 def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
@@ -142,13 +140,11 @@ def collections(draws: Draws, every: str, by: str | None) -> pd.DataFrame:
     return table.drop(columns="segment") if by is None else table
 
 
-def labels_by(loans: Loans, by: str | None) -> np.ndarray | None:
+def labels_by(loans: Loans, by: str) -> np.ndarray:
     """The segment of every default, in the file's order."""
     assert loans.workouts is not None
-    labels = (
-        observed.segments(loans.with_open(np.zeros(len(loans.workouts.open))), by) if by else None
-    )
-    if by is not None and (labels is None or len(set(labels)) > limits.LEVELS):
+    labels = observed.segments(loans.with_open(np.zeros(len(loans.workouts.open))), by)
+    if labels is None or len(set(labels)) > limits.LEVELS:
         raise InputError(
             f"by must be a determinant with at most {limits.LEVELS} values. This fit has "
             f"{list(loans.determinants)}."
@@ -160,7 +156,7 @@ def _segments(draws: Draws, by: str | None) -> tuple[list[str], np.ndarray]:
     """Their names, and each open loan's number among them."""
     loans, cash = required(draws)
     is_open = cash.panel.is_open
-    labels = labels_by(loans, by)
+    labels = None if by is None else labels_by(loans, by)
     if labels is None or not is_open.any():
         return [observed.ALL], np.zeros(is_open.sum(), dtype=int)
     names, group = np.unique(labels[is_open].astype(str), return_inverse=True)

@@ -53,14 +53,12 @@ def of_members(loans: Loans, members: np.ndarray, least: int = 1) -> dict[str, F
     year = history.year_of_period(loans)[loans.period]
     # A thin year counts, but not on the strength of a few forecasts.
     whole = history.yearly(loans)
-    thin = np.intersect1d(
-        whole.index.difference(history.well_filled(whole).index), year[~loans.observed]
-    )
-    own = (
-        history.yearly(loans, members & ~np.isin(year, thin)).nlargest(2, "loss_rate").sort_index()
-    )
+    filled = history.well_filled(whole)
+    thin = np.intersect1d(whole.index.difference(filled.index), year[~loans.observed])
+    counted = members & ~np.isin(year, thin)
+    own = history.yearly(loans, counted).nlargest(2, "loss_rate").sort_index()
     own = own if own["loans"].sum() >= least else own[:0]
-    worst = sorted(history.well_filled(whole).nlargest(2, "lgd").index)
+    worst = sorted(filled.nlargest(2, "lgd").index)
     chosen = members & np.isin(year, worst)
     is_forecast = pd.Series(~loans.observed)
     shares = is_forecast[members & np.isin(year, own.index)].mean(), is_forecast[chosen].mean()

@@ -139,10 +139,9 @@ def about_the_scenarios(
     if len({s.periods for s in scenarios.values()}) > 1:
         text = "The scenarios cover different periods. Only those that all share are compared."
         yield caution("scenarios_differ_in_length", text, ("stress",))
-    for figure in (
-        () if table is None else table.columns.intersection(["expected_lgd", "expected_loss"])
-    ):
-        assert table is not None
+    if table is None:
+        return
+    for figure in table.columns.intersection(["expected_lgd", "expected_loss"]):
         means = table.pivot(index="period", columns="scenario", values=figure).dropna().mean()
         if found := list(out_of_order(means, figure)):
             yield from found

@@ -48,13 +48,11 @@ def downturn_of(
     """The downturn whose LGD is under test, or None if that is the expected LGD."""
     if estimate not in ("expected", "downturn"):
         raise InputError(f"estimate must be expected or downturn, not {estimate!r}.")
-    if estimate == "expected":
-        if periods is not None:
-            raise InputError(
-                'periods names a downturn, so it needs estimate="downturn" (--estimate downturn).'
-            )
-        return None
-    return downturn.chosen(draws, periods)
+    if estimate == "expected" and periods is not None:
+        raise InputError(
+            'periods names a downturn, so it needs estimate="downturn" (--estimate downturn).'
+        )
+    return downturn.chosen(draws, periods) if estimate == "downturn" else None
 
 
 def undated_lgd(draws: Draws, book: Book, chosen: Downturn | None) -> np.ndarray:

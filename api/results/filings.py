@@ -87,12 +87,8 @@ class Filing(Fitted):
         own += about_the_scenarios(draws, paths) if paths else ()
         totals = table.filter(like="ecl_").sum().rename(lambda name: name.removeprefix("ecl_"))
         own += out_of_order(totals, "ecl")
-        return self._result(
-            scoring.by_row(new, table, keep).drop(columns="reason"),
-            "expected_credit_loss",
-            new,
-            own,
-        )
+        table = scoring.by_row(new, table, keep)
+        return self._result(table.drop(columns="reason"), "expected_credit_loss", new, own)
 
     @with_keywords
     def capital(

@@ -151,12 +151,8 @@ class Forecasting(Fitted):
         if scenario is None:
             return draws, []
         is_named = isinstance(scenario, Mapping) and all(map(_is_table, scenario.values()))
-        paths = read_scenarios(
-            draws.context,
-            self.loans.periods,
-            scenario if is_named else {"scenario": scenario},
-            None,
-        )
+        named = scenario if is_named else {"scenario": scenario}
+        paths = read_scenarios(draws.context, self.loans.periods, named, None)
         if len(paths) > 1:
             raise InputError(f"Give one scenario, and not {len(paths)}. Ask for each in turn.")
         own = [*about_the_scenarios(draws, paths), *defaulted.about_scenarios(draws)]
@@ -262,9 +258,8 @@ class Forecasting(Fitted):
         new = self._read(_either(book, loans), read, [by, exposure])
         own = downturn.about_separate(self._draws, Book.of(new) if new else None, chosen)
         if per_loan:
-            table = scoring.downturn_by_loan(
-                self._draws, new, chosen, [n for n in (by, exposure) if n]
-            )
+            keep = [name for name in (by, exposure) if name]
+            table = scoring.downturn_by_loan(self._draws, new, chosen, keep)
         else:
             table = scoring.downturn_of_book(self._draws, new, chosen, by, exposure)
         return self._result(table, "downturn", new, own + observed.about_forecasts(table))
