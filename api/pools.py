@@ -22,9 +22,9 @@ from recoverycycle.api.saving.writing import write
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import Finding, caution, remark, warn, with_findings
-from recoverycycle.data.keywords import as_texts
+from recoverycycle.data.keywords import as_texts, refuse_unknown
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import ReadOptions
+from recoverycycle.data.options import FILE_OPTIONS, ReadOptions
 from recoverycycle.data.outline import MIN_KEPT
 from recoverycycle.data.periods import Periods
 from recoverycycle.data.reading.book import NewLoans
@@ -75,6 +75,7 @@ class Pools:
         return pd.DataFrame(rows, columns=["column", "value", "points"])
 
     def _open(self, book: Source, read: dict[str, Any]) -> Table:
+        refuse_unknown(read, FILE_OPTIONS, f"For reading, there are {listed(FILE_OPTIONS)}.")
         names = [name for column in self._columns for name in column.parts]
         inherited: dict[str, Any] = {
             name: self._options.get(name) for name in ("na_values", "date_order")

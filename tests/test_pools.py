@@ -218,6 +218,11 @@ def test_a_book_in_other_units_or_with_other_labels_draws_a_warning():
         pools().assign(BOOK.assign(branch="Branch " + BOOK["branch"]))
 
 
+def test_a_misspelt_reading_option_is_refused_with_the_right_ones():
+    with pytest.raises(rc.InputError, match="Unknown option 'shet'.* sheet"):
+        pools().assign(simulated(2, 20), shet="loans")
+
+
 def test_pools_with_no_column_have_sql_too():
     bare = replace(pools(), _columns=[])
     BOOK[:2].to_sql("loans", database := sqlite3.connect(":memory:"))

@@ -18,6 +18,7 @@ from recoverycycle.analysis.validation.findings import findings_of, p_text
 from recoverycycle.api.results.base import Fitted
 from recoverycycle.api.saving.writing import write
 from recoverycycle.api.versions import installed
+from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source
 from recoverycycle.data.findings import NOT_CONVERGED, UNCONVERGED, Finding, warn
 from recoverycycle.data.reading.outcomes import STATUSES, read_tested
@@ -194,7 +195,8 @@ class Validating(Fitted):
         seed = as_integer(random_seed)
         chosen = model.downturn_of(draws, estimate, periods)
         new = self._read(outcomes, read, [by, exposure])
-        assert new is not None
+        if new is None:
+            raise InputError("validate needs the outcomes: a file or a table of later defaults.")
         tested = read_tested(new, by, exposure, as_of)
         warn(new.findings)
 
