@@ -14,7 +14,6 @@ import pandas as pd
 from recoverycycle.data.cautions.evidence import Evidence, Suspect
 from recoverycycle.data.cells.days import last_day, read_as_of
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import Finding
 from recoverycycle.data.formulas.design import rows_of
 from recoverycycle.data.formulas.expressions import Condition, columns_named, read_amount
 from recoverycycle.data.keywords import as_texts
@@ -24,7 +23,6 @@ from recoverycycle.data.ledger.payments import Payments, months
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.reading import assembly
-from recoverycycle.data.reading.rows import Sieve
 from recoverycycle.data.reading.target import booked_negative
 from recoverycycle.data.workouts.durations import Workouts
 from recoverycycle.data.workouts.open_rows import lost_rows
@@ -55,7 +53,7 @@ def assemble_with_ledger(ledger: Ledger, given: ReadOptions, balance: str | None
     account = draft.account
     rows = np.flatnonzero(table.cells.index.isin(sieve.table.cells.index))
     assembly.read_period(draft, options)
-    timeline = _timeline(ledger, rows, sieve, options, draft.freq, account.findings)
+    timeline = _timeline(ledger, rows, draft, options)
     is_open = ~timeline.resolved
     assembly.count_defaults(draft, options, timeline.as_of)
     so_far = np.where(is_open, recovered[rows].clip(0, 1), recovered[rows])
@@ -138,15 +136,11 @@ def _tell_the_open(evidence: Evidence, is_open: np.ndarray) -> Iterator[Suspect]
 
 
 def _timeline(
-    ledger: Ledger,
-    rows: np.ndarray,
-    sieve: Sieve,
-    options: ReadOptions,
-    freq: str,
-    findings: list[Finding],
+    ledger: Ledger, rows: np.ndarray, draft: assembly.Draft, options: ReadOptions
 ) -> Timeline:
     """By default the book is seen as its ledger ends. A cure closes a workout."""
-    table = sieve.table
+    sieve = draft.sieve
+    findings = draft.account.findings
     as_of = ledger.as_of
     if as_of is None:
         last_flow = last_day(
@@ -155,17 +149,16 @@ def _timeline(
         soon_after = ledger.default.first[ledger.default.first <= last_flow + _QUARTER]
         as_of = int(max(last_flow, soon_after.max()))
         findings += suspicions.about_an_early_end(ledger.flows.day, ledger.precision, as_of)
-    ended = table.find(str(options.resolved), ROLE)
-    begun = table.find(str(options.period), "the period")
+    ended = sieve.table.find(str(options.resolved), ROLE)
     dated = replace(options, as_of=str(np.datetime64(as_of, "D")))
-    timeline, undated = read_timeline(sieve, dated, begun, ended, freq, findings)
+    timeline, undated = read_timeline(sieve, dated, str(draft.period), ended, draft.freq, findings)
     for k in [k for k, finding in enumerate(findings) if finding.code == "records_begin_late"]:
         text = findings[k].text.partition("Give that period")[0]
         remedy = "Keep only the defaults from then on, with where (--where)."
         findings[k : k + 1] = [] if ledger.snapshots else [replace(findings[k], text=text + remedy)]
     if ledger.sold is not None:
         problem = "this loan was sold, so it needs the date of the sale. Supply it."
-        table.refuse(ended, ledger.sold[rows] & undated & sieve.kept, problem)
+        sieve.table.refuse(ended, ledger.sold[rows] & undated & sieve.kept, problem)
     return replace(timeline, end=np.fmin(timeline.end, ledger.cured[rows])).at(as_of)
 
 

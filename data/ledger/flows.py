@@ -63,18 +63,15 @@ def owners(loans: Table, key: str, ledger: Table, ledger_key: str) -> np.ndarray
 
 
 def net_amounts(
-    ledger: Table,
-    amount: str,
-    cost: str | None,
-    rows: np.ndarray,
-    is_debit: np.ndarray | None,
-    notes: list[Finding],
+    sieve: Sieve, options: LedgerOptions, is_debit: np.ndarray | None, notes: list[Finding]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each flow less its cost, or NaN where both are blank; and whether it has no cost.
 
-    A fault among `rows` is an error.
+    A fault in a row that the sieve keeps is an error.
     """
-    received = read_amount(ledger, amount, "the amount", blank_is_zero=True)
+    ledger = sieve.table
+    rows = sieve.kept
+    received = read_amount(ledger, str(options.amount), "the amount", blank_is_zero=True)
     values = received.column.strict(ledger, received.name, rows)
     if np.isnan(values[rows]).all():
         raise ledger.error(
@@ -89,9 +86,9 @@ def net_amounts(
             f"they are receipts, reverse the sign: --amount='-`{received.name}`'."
         )
         notes.append(caution("amounts_negative", text))
-    if cost is None:
+    if options.cost is None:
         return values, np.ones(len(values), dtype=bool)
-    paid = read_amount(ledger, cost, "the cost", blank_is_zero=True)
+    paid = read_amount(ledger, options.cost, "the cost", blank_is_zero=True)
     if paid.name == received.name:
         raise ledger.error(paid.name, "this is the amount too. Leave cost (--cost) out.")
     costs = paid.column.strict(ledger, paid.name, rows)

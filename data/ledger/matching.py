@@ -70,7 +70,11 @@ def match(
     cured, balance = _cures(loans, options, default, as_of, notes)
     table = plain_frame(loans, key, {began: default}, options.date_order, notes)
 
-    entries = _entries(ledger_file, options, usable, table, default, notes)
+    if ledger_file is None:
+        entries = from_columns(loans, options, default, notes)
+    else:
+        entries = _entries(ledger_file, options, loans, table, notes)
+    _undo_totals(entries, options, notes)
     sieve, owner, paid, net, is_reversible = entries
     owner = owner.clip(0)
     sieve.drop(~usable.kept[owner], "their loan has no recovery to work out")
@@ -87,9 +91,7 @@ def match(
     if ledger_file is not None:
         notes += suspicions.about_rows(entries, flows, options, loans, default, owed)
 
-    years = _years(
-        replace(default, first=default.first[flows.owner]), replace(paid, first=flows.day), notes
-    )
+    years = _years(flows, default, paid.precision, notes)
     value = np.bincount(flows.owner, flows.net / (1 + rates[flows.owner]) ** years, len(loans))
     value = value + np.nan_to_num(balance / (1 + rates) ** ((cured - default.first) / DAYS_IN_YEAR))
     last = cured.copy()
@@ -175,22 +177,17 @@ def _sold(loans: Table, options: LedgerOptions, notes: list[Finding]) -> np.ndar
     """A loan for which the condition cannot be told, as an open one with a blank, was not sold."""
     if options.sold is None:
         return None
-    how = ReadOptions(date_order=options.date_order, day_numbers=options.day_numbers)
-    return Condition(options.sold, "sold").test(loans, how, notes) == 1
+    return Condition(options.sold, "sold").test(loans, ReadOptions(), notes) == 1
 
 
 def _entries(
-    ledger_file: Source | Table | None,
+    ledger_file: Source | Table,
     options: LedgerOptions,
-    usable: Sieve,
+    loans: Table,
     plain: pd.DataFrame,
-    default: Days,
     notes: list[Finding],
 ) -> Entries:
     """The ledger's rows, less those that `where` or their own faults leave out."""
-    loans = usable.table
-    if ledger_file is None:
-        return _totals(from_columns(loans, options, default, notes), options, notes)
     ledger_id = options.ledger_id or options.id
     wanted = [ledger_id, options.date, options.amount, options.cost]
     ledger = _open(ledger_file, "flow", wanted, options.of_file("ledger_"))
@@ -205,9 +202,7 @@ def _entries(
             advice = " ".join(note.text for note in notes) or "Check the condition."
             raise InputError(f"{ledger.source}: no row matches where ({options.where}). {advice}")
     is_debit = meets(options.debit, "debit", sieve, plain, owner, notes) if options.debit else None
-    net, is_reversible = net_amounts(
-        ledger, str(options.amount), options.cost, sieve.kept, is_debit, notes
-    )
+    net, is_reversible = net_amounts(sieve, options, is_debit, notes)
     sieve.drop(np.isnan(net), "the amount is blank")
     _require(sieve, key, owner == -2, "names no loan")
     if options.flow_id is not None:
@@ -216,10 +211,10 @@ def _entries(
     dated = ledger.find(str(options.date), "the date of a flow")
     paid = _dates(ledger, dated, sieve.kept)
     _require(sieve, dated, np.isnan(paid.first), "has no date")
-    return _totals(Entries(sieve, owner, paid, net, is_reversible), options, notes)
+    return Entries(sieve, owner, paid, net, is_reversible)
 
 
-def _totals(entries: Entries, options: LedgerOptions, notes: list[Finding]) -> Entries:
+def _undo_totals(entries: Entries, options: LedgerOptions, notes: list[Finding]) -> None:
     """Running totals become their changes. Amounts that only look like totals draw a warning."""
     rows = np.flatnonzero(entries.sieve.kept)
     if not options.running_total:  # whole loans are enough to tell
@@ -236,7 +231,6 @@ def _totals(entries: Entries, options: LedgerOptions, notes: list[Finding]) -> E
         )
         name = options.amount or listed(as_texts(options.flow_columns))
         notes.append(caution("running_total", str(entries.sieve.table.error(name, text))))
-    return entries
 
 
 def _reconciliation(sieve: Sieve, net: np.ndarray) -> pd.DataFrame:
@@ -265,13 +259,14 @@ def _require(flows: Sieve, name: str, lacking: np.ndarray, fault: str) -> None:
         raise flows.table.error(name, problem, int(rows.argmax()))
 
 
-def _years(default: Days, paid: Days, notes: list[Finding]) -> np.ndarray:
+def _years(flows: Flows, default: Days, precision: str, notes: list[Finding]) -> np.ndarray:
     """The time from default to each flow, at the precision of the coarser date."""
-    unit = min(default.precision, paid.precision, key=PRECISIONS.index)
+    unit = min(default.precision, precision, key=PRECISIONS.index)
     if unit != "day":
         text = f"Some dates give only the {unit}, so flows are discounted by whole {unit}s."
         notes.append(caution("coarse_dates", text))
-    start, end = (first_day(ordinal_of(days.first, unit), unit) for days in (default, paid))
+    began = default.first[flows.owner]
+    start, end = (first_day(ordinal_of(days, unit), unit) for days in (began, flows.day))
     return (end - start) / DAYS_IN_YEAR
 
 

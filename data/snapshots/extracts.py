@@ -29,9 +29,8 @@ def open_extracts(source: Any, wanted: Sequence[str], how: dict[str, Any]) -> Ta
     cells = [t.cells[[t.find(name, "every extract") for name in needed]] for t in tables]
     joined = pd.concat([part.set_axis(needed, axis=1) for part in cells], ignore_index=True)
     names = [table.source for table in tables]
-    names = (
-        names if len(set(names)) == len(names) else [f"extract {k + 1}" for k in range(len(names))]
-    )
+    if len(set(names)) < len(names):
+        names = [f"extract {k + 1}" for k in range(len(names))]
     extract = np.repeat(np.arange(len(tables), dtype=np.int16), list(map(len, tables)))
     row, labels = pd.factorize(np.concatenate([table.cells.index for table in tables]))
     joined.index = pd.MultiIndex([names, pd.Index(labels.tolist(), object)], [extract, row])

@@ -53,6 +53,6 @@ def read_snapshots(
     wanted = [options.id, options.balance, *columns_in(options.balance), *options.of_the_workout]
     with limits.within_memory("The file of snapshots"):
         table = open_extracts(file, wanted, read)
-        ledger = to_ledger(in_order(table, options, table.named_notes), options, read)
+        ledger = to_ledger(in_order(table, options), options, read)
     warn(ledger.findings)
     return ledger

@@ -65,12 +65,10 @@ class Histories:
         """A finding for these rows, if there are any."""
         if rows.any():
             first = rows.argmax()
-            where = f"{self.names[self.account[first]]!r} in row {self.label(first)}"
+            label = self.table.cells.index[self.position[first]]
+            where = f"{self.names[self.account[first]]!r} in row {label}"
             text = f"{self.table.source}: {rows.sum():,} {what}, the first {where}. {treatment}"
             self.notes.append(caution(code, text))
-
-    def label(self, row: int | np.integer) -> str:
-        return str(self.table.cells.index[self.position[row]])
 
     def refuse(self, rows: np.ndarray, name: str, problem: str) -> None:
         if rows.any():
@@ -103,8 +101,7 @@ class Histories:
 
     def meets(self, text: str, option: str) -> tuple[np.ndarray, np.ndarray]:
         """Which rows meet a condition, and for which that cannot be told."""
-        how = ReadOptions.among(vars(self.table))
-        passes = Condition(text, option).test(self.table, how, self.notes)
+        passes = Condition(text, option).test(self.table, ReadOptions(), self.notes)
         return (passes == 1)[self.position], np.isnan(passes)[self.position]
 
     def change(self, values: np.ndarray) -> np.ndarray:
@@ -112,7 +109,7 @@ class Histories:
         return np.where(self.is_first, 0, np.diff(values, prepend=0))
 
 
-def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Histories:
+def in_order(table: Table, options: SnapshotOptions) -> Histories:
     key = table.find(options.id, "the identifier (id)")
     dated = table.find(options.date, "the reporting date (date)")
     account, names = keys(table, key)
@@ -124,7 +121,7 @@ def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Hi
     table.refuse(key, (account < 0) & is_seen, "it names no account. Supply it.")
     order = np.lexsort([day, account]).astype(np.int32)
     order = order[is_seen[order]]
-    rows = Histories(table, names, order, account[order], day[order], notes)
+    rows = Histories(table, names, order, account[order], day[order], table.named_notes)
     is_repeat = np.r_[~rows.is_first[1:] & (np.diff(rows.day) == 0), False]
     if (rows.is_first | np.roll(is_repeat, 1)).all():
         raise InputError(
@@ -135,10 +132,10 @@ def in_order(table: Table, options: SnapshotOptions, notes: list[Finding]) -> Hi
         remedy = "Only the last such row counts. If they are tranches, give each an identifier."
         rows.note("repeated_rows", is_repeat, "row(s) repeat an account and a date", remedy)
         order = order[~is_repeat]
-        rows = Histories(table, names, order, account[order], day[order], notes)
+        rows = Histories(table, names, order, account[order], day[order], rows.notes)
     if pair := alike(names):
         text = f"{pair} count as two accounts. If they are one, write them alike."
-        notes.append(caution("identifiers_almost_match", str(table.error(key, text))))
+        rows.notes.append(caution("identifiers_almost_match", str(table.error(key, text))))
     return rows
 
 

@@ -42,7 +42,7 @@ def assemble_with_open(table: Table, given: ReadOptions) -> Loans:
     timeline, undated = read_timeline(sieve, options, begun, ended, draft.freq, account.findings)
     assembly.count_defaults(draft, options, timeline.as_of)
 
-    unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated)
+    unfinished = OpenRows(sieve.only(~timeline.resolved), options, undated, account.findings)
     positions = np.flatnonzero(sieve.kept & timeline.resolved)
     closed = replace(draft, sieve=sieve.only(timeline.resolved), ordinals=draft.ordinals[positions])
     assembly.check_count(closed.sieve, int(unfinished.sieve.kept.sum()))
@@ -65,8 +65,8 @@ def assemble_with_open(table: Table, given: ReadOptions) -> Loans:
     plan = _with_duration(assembly.plan_design(found, data), rows_of(others, unfinished.sieve.kept))
     data[DURATION] = duration(steps[closed.sieve.kept], timeline.step(draft.freq))
     design, x = assembly.learn_design(closed.sieve, plan, data)
-    unfinished.drop_unscorable(design, others, account.findings)
-    recovered = unfinished.recovered(found.outcomes, exposure, account.findings)
+    unfinished.drop_unscorable(design, others)
+    recovered = unfinished.recovered(found.outcomes, exposure)
 
     periods = draft.span()
     loans = assembly.kept_loans(closed, found, periods, design, x, data)

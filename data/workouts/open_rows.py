@@ -26,6 +26,7 @@ class OpenRows:
     sieve: Sieve  # keeps only the open loans
     options: ReadOptions
     undated: np.ndarray  # the rows with no date of resolution, not even one after as_of
+    findings: list[Finding]
 
     def cash_columns(self) -> list[str]:
         """The columns behind `recovered_so_far`."""
@@ -48,7 +49,7 @@ class OpenRows:
             data[name] = read(table, name).strict(table, name, self.sieve.kept)
         return data
 
-    def drop_unscorable(self, design: Design, data: Determinants, warnings: list[Finding]) -> None:
+    def drop_unscorable(self, design: Design, data: Determinants) -> None:
         """Drop the open loans for which the resolved loans' design has no covariates."""
         positions = np.flatnonzero(self.sieve.kept)
         own = rows_of(data, positions)
@@ -63,27 +64,25 @@ class OpenRows:
                 f"{problems[first]}. Merge rare categories, or leave the column out "
                 "(--covariates or --formula)."
             )
-            warnings.append(caution("rows_left_out", text))
+            self.findings.append(caution("rows_left_out", text))
 
-    def recovered(
-        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[Finding]
-    ) -> np.ndarray | None:
+    def recovered(self, outcomes: Outcomes, exposure: np.ndarray | None) -> np.ndarray | None:
         """The share of each open loan's exposure that has been recovered so far."""
         if self.options.recovered_so_far is None:
             return None
         sieve = self.sieve
         choice = self.options.out_of_range
-        name, shares = self._shares(outcomes, exposure, warnings)
+        name, shares = self._shares(outcomes, exposure)
         if blank := (np.isnan(shares) & sieve.kept).sum():
             text = f"{name!r} is blank for {blank:,} open workout(s), and was taken as 0."
-            warnings.append(caution("values_filled", text))
+            self.findings.append(caution("values_filled", text))
         if later := (sieve.kept & ~self.undated).sum():
             text = (
                 f"{later:,} open workout(s) were resolved after as_of. Check that {name!r} "
                 "holds only the cash received by as_of, or their outcomes leak into the "
                 "forecasts."
             )
-            warnings.append(caution("after_as_of", text))
+            self.findings.append(caution("after_as_of", text))
         shares = np.nan_to_num(shares)
         out_of_range(sieve, name, shares, choice)
         outside = (((shares < 0) | (shares > 1)) & sieve.kept).sum()
@@ -92,12 +91,10 @@ class OpenRows:
                 f"Clipped {name!r} to 0 to 1 of the exposure for {outside:,} open workout(s). "
                 "Set out_of_range (--out-of-range) to keep, to count what lies beyond."
             )
-            warnings.append(caution("values_clipped", text))
+            self.findings.append(caution("values_clipped", text))
         return shares if choice == "keep" else np.clip(shares, 0, 1)
 
-    def _shares(
-        self, outcomes: Outcomes, exposure: np.ndarray | None, warnings: list[Finding]
-    ) -> tuple[str, np.ndarray]:
+    def _shares(self, outcomes: Outcomes, exposure: np.ndarray | None) -> tuple[str, np.ndarray]:
         table = self.sieve.table
         options = self.options
         kept = self.sieve.kept
@@ -111,7 +108,7 @@ class OpenRows:
             raise table.error(name, problem)
         values = np.where(kept, cash.column.strict(table, name, kept), np.nan)
         if outcomes.sign < 0 and np.nansum(values) < 0:
-            values = negated(name, values, warnings)
+            values = negated(name, values, self.findings)
         if options.in_amounts and not cash.column.percent:
             assert exposure is not None
             values = values / np.where(kept, exposure, np.nan)
@@ -121,7 +118,7 @@ class OpenRows:
                     f"{name!r} never exceeds 1, but was read as percentages, as the target "
                     "is. If it holds shares, multiply it by 100."
                 )
-                warnings.append(caution("other_unit", text))
+                self.findings.append(caution("other_unit", text))
             values = values / 100
         far = (values < -1) | (values > 2)
         if far.sum() > max(0.1 * (np.abs(values) > 0).sum(), 2):

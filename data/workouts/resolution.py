@@ -28,42 +28,29 @@ def read_timeline(
     `when` and `name` are the columns of default and of resolution. Later defaults are dropped.
     """
     table = sieve.table
-    numbered = freq == "index"
     if name == when:
         raise table.error(name, "this is the period of default. Give resolved another column.")
     default = _read_days(table, when, options, freq)
-    zero_counts = numbered and bool((default.first <= 0).any())
+    zero_counts = freq == "index" and bool((default.first <= 0).any())
     undated = has_no_date(table, name, options.day_numbers, zero_counts)
     end = default if undated.all() else _read_days(table, name, options, freq, undated, sieve.kept)
     end = replace(end, first=np.where(sieve.kept & ~undated, end.first, np.nan))
     _check(table, when, name, default, end)
 
-    if options.as_of is None and np.isnan(end.first).all():
-        raise table.error(name, "no loan has a date of resolution. Give the ledger (--ledger).")
-    if options.as_of is None:
+    as_of = _day_of("as_of", options, freq)
+    if as_of is None:
         as_of = _latest(table, name, default, end, warnings)
-    else:
-        as_of = read_as_of(options.as_of, numbered, options.date_order, options.day_numbers)
     sieve.drop(default.first > as_of, TOO_LATE)
     rows = table.cells.index.to_numpy()
     timeline = Timeline(default.first, end.last, rows, as_of, default.precision, end.precision)
-    if options.resolved_since is None:
+    if (since := _day_of("resolved_since", options, freq)) is None:
         warnings += _begin_late(table, name, timeline.take(sieve.kept))
-    else:
-        since = read_as_of(
-            options.resolved_since,
-            numbered,
-            options.date_order,
-            options.day_numbers,
-            "resolved_since",
+    elif (early := end.last < since).any():
+        problem = (
+            f"this workout ended before resolved_since, as {early.sum():,} did in all. Give "
+            "an earlier one, or remove them."
         )
-        if (early := end.last < since).any():
-            problem = (
-                f"this workout ended before resolved_since, as {early.sum():,} did in all. Give "
-                "an earlier one, or remove them."
-            )
-            raise table.error(name, problem, int(early.argmax()))
-        timeline = replace(timeline, since=since)
+        raise table.error(name, problem, int(early.argmax()))
     if PRECISIONS.index(end.precision) < PRECISIONS.index(default.precision):
         text = (
             f"Some or all of {name!r} gives only the {end.precision}, so durations are known "
@@ -77,7 +64,7 @@ def read_timeline(
             "as as_of (--as-of)."
         )
         warnings.append(caution("coarse_dates", text))
-    return timeline.at(as_of), undated
+    return replace(timeline.at(as_of), since=since), undated
 
 
 def read_closings(
@@ -119,6 +106,13 @@ def read_closings(
     return (undated & has_ends) | (end.last > last_seen), timeline
 
 
+def _day_of(option: str, options: ReadOptions, freq: str) -> int | None:
+    """The day that `as_of` or `resolved_since` names, if it was given."""
+    if (text := getattr(options, option)) is None:
+        return None
+    return read_as_of(text, freq == "index", options.date_order, options.day_numbers, option)
+
+
 def _begin_late(table: Table, name: str, timeline: Timeline) -> list[Finding]:
     """Whether many workouts should have ended before the first that did, judging by later ones."""
     if not timeline.resolved.any():
@@ -126,9 +120,8 @@ def _begin_late(table: Table, name: str, timeline: Timeline) -> list[Finding]:
     first = np.nanmin(timeline.end)
     is_later = timeline.default >= first
     lengths = np.sort((timeline.end - timeline.default)[is_later])  # the open ones last
-    missing = np.searchsorted(lengths, first - timeline.default[~is_later]).sum() / max(
-        len(lengths), 1
-    )
+    waited = first - timeline.default[~is_later]
+    missing = np.searchsorted(lengths, waited).sum() / max(len(lengths), 1)
     if missing < _MIN_MISSING:
         return []
     cell = replace(timeline, as_of=int(first)).label
@@ -177,6 +170,8 @@ def _check(table: Table, when: str, name: str, default: Days, end: Days) -> None
 
 def _latest(table: Table, name: str, default: Days, end: Days, warnings: list[Finding]) -> int:
     """The latest date in either column. A stray one would make every open workout look old."""
+    if np.isnan(end.first).all():
+        raise table.error(name, "no loan has a date of resolution. Give the ledger (--ledger).")
     numbered = end.precision == "index"
     seen = np.unique(np.r_[default.first, end.first])
     seen = seen[seen >= np.nanmax(default.first)]
