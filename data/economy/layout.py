@@ -48,10 +48,9 @@ class Arrangement:
 
     def arranged(self, table: Table, names: Sequence[str]) -> tuple[Table, str]:
         """A table with a column for each of `names`, and the name of its column of periods."""
-        if self.where is not None:
-            sieve = Sieve(table, refuse_missing=False)
-            select_rows(sieve, ReadOptions(where=self.where, period=self.period), table.notes)
-            table = sieve.table
+        sieve = Sieve(table, refuse_missing=False)
+        select_rows(sieve, ReadOptions(where=self.where, period=self.period), table.notes)
+        table = sieve.table
         if self.value is not None and self.series is None:
             raise InputError("value needs series too: the column that names each row's series.")
         across = [name for name in table.distinct_names if _precision(_unbracketed(name))]
@@ -103,22 +102,21 @@ def _period_column(table: Table, given: str | None, names: Sequence[str]) -> str
     return found[0]
 
 
-def _rows_of(table: Table, series: str, name: str) -> np.ndarray:
+def _rows_of(table: Table, series: str, name: str, periods: np.ndarray) -> np.ndarray:
+    """The rows of one series. No two may have the same code among `periods`."""
     codes, labels = factorize(table.cells[series])
     own = [k for k, label in enumerate(labels) if fold(label) == fold(name)]
     rows = np.flatnonzero(np.isin(codes, own))
     if not len(rows):
         problem = f"no row is of the series {name!r}. It holds {listed(map(repr, labels))}."
         raise table.error(series, problem)
+    if (again := pd.Index(periods[rows]).duplicated()).any():
+        problem = (
+            f"{name!r} is given twice, as for two countries or units. Keep one with where "
+            "(--economy-where)."
+        )
+        raise table.error(series, problem, rows[again.argmax()])
     return rows
-
-
-def _repeated(table: Table, series: str, name: str, row: int) -> InputError:
-    problem = (
-        f"{name!r} is given twice, as for two countries or units. Keep one with where "
-        "(--economy-where)."
-    )
-    return table.error(series, problem, row)
 
 
 def _turned(table: Table, series: str, across: list[str], names: Sequence[str]) -> Table:
@@ -126,10 +124,8 @@ def _turned(table: Table, series: str, across: list[str], names: Sequence[str]) 
     series = table.find(series, "the names of the series")
     columns: dict[str, Any] = {"period": [_unbracketed(heading) for heading in across]}
     for name in names:
-        rows = _rows_of(table, series, name)
-        if len(rows) > 1:
-            raise _repeated(table, series, name, rows[1])
-        columns[name] = table.cells[across].iloc[rows[0]].to_numpy(dtype=object)
+        (row,) = _rows_of(table, series, name, np.zeros(len(table)))
+        columns[name] = table.cells[across].iloc[row].to_numpy(dtype=object)
     return replace(table, cells=pd.DataFrame(columns, index=across), whole=table)
 
 
@@ -149,9 +145,7 @@ def _spread(
     first = np.unique(codes, return_index=True)[1]
     frame = table.cells[[period]].iloc[first]
     for name in names:
-        rows = _rows_of(table, series, name)
-        if (again := pd.Index(codes[rows]).duplicated()).any():
-            raise _repeated(table, series, name, rows[again.argmax()])
+        rows = _rows_of(table, series, name, codes)
         figures = pd.Series(table.cells[value].to_numpy(dtype=object)[rows], codes[rows])
         frame = frame.assign(**{name: figures.reindex(codes[first]).to_numpy()})
     return replace(table, cells=frame, whole=table)

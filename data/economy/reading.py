@@ -85,13 +85,9 @@ class Economy:
                 )
         return path
 
-    def scenario(self, source: Source | Table, periods: Periods, **read: Any) -> Scenario:
-        """The drivers through a scenario's end.
-
-        `read` takes the options for reading a file. The path ends where the
-        scenario does, which for a replay may be before the last loan.
-        """
-        table = source if isinstance(source, Table) else self._open(source, **read)
+    def scenario(self, source: Source | Table, periods: Periods) -> Scenario:
+        """The drivers through a scenario's end, which for a replay may be before the last loan."""
+        table = source if isinstance(source, Table) else self._open(source)
         scenario, notes = _series(table, self.layout.of_scenario(table), self.drivers, self.history)
         for series in (self.history, scenario):
             check_frequency(series, periods)
@@ -120,9 +116,9 @@ class Economy:
         table.refuse(name, pd.isna(labels), "the scenario has no name. Fill it in.")
         return {label: table.take(np.flatnonzero(labels == label)) for label in pd.unique(labels)}
 
-    def _open(self, source: Source, **read: Any) -> Table:
+    def _open(self, source: Source) -> Table:
         inherited = {"date_order": self.date_order, "na_values": self.na_values}
-        return _open(source, "scenario", self.layout, self.drivers, **inherited | read)
+        return _open(source, "scenario", self.layout, self.drivers, **inherited)
 
     def about_averages(self, periods: Periods) -> Iterator[Finding]:
         """The mean of quarters' growth rates is not the growth of the year's average."""

@@ -96,13 +96,9 @@ class TimeSeries:
 
 
 def read_series(
-    table: Table,
-    period: str,
-    names: Sequence[str],
-    continues: TimeSeries | None = None,
+    table: Table, period: str, names: Sequence[str], continues: TimeSeries | None
 ) -> TimeSeries:
     """The named columns in order of time. One that `continues` another may have no blank or gap."""
-    period = table.find(period, "the period")
     lone_date = continues.freq if continues else "day"
     ordinals, freq = read_ordinals(table, period, lone_date)
     remedy = (
