@@ -12,10 +12,14 @@ def _of_file(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
     return {name.removeprefix(f"{prefix}_"): v for name, v in own.items() if v is not None}
 
 
-def context_options(given: dict[str, Any]) -> dict[str, Any]:
-    """The arguments `economy` and `at_risk` of `fit`."""
+def _file(path: str | Path, prefix: str, options: dict[str, Any]) -> Any:
     from recoverycycle.data.files.frames import File
 
+    return File(Path(path), _of_file(prefix, options))
+
+
+def context_options(given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments `economy` and `at_risk` of `fit`."""
     found: dict[str, Any] = {}
     of_economy = _of_file("economy", given)
     if given["economy"] or given["drivers"] or of_economy:
@@ -23,7 +27,7 @@ def context_options(given: dict[str, Any]) -> dict[str, Any]:
             raise InputError("--economy and --drivers go together, and --economy-... needs both.")
         found["economy"] = rc.read_economy(given["economy"], drivers=given["drivers"], **of_economy)
     if given["at_risk"]:
-        found["at_risk"] = File(given["at_risk"], _of_file("at_risk", given))
+        found["at_risk"] = _file(given["at_risk"], "at_risk", given)
     return found
 
 
@@ -39,11 +43,9 @@ def model_options(model: dict[str, Any]) -> dict[str, Any]:
 
 def number_or_text(text: str | None) -> str | float | None:
     digits = (text or "").removesuffix("%")
-    return (
-        float(digits) / (1 if digits == text else 100)
-        if digits.replace(".", "", 1).isdecimal()
-        else text
-    )
+    if not digits.replace(".", "", 1).isdecimal():
+        return text
+    return float(digits) / (1 if digits == text else 100)
 
 
 def listed(text: str | None) -> list[str] | None:
@@ -52,16 +54,13 @@ def listed(text: str | None) -> list[str] | None:
 
 def scenario_options(given: dict[str, Any]) -> tuple[Any, dict[str, float] | None]:
     """The arguments `scenarios` and `weights` of `stress`."""
-    from recoverycycle.data.files.frames import File
-
     scenarios = given["scenario"]
     weights = given["weight"]
-    how = _of_file("scenario", given)
-    files: Any
     if scenarios and len(scenarios) == 1 and "=" not in scenarios[0]:
-        files = File(Path(scenarios[0]), how)
+        files = _file(scenarios[0], "scenario", given)
     else:
-        files = {n: File(Path(f), how) for n, f in _named(scenarios, "--scenario", "FILE").items()}
+        paths = _named(scenarios, "--scenario", "FILE")
+        files = {name: _file(path, "scenario", given) for name, path in paths.items()}
     shares = _named(weights, "--weight", "0.2")
     try:
         return files, {name: float(share) for name, share in shares.items()} or None
@@ -73,9 +72,7 @@ def scenario_options(given: dict[str, Any]) -> tuple[Any, dict[str, float] | Non
 
 def one_scenario(given: dict[str, Any]) -> Any:
     """The argument `scenario` of `open_workouts` and `collections`."""
-    from recoverycycle.data.files.frames import File
-
-    return given["scenario"] and File(given["scenario"], _of_file("scenario", given))
+    return given["scenario"] and _file(given["scenario"], "scenario", given)
 
 
 def _named(items: list[str] | None, option: str, example: str) -> dict[str, str]:

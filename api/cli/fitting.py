@@ -52,6 +52,8 @@ def _fit_into(out: Output, loans: "rc.Loans", more: Iterable[str], **options: An
 @o.with_options(out=_TO_DEMO)
 def demo(out: Output, seed: o.Seed = 1) -> None:
     """Simulate a portfolio, fit it, and show the estimates beside the truth."""
+    import numpy as np
+
     report = out.path / "report.html"
     if report.is_file() and _SIMULATED in report.read_text(encoding="utf-8"):
         out = Output(out.path, overwrite=True)  # a second demo may replace the first
@@ -64,11 +66,8 @@ def demo(out: Output, seed: o.Seed = 1) -> None:
 
     table = fitted.coefficients()[["regime", "covariate", "mean", "hdi_low", "hdi_high"]].round(2)
     known = {"bad": 0, "good": 1, "all": int(truth["state"].mean() > 0.5)}
-    table["truth"] = [
-        v
-        for r in table["regime"].unique()
-        for v in (truth["intercept"][known[r]], *truth["beta"][known[r]])
-    ]
+    values = np.column_stack([truth["intercept"], truth["beta"]])
+    table["truth"] = values[[known[regime] for regime in table["regime"].unique()]].ravel()
     out.write_each({"simulated.csv": portfolio.data, "truth.csv": table})
     show(table)
     cycle = fitted.cycle()
@@ -272,9 +271,8 @@ def simulate(out: Output, asked: o.Given, seed: o.Seed = None) -> None:
     """Write a simulated portfolio like the paper's, or a simulated lender's ledger or snapshots."""
     loans, periods, regimes, is_ledger, is_snapshots = asked.values()
     if is_snapshots or is_ledger:
-        return (write_snapshots if is_snapshots else write_simulated)(
-            out, loans, periods or 10, seed
-        )
+        write = write_snapshots if is_snapshots else write_simulated
+        return write(out, loans, periods or 10, seed)
     periods = 29 if periods is None else periods
     out.write(rc.simulate(loans, periods=periods, regimes=regimes, random_seed=seed).data)
     how = "--recovery recovery --period year"

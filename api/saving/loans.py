@@ -92,14 +92,8 @@ def _workouts_to_saved(workouts: Workouts) -> tuple[About, Groups]:
     if workouts.payments is not None:
         arrays = dict(vars(workouts.payments))
         about["payments_step"] = arrays.pop("step")
-        of_flows = "owner", "month", "share"
-        groups[FLOWS] = xr.Dataset(
-            {
-                n: ("flow" if n in of_flows else "loan", v)
-                for n, v in arrays.items()
-                if v is not None
-            }
-        )
+        of_flows = {name: ("flow", arrays.pop(name)) for name in ("owner", "month", "share")}
+        groups[FLOWS] = xr.Dataset(of_flows).merge(_dataset(**arrays))
     return about | {
         "timeline": dates,
         "max_workout": workouts.max_workout,

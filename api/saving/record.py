@@ -113,14 +113,11 @@ def write(record: Record, path: Path, derived: dict[str, xr.Dataset], overwrite:
 
 def _with_text_labels(group: xr.Dataset) -> xr.Dataset:
     """NetCDF has no type for labels such as intervals."""
-    odd = {n: c for n, c in group.coords.items() if getattr(c.dtype, "kind", "O") == "O"}
-    return group.assign_coords(
-        {
-            n: (c.dims, np.array([str(v) for v in c.values]))
-            for n, c in odd.items()
-            if c.ndim == 1 and c.size
-        }
-    )
+    for name, labels in group.coords.items():
+        if getattr(labels.dtype, "kind", "O") == "O" and labels.ndim == 1 and labels.size:
+            texts = np.array([str(label) for label in labels.values])
+            group = group.assign_coords({name: (labels.dims, texts)})
+    return group
 
 
 def read(path: str | os.PathLike[str]) -> Record:

@@ -30,8 +30,7 @@ _QUOTED_ROW = re.compile(r" The first is row .*")  # a row's label may be an ide
 def without_loans(
     record: Record, draws: Draws, findings: list[Finding], baseline: Baseline
 ) -> Record:
-    loans = record.loans
-    if isinstance(loans, Outline):
+    if isinstance(record.loans, Outline):
         return record
     loans = draws.loans
     if len(loans) < MIN_KEPT:
@@ -64,13 +63,7 @@ def without_loans(
 
 def _runs_over_loans(variable: xr.DataArray, loans: int) -> bool:
     """A user's own variable may do so under a dimension of any name."""
-    ours = {
-        "chain",
-        "draw",
-        "level",
-        "stay_period",
-        *(dim for dims in DIMS.values() for dim in dims),
-    }
+    ours = {"chain", "draw", "level", "stay_period"}.union(*DIMS.values())
     return any(size == loans and dim not in ours for dim, size in variable.sizes.items())
 
 
