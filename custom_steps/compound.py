@@ -114,7 +114,7 @@ class Sampler:
             unsure = unsure_loans(spread)
             cheap = surrogate(self.posterior, loans, periods, mode.position, unsure)[0]
             held = np.flatnonzero(loans.counts * (self.posterior.structure.regimes - 1)).tolist()
-            how: Any = {"moves": [DrawStates()], "held": held, "surrogate": cheap}
+            how: Any = {"moves": [DrawStates(self.posterior)], "held": held, "surrogate": cheap}
             step = GradientStep(self.graph, self.posterior, mode.factor, target_accept=0.8, **how)
             tried = self._pilot(step, step.as_point(mode.position), 2 * PILOT)[PILOT // 2 :]
         return cheap if passes_trial(tried, loans, bool(unsure.any())) else None
@@ -153,14 +153,15 @@ class Sampler:
         held = self._held(bool(alone), cheap)
         offsets = [self.offsets] if self.offsets else []
         shifting = None if self.settled else self.offsets  # large periods may change state
+        centre = self.survey.sampled[0].position
         step = GradientStep(
             self.graph,
             self.posterior,
             self._first_factor(bool(alone)) if factor is None else factor,
             self._transport_of(plan),
-            moves=[*self.mode_jumps, *[DrawStates()] * bool(held), *offsets],
+            moves=[*self.mode_jumps, *[DrawStates(self.posterior)] * bool(held), *offsets],
             limits=shifting.limits if shifting else (),
-            free_ways=shifting and partial(shifting.free_ways, self.survey.sampled[0].position),
+            free_ways=partial(shifting.free_ways, centre) if shifting else None,
             target_accept=plan.target_accept,
             thin=plan.thin,
             keep_metric=factor is not None,
@@ -175,7 +176,7 @@ class Sampler:
         modes = self.survey.sampled
         if len(modes) == 1:
             return []
-        jumps = [Jumps([mode.position for mode in modes], [mode.factor for mode in modes])]
+        jumps = [Jumps(self.posterior, [(mode.position, mode.factor) for mode in modes])]
         close = [mode for mode in modes[:MAX_CLOSE] if mode.log_mass > modes[0].log_mass - CLOSE]
         if not self.offsets or len(close) == 1:
             return jumps
@@ -189,7 +190,7 @@ class Sampler:
                 )
                 for m in close
             )
-        return jumps + [Jumps([best[0], centre], [best[1], factor]) for centre, factor in rivals]
+        return jumps + [Jumps(self.posterior, [best, rival]) for rival in rivals]
 
     def _first_factor(self, has_alone: bool) -> np.ndarray:
         """The best mode's factor; of those with both regimes, if the rest are tuned apart."""
@@ -282,6 +283,6 @@ class Sampler:
             values[SMALL] = present if small is None else small.astype(float)
         return [
             {name: value[chain] for name, value in values.items()}
-            | draw_latent(self.posterior.parameters(position), self.posterior, rng)
+            | draw_latent(self.posterior.parameters(position), self.posterior, rng, rng)
             for chain, position in enumerate(positions)
         ]

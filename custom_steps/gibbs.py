@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from numpy.random import Generator
 from pytensor.tensor import TensorVariable as Tensor
 
 from recoverycycle.custom_steps.compiled.graph import Graph, Point, flatten
@@ -19,7 +20,7 @@ from recoverycycle.models.roles import roles_in
 _NOTHING = np.empty(0)
 
 
-def states_given(flat: np.ndarray, posterior: Posterior, rng: np.random.Generator) -> np.ndarray:
+def states_given(flat: np.ndarray, posterior: Posterior, rng: Generator) -> np.ndarray:
     """A draw of the states given the parameters, with the labels summed out."""
     periods = posterior.structure.periods
     if posterior.structure.regimes == 1:
@@ -32,20 +33,22 @@ def states_given(flat: np.ndarray, posterior: Posterior, rng: np.random.Generato
     return draw_states(_stay(flat, posterior.blocks), summed.by_period, rng.random(periods))
 
 
-def draw_latent(flat: np.ndarray, posterior: Posterior, rng: np.random.Generator) -> Point:
-    """A joint draw of states and labels given the parameters."""
+def draw_latent(
+    flat: np.ndarray, posterior: Posterior, rng: Generator, label_rng: Generator | None
+) -> Point:
+    """A joint draw of states and labels given the parameters. Labels need a `label_rng`."""
     state = states_given(flat, posterior, rng)
-    label = _labels(flat, posterior.blocks, state, rng)
-    return {"state": state, "label": label} if posterior.blocks.regimes == 2 else {"label": label}
+    drawn = {"state": state} if posterior.blocks.regimes == 2 else {}
+    if label_rng is not None:
+        drawn["label"] = _labels(flat, posterior.blocks, state, label_rng)
+    return drawn
 
 
 def _stay(flat: np.ndarray, blocks: Blocks) -> np.ndarray:
     return flat[blocks.offsets[STAY] : blocks.offsets[STAY + 1]]
 
 
-def _labels(
-    flat: np.ndarray, blocks: Blocks, state: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _labels(flat: np.ndarray, blocks: Blocks, state: np.ndarray, rng: Generator) -> np.ndarray:
     loans = blocks.size.sum()
     chances = np.zeros((loans, blocks.labels))
     given_states(flat, blocks, state, _NOTHING, chances)
@@ -96,7 +99,7 @@ class GibbsStep(Step):
         self.vars = [model.rvs_to_values[rv] for rv in graph.latent]
         self.names, self.period = graph.names, graph.likelihood.loans.period
         self.inputs = [value.name for value in model.value_vars]
-        self.labelled = _labelled
+        self.labelled = _labelled  # labels are left out if nothing will read or keep them
 
         options = {"inputs": model.value_vars, "on_unused_input": "ignore", "point_fn": False}
         self.read = self.other_terms = None
@@ -120,7 +123,7 @@ class GibbsStep(Step):
             flat = np.ascontiguousarray(self.read(*(point[name] for name in self.inputs)))
         else:
             flat = self.posterior.parameters(flatten(point, self.names))
-        proposal = point | self._draw(flat)
+        proposal = point | draw_latent(flat, self.posterior, self.rng, self.label_rng)
         if self.other_terms is None:
             return proposal, [{"latent_accepted": True}]
         point = self._choose(point, proposal)
@@ -129,18 +132,11 @@ class GibbsStep(Step):
             point = self._redraw_each_period(point, flat)
         return self._redraw_some_labels(point, flat), [{"latent_accepted": accepted}]
 
-    def set_rng(self, rng: np.random.Generator) -> None:
+    def set_rng(self, rng: Generator) -> None:
         """Begin a chain."""
         # Labels have their own stream, so that the states are the same with or without them.
-        self.rng, self.label_rng = rng, np.random.default_rng(rng.integers(2**63))
-
-    def _draw(self, flat: np.ndarray) -> Point:
-        """Labels are left out if nothing will read or keep them."""
-        state = states_given(flat, self.posterior, self.rng)
-        drawn = {"state": state} if self.posterior.blocks.regimes == 2 else {}
-        if self.labelled:
-            drawn["label"] = _labels(flat, self.posterior.blocks, state, self.label_rng)
-        return drawn
+        own = np.random.default_rng(rng.integers(2**63))
+        self.rng, self.label_rng = rng, own if self.labelled else None
 
     def _choose(self, point: Point, proposal: Point) -> Point:
         """Metropolis, for a proposal that is exact but for the model's other terms."""

@@ -127,7 +127,8 @@ class GradientStep(Step):
         if not (is_default and len(self.better_starts)):
             return point
         position = self.better_starts[self.rng.integers(len(self.better_starts))]
-        latent = draw_latent(self.posterior.parameters(position), self.posterior, self.rng)
+        flat = self.posterior.parameters(position)
+        latent = draw_latent(flat, self.posterior, self.rng, self.rng)
         return point | self.as_point(position) | latent
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
@@ -158,7 +159,7 @@ class GradientStep(Step):
         in_full = self.surrogate is None or self.rng.random() < 1 / self.repeats
         here = Spot.at(position)
         for move in self.moves:
-            here = move.attempt(self.posterior, here, self.rng, in_full)
+            here = move.attempt(here, self.rng, in_full)
         return here
 
     def _excess(self, position: np.ndarray, states: np.ndarray) -> float:
@@ -177,8 +178,9 @@ class GradientStep(Step):
         return self.tunings[states[0]] if is_alone else self.adaptation
 
     def _factor_for(self, tuned: Adaptation, states: np.ndarray) -> np.ndarray:
-        ways = self.free_ways(states) if self.free_ways and tuned is self.adaptation else []
-        return self.haste * widened(tuned.factor, ways)
+        if self.free_ways and tuned is self.adaptation:
+            return self.haste * widened(tuned.factor, self.free_ways(states))
+        return self.haste * tuned.factor
 
     def _transition(self, start: Spot) -> dict[str, Any]:
         """Move by one trajectory, or by several on the surrogate. Returns the statistics."""

@@ -56,7 +56,7 @@ def z_scores(extended, posterior_class, on_surrogate=None, driven=False):
         posterior,
         0.5 * np.eye(graph.start.size),
         transport,
-        moves=[DrawStates(), offsets] if offsets else [DrawStates()],
+        moves=[DrawStates(posterior), offsets] if offsets else [DrawStates(posterior)],
         limits=offsets.limits if offsets else (),
         free_ways=offsets and partial(offsets.free_ways, graph.start),
         keep_metric=True,

@@ -28,7 +28,7 @@ def assert_fair(jumps, start):
     rng, lump, visits = np.random.default_rng(0), start, []
     for _ in range(3000):
         q = rng.normal(CENTRES[lump], SDS[lump])
-        lump = lumps(jumps.attempt(LUMPY, Spot.at(q), rng, True).position).argmax()
+        lump = lumps(jumps.attempt(Spot.at(q), rng, True).position).argmax()
         visits.append(lump)
     mean, error = support.mean_and_error(np.array([visits]) - start)
     assert set(visits) == {start, start + 1} and abs(mean - 0.2) < 4 * error
@@ -36,8 +36,8 @@ def assert_fair(jumps, start):
 
 def test_jumps_visit_modes_in_proportion_to_their_mass():
     # The approximations are wrong on purpose: the move must be exact anyway.
-    centres = [CENTRES[0] + 0.3, CENTRES[1]]
-    assert_fair(Jumps(centres, [np.diag(1.2 * SDS[0]), np.diag(0.8 * SDS[1])]), 0)
+    modes = [(CENTRES[0] + 0.3, np.diag(1.2 * SDS[0])), (CENTRES[1], np.diag(0.8 * SDS[1]))]
+    assert_fair(Jumps(LUMPY, modes), 0)
 
 
 def test_a_default_fit_weighs_the_lumps_of_a_prior():

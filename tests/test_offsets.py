@@ -73,7 +73,7 @@ def test_the_moves_agree_with_gradient_steps_alone_on_an_awkward_model(awkward):
             [[posterior.parameters(q) for q in support.chain(step, graph.start, length)[0]]]
         )
 
-    moved, plain = parameters([DrawStates(), offsets], 5000), parameters([], 15_000)
+    moved, plain = parameters([DrawStates(posterior), offsets], 5000), parameters([], 15_000)
     support.assert_agree(moved, plain)
     support.assert_agree(moved**2, plain**2)
 

@@ -136,7 +136,7 @@ def test_the_moves_between_regimes_and_effects_are_taken_in_the_preset_itself(fi
     assert offsets.parting.tolist() == [0, 1] and offsets.together.any(1).all()
     state = np.arange(posterior.structure.periods) % 2
     for _ in range(30):
-        position, state, _ = offsets.attempt(posterior, Spot(position, state, position), rng, True)
+        position, state, _ = offsets.attempt(Spot(position, state, position), rng, True)
         paths.add(position[offsets.at["period_effect_path"]].tobytes())
     assert len(paths) > 10  # a move that the prior blocked would leave only one
 

@@ -70,11 +70,12 @@ def test_the_censored_likelihood_is_scipys(bank, by_year):
         "duration_effect": lambda name, dims: np.zeros(7),
     }
     graph = Flattened(independent(loans, **priors))
-    mode, height = climb(Density(graph), graph.start, 0.03 * np.eye(2))
+    density = Density(graph)
+    mode = climb(density, graph.start, 0.03 * np.eye(2))
     law = stats.lognorm(sd, scale=median)
     expected = np.log(np.diff(law.cdf(bounds))).sum() + law.logsf(age[~closed]).sum()
     np.testing.assert_allclose(np.exp(mode), [median, sd], rtol=1e-3)
-    assert height == pytest.approx(expected, abs=1e-3)
+    assert density(mode)[0] == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_gradient_agrees_with_differences(fit):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -28,54 +27,45 @@ class Apart:
     convergence: Convergence
 
 
-class _ApartSampler:
-    def __init__(self, model: pm.Model, rng: np.random.Generator) -> None:
-        if model.discrete_value_vars:
-            raise InputError("The priors of durations and of excess losses must be continuous.")
-        self.graph = Flattened(model)
-        self.rng = rng
-        self.density = density = Density(self.graph)
-        mode = self.graph.start
-        scales = np.full(self.graph.start.size, 0.05)
-        for _ in range(2):
-            scales = np.minimum(axis_scales(density, mode, scales), 1)
-            mode = climb(density, mode, np.diag(scales))[0]
-        self.mode = mode
-        self.factor = covariance_factor(density, mode, scales, rng)
-
-    def _chain(self, draws: int, thin: int, target_accept: float) -> Iterator[tuple[Any, bool]]:
-        """Each draw's position, and whether it diverged."""
-        step = GradientStep(
-            self.graph, self.density, self.factor, target_accept=target_accept, thin=thin
-        )
-        step.set_rng(self.rng)
-        point = step.as_point(self.mode + self.factor @ self.rng.standard_normal(self.mode.size))
-        for i in range(-TUNE, draws):
-            step.tune = i < 0
-            point, (stats,) = step.step(point)
-            if i >= 0:
-                yield step.position.copy(), stats["diverging"]
-
-    def draw(self, chains: int, draws: int, thin: int, target_accept: float) -> Apart:
-        made = (draw for _ in range(chains) for draw in self._chain(draws, thin, target_accept))
-        positions, diverging = map(np.array, zip(*made))
-        model = self.graph.model
-        values = self.graph.evaluate(model.free_RVs + model.deterministics, positions)
-        posterior = as_dataset(model, values, (chains, draws))
-        return Apart(posterior, diagnose(posterior, list(values), diverging.reshape(chains, draws)))
-
-
 def sample_apart(
     model: pm.Model, chains: int, draws: int, automatic: bool, rng: np.random.Generator
 ) -> Apart:
     """If the length is `automatic`, draws that have not converged are made again with more care."""
-    sampler = _ApartSampler(model, rng)
+    if model.discrete_value_vars:
+        raise InputError("The priors of durations and of excess losses must be continuous.")
+    graph = Flattened(model)
+    density = Density(graph)
+    mode = graph.start
+    scales = np.full(mode.size, 0.05)
+    for _ in range(2):
+        scales = np.minimum(axis_scales(density, mode, scales), 1)
+        mode = climb(density, mode, np.diag(scales))
+    factor = covariance_factor(density, mode, scales, rng)
+
     for thin, target_accept in ATTEMPTS:
-        found = sampler.draw(chains, draws, thin, target_accept)
-        is_smooth = found.convergence.divergences <= FEW_DIVERGENT * found.convergence.draws
-        if (found.convergence.converged and is_smooth) or not automatic:
+        step = GradientStep(graph, density, factor, target_accept=target_accept, thin=thin)
+        made = (draw for _ in range(chains) for draw in _chain(step, mode, draws, rng))
+        positions, diverging = map(np.array, zip(*made))
+        values = graph.evaluate(model.free_RVs + model.deterministics, positions)
+        posterior = as_dataset(model, values, (chains, draws))
+        convergence = diagnose(posterior, list(values), diverging)
+        is_smooth = convergence.divergences <= FEW_DIVERGENT * convergence.draws
+        if (convergence.converged and is_smooth) or not automatic:
             break
-    return found
+    return Apart(posterior, convergence)
+
+
+def _chain(
+    step: GradientStep, mode: np.ndarray, draws: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, bool]]:
+    """Each draw's position, and whether it diverged."""
+    step.set_rng(rng)
+    point = step.as_point(mode + step.factor @ rng.standard_normal(mode.size))
+    for i in range(-TUNE, draws):
+        step.tune = i < 0
+        point, (stats,) = step.step(point)
+        if i >= 0:
+            yield step.position.copy(), stats["diverging"]
 
 
 def stage_sampler(seed: int, chains: list[Convergence]) -> Callable[[pm.Model], xr.Dataset]:

@@ -73,13 +73,10 @@ def run_chains(
     stats: dict[str, np.ndarray] = {}
     done = np.zeros(chains, dtype=int)
 
-    def store(
-        where: dict[str, np.ndarray], name: str, at: tuple[int, int], value: Any, dtype: Any = None
-    ) -> None:
+    def store(where: dict[str, np.ndarray], name: str, at: tuple[int, int], value: Any) -> None:
         if name not in where:
-            where[name] = np.zeros(
-                (chains, draws, *np.shape(value)), dtype or np.asarray(value).dtype
-            )
+            dtype = _STORED_AS.get(name, np.asarray(value).dtype)
+            where[name] = np.zeros((chains, draws, *np.shape(value)), dtype)
         where[name][at] = value
 
     def record(trace: Any, draw: Any) -> None:
@@ -90,7 +87,7 @@ def run_chains(
             at = draw.chain, draw.draw_idx - tune
             positions[at] = flatten(draw.point, graph.names)
             for name in kept:
-                store(discrete, name, at, draw.point[name], _STORED_AS.get(name))
+                store(discrete, name, at, draw.point[name])
             for name in _STATS:
                 if name in draw.stats[0]:
                     store(stats, _RENAMED.get(name, name), at, draw.stats[0][name])

@@ -7,7 +7,6 @@ import xarray as xr
 
 from recoverycycle.analysis.findings.diagnostics import FoundMode
 from recoverycycle.custom_steps.compound import Sampler
-from recoverycycle.custom_steps.modes.search import RIVAL
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.models.dependencies.pytensor import ancestors
 
@@ -23,8 +22,9 @@ def about_the_model(
     if reason := sampler.posterior.functions.untaped:
         text = f"The priors were compiled by PyTensor, which is slow to start. The tape: {reason}."
         yield remark("not_taped", text)
-    rivals = [m for m in survey.modes if m.log_mass > survey.modes[0].log_mass - RIVAL]
-    if not survey.sampled[0].misnamed and any(mode.misnamed for mode in rivals):
+    if not survey.sampled[0].misnamed and any(
+        mode.rival and mode.misnamed for mode in survey.modes
+    ):
         yield caution(
             "regimes_fit_exchanged",
             "Your priors differ between the regimes, and the data would also fit with the "
@@ -70,9 +70,8 @@ def _why_divergent(sampler: Sampler) -> Iterator[Finding]:
 def found_modes(sampler: Sampler) -> list[FoundMode]:
     structure = sampler.graph.likelihood.structure
     loans = sampler.graph.likelihood.loans
-    modes = sampler.survey.modes
     found = []
-    for mode in modes[:20]:
+    for mode in sampler.survey.modes[:20]:
         named = structure.unpack(sampler.posterior.parameters(mode.position))
         bad = (mode.p_first > 0.5) & (loans.counts > 0) & (structure.regimes == 2)
         periods = " ".join(str(loans.periods.label(t)) for t in np.flatnonzero(bad))
@@ -82,7 +81,7 @@ def found_modes(sampler: Sampler) -> list[FoundMode]:
                 log_density=round(float(mode.log_density), 2),
                 found=mode.found,
                 sampled=mode.sampled,
-                rival=bool(mode.log_mass > modes[0].log_mass - RIVAL and not mode.misnamed),
+                rival=mode.rival and not mode.misnamed,
                 bad_periods="(one regime)" if mode.single else periods,
                 mu=" ".join(f"{v:.2f}" for v in named["mu"]),
                 sigma2=" ".join(f"{v:.2g}" for v in named["sigma2"]),

@@ -34,7 +34,7 @@ class Functions:
     def __init__(self, values: Shapes, parameters: Tensor, prior: Tensor) -> None:
         self._own: tuple[Any, Any] | None = None
         try:
-            self.data: tuple[np.ndarray, ...] = tuple(trace(values, [parameters], prior)[0])
+            self.data = trace(values, [parameters], prior)[0]
         except Exception as error:  # whatever the tape cannot do, PyTensor may
             self.untaped = str(error) or type(error).__name__
             self._own = _compile(values, parameters, prior)

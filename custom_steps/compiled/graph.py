@@ -7,8 +7,7 @@ position, and the prior's log density with the chain rule back from those parame
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import cached_property, partial
-from operator import is_
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -33,6 +32,7 @@ from recoverycycle.models.parameters import DIMS
 from recoverycycle.models.roles import likelihood_of
 
 Point = dict[str, np.ndarray]
+Evaluator = Callable[[np.ndarray, Point], list[np.ndarray]]  # of positions and discrete draws
 
 
 def flatten(point: Point, names: list[str]) -> np.ndarray:
@@ -60,10 +60,11 @@ class Flattened:
         self.names = [value.name for value in self.values]
         self.prior_terms = model.basic_RVs + model.potentials
 
-        self._evaluators: dict[tuple[Any, ...], Callable[[np.ndarray, Point], list[Any]]] = {}
+        self._evaluators: dict[tuple[Any, ...], Evaluator] = {}
         start = self.starter(model.rvs_to_initial_values)()
         self.held = {model.rvs_to_values[rv]: start[rv] for rv in self.others}
         self.shapes = [start[rv].shape for rv in self.rvs]
+        self.layout = dict(zip(self.values, self.shapes))
         edges = np.cumsum([0] + [start[rv].size for rv in self.rvs])
         self.slices = [slice(int(a), int(b)) for a, b in zip(edges, edges[1:])]
         self.start = np.concatenate([start[rv].ravel() for rv in self.rvs]).astype(float)
@@ -76,10 +77,6 @@ class Flattened:
         needed = [rv for rv in self.model.free_RVs if rv in behind]
         run = interpret([], starting_values(needed, self.model.rvs_to_transforms, strategies), seed)
         return lambda: dict(zip(needed, map(np.asarray, run())))
-
-    @property
-    def layout(self) -> dict[Tensor, tuple[int, ...]]:
-        return dict(zip(self.values, self.shapes))
 
     def _holding(self, graphs: list[Tensor]) -> list[Tensor]:
         """The graphs with any discrete variables of the user's at their starting values."""
@@ -97,17 +94,13 @@ class Flattened:
         """Named variables at many positions. `discrete` has matching draws of any they need."""
         hold = discrete is None and bool(self.others)
         if (key := (*variables, hold)) not in self._evaluators:
-            self._evaluators[key] = self.evaluator(
-                self.model.replace_rvs_by_values(variables), hold
-            )
+            graphs = self.model.replace_rvs_by_values(variables)
+            self._evaluators[key] = self._evaluator(self._holding(graphs) if hold else graphs)
         results = self._evaluators[key](positions, discrete or {})
         return {variable.name: result for variable, result in zip(variables, results)}
 
-    def evaluator(
-        self, graphs: list[Tensor], hold: bool = False
-    ) -> Callable[[np.ndarray, Point], list[np.ndarray]]:
+    def _evaluator(self, graphs: list[Tensor]) -> Evaluator:
         """A function of many positions, for graphs of the value variables."""
-        graphs = self._holding(graphs) if hold else graphs
         outside = set(self.model.value_vars) - set(self.values)
         discrete = [v for v in graph_inputs(graphs) if v in outside]
         with suppress(Untraceable):
@@ -118,7 +111,7 @@ class Flattened:
         run = batched([position, *discrete], graphs)
         return lambda positions, point: run(positions, *(point[v.name] for v in discrete))
 
-    def _on_tape(self, graphs: list[Tensor]) -> Callable[[np.ndarray, Point], list[np.ndarray]]:
+    def _on_tape(self, graphs: list[Tensor]) -> Evaluator:
         recorded, shapes = trace(self.layout, graphs, None)
         edges = np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1]
 
@@ -162,16 +155,10 @@ class Graph(Flattened):
         """The kernel's parameter vector, as a graph of the value variables."""
         return self.model.replace_rvs_by_values([self.packed])[0]
 
-    def coordinates_of(self, chosen: Callable[[Tensor], bool]) -> np.ndarray:
+    def coordinates_of(self, chosen: list[Tensor]) -> np.ndarray:
         """Which elements of a position belong to the chosen variables."""
         sizes = [part.stop - part.start for part in self.slices]
-        return np.repeat([chosen(rv) for rv in self.rvs], sizes)
-
-    @cached_property
-    def hyperparameters(self) -> list[Tensor]:
-        """The variables on which another one's prior depends."""
-        parents = set(ancestors([given for rv in self.rvs for given in rv.owner.inputs]))
-        return [rv for rv in self.rvs if rv in parents]
+        return np.repeat([rv in chosen for rv in self.rvs], sizes)
 
     @cached_property
     def mirror(self) -> np.ndarray:
@@ -199,7 +186,7 @@ class Graph(Flattened):
         if structure.regimes == 1 or all(len(group) == 1 for group in alike.values()):
             return {}
         base = self.start + 0.1 * np.random.default_rng(0).standard_normal(self.start.size)
-        moved = [base + 0.1 * self.coordinates_of(partial(is_, rv)) for rv in self.rvs]
+        moved = [base + 0.1 * self.coordinates_of([rv]) for rv in self.rvs]
         (flat,) = self.evaluate([self.packed], np.array([base, *moved])).values()
         place = np.arange(flat.shape[1])
         regime = np.sign(structure.swapped(place) - place)  # 1 in the first, -1 in the second
@@ -217,21 +204,18 @@ class Graph(Flattened):
 def batched(inputs: list[Tensor], graphs: list[Tensor]) -> Callable[..., list[np.ndarray]]:
     """A function that evaluates `graphs` for many draws of `inputs`, along a new first axis."""
     batches = [pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs]
-    functions: dict[str, Callable[..., list[np.ndarray]]] = {}
 
-    def at_once(*draws: np.ndarray) -> list[np.ndarray]:
-        if not functions:
-            vectorised = vectorize_graph(graphs, dict(zip(inputs, batches)))
-            functions["all"] = interpret(batches, vectorised)
-        results = zip(graphs, map(np.asarray, functions["all"](*draws)))
-        return [
-            np.broadcast_to(r, (len(draws[0]), *r.shape[r.ndim - g.ndim :])).copy()
-            for g, r in results
-        ]
+    @cache
+    def vectorised() -> Callable[..., list[np.ndarray]]:
+        return interpret(batches, vectorize_graph(graphs, dict(zip(inputs, batches))))
 
     def run(*draws: np.ndarray) -> list[np.ndarray]:
         try:
-            return at_once(*draws)
+            found = map(np.asarray, vectorised()(*draws))
+            return [
+                np.broadcast_to(r, (len(draws[0]), *r.shape[r.ndim - g.ndim :])).copy()
+                for g, r in zip(graphs, found)
+            ]
         except Exception:  # not every operation of a user's can be vectorised
             one = interpret(inputs, graphs)
             results = [[np.array(r) for r in one(*draw)] for draw in zip(*draws)]

@@ -1,7 +1,7 @@
 """Arithmetic on arrays of slots, which writes each operation to a tape."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,6 @@ MAX_OPERANDS = 10_000_000  # beyond this, code compiled for the model is the fas
 
 class Untraceable(Exception):
     """The graph has an operation that the tape lacks, or is too large for it."""
-
-
-class Tape(NamedTuple):
-    memory: np.ndarray
-    code: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -30,6 +25,7 @@ class Traced:
         return self.slots.shape
 
 
+Tape = tuple[np.ndarray, np.ndarray]  # its memory and its code
 Value = Any  # a `Traced`, or an array that is known already
 
 
@@ -96,4 +92,4 @@ class Recorder:
         steps[:, -2:] += before_lists
         header = [len(steps), flat.size, before_lists + output_list, density_slot]
         memory = np.concatenate([*self._memory, np.zeros(3 * self._size)])
-        return Tape(memory, np.concatenate([header, steps.ravel(), *self._lists], dtype=np.int64))
+        return memory, np.concatenate([header, steps.ravel(), *self._lists], dtype=np.int64)

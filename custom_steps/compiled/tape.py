@@ -119,14 +119,8 @@ def _special(operation: int, x: float) -> tuple[float, float]:
 @njit(**INLINED, **UNCOUNTED)
 def _step(code: np.ndarray, k: int) -> tuple[int, int, int, int, np.ndarray, np.ndarray]:
     at, slots = HEADER + STEP * k, code.view(np.uint64)  # unsigned, so never counted from the end
-    return (
-        code[at],
-        code[at + 1],
-        code[at + 2],
-        code[at + 3],
-        slots[code[at + 4] :],
-        slots[code[at + 5] :],
-    )
+    x, y = slots[code[at + 4] :], slots[code[at + 5] :]
+    return code[at], code[at + 1], code[at + 2], code[at + 3], x, y
 
 
 @njit(**INLINED, **UNCOUNTED)

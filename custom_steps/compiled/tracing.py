@@ -23,8 +23,8 @@ from recoverycycle.custom_steps.compiled.recording import (
 from recoverycycle.models.dependencies.pytensor import (
     inner_graph,
     kind_of,
-    nodes_in_order,
     perform,
+    toposort,
     value_of,
 )
 
@@ -89,13 +89,18 @@ def _scalar_rules(r: Recorder) -> dict[str, Rule]:
     }
 
 
+def _laid(value: Value, how: Callable[[np.ndarray], np.ndarray]) -> Value:
+    """The value rearranged, whether it holds slots or numbers."""
+    return Traced(how(value.slots)) if isinstance(value, Traced) else how(value)
+
+
 class _Tracer:
     def __init__(self, recorder: Recorder) -> None:
         self.recorder, self.rules = recorder, _scalar_rules(recorder)
 
     def run(self, graphs: Sequence[Tensor], given: Mapping[Tensor, Value]) -> list[Value]:
         known = dict(given)
-        for node in nodes_in_order(graphs, list(given)):
+        for node in toposort(graphs, blockers=list(given)):
             inputs = [known[v] if v in known else value_of(v) for v in node.inputs]
             results = self._node(node, inputs)
             known |= zip(node.outputs, results if isinstance(results, list) else [results])
@@ -131,7 +136,8 @@ class _Tracer:
     def _elementwise(self, node: Any, inputs: list[Value]) -> Value:
         name, result = kind_of(node.op.scalar_op), node.outputs[0].dtype
         if name == "Second":
-            return self._broadcast(inputs[1], np.broadcast_shapes(*(v.shape for v in inputs)))
+            shape = np.broadcast_shapes(*(v.shape for v in inputs))
+            return _laid(inputs[1], lambda a: np.full(shape, a))
         if name == "Cast" and result == "bool":
             name = "ToBool"
         elif name == "Cast" and (result.startswith("float") or node.inputs[0].dtype == "bool"):
@@ -143,12 +149,6 @@ class _Tracer:
         if name not in self.rules or is_bitwise or (name == "Add" and result == "bool"):
             raise Untraceable(name)
         return self.rules[name]
-
-    @staticmethod
-    def _broadcast(value: Value, shape: tuple[int, ...]) -> Value:
-        if isinstance(value, Traced):
-            return Traced(np.broadcast_to(value.slots, shape))
-        return np.broadcast_to(value, shape).copy()
 
     def _reduced(self, node: Any, x: Traced) -> Value:
         name, axes = kind_of(node.op.scalar_op), node.op.axis
@@ -172,12 +172,8 @@ class _Tracer:
         """Of matrices, or stacks of them."""
         if min(len(left.shape), len(right.shape)) < 2:
             raise Untraceable("Dot")
-
-        def laid(value: Value, how: Callable[[np.ndarray], np.ndarray]) -> Value:
-            return Traced(how(value.slots)) if isinstance(value, Traced) else how(value)
-
-        rows = laid(left, lambda a: a[..., :, None, :])
-        return self.recorder.dot(rows, laid(right, lambda a: a.swapaxes(-1, -2)[..., None, :, :]))
+        rows = _laid(left, lambda a: a[..., :, None, :])
+        return self.recorder.dot(rows, _laid(right, lambda a: a.swapaxes(-1, -2)[..., None, :, :]))
 
     def _accumulated(self, op: Any, x: Traced) -> Traced:
         slots, axis = (x.slots.ravel(), 0) if op.axis is None else (x.slots, op.axis)
@@ -213,7 +209,7 @@ class _Tracer:
         if not is_known or any(isinstance(value, Traced) for value in inputs[data:]):
             raise Untraceable(kind)
         if kind == "Alloc":
-            return self._broadcast(inputs[0], tuple(map(int, inputs[1:])))
+            return _laid(inputs[0], lambda a: np.full(tuple(map(int, inputs[1:])), a))
         moved = perform(node, [*(np.array(slots(v)) for v in inputs[:data]), *inputs[data:]])
         return [Traced(np.asarray(result)) for result in moved]
 

@@ -122,23 +122,20 @@ class _Station:
     height: float  # the driver's log marginal density, by Laplace's approximation
 
 
+@dataclass
 class _RidgeWalk:
     """Along the crest of the density, as one coordinate is driven outwards from the centre."""
 
-    def __init__(
-        self,
-        density: Density,
-        transport: TransportMap,
-        covariance: np.ndarray,
-        driver: int,
-        reshapes: bool,
-    ) -> None:
-        self.density = density
-        self.transport = transport
-        self.driver = driver
-        self.reshapes = reshapes
+    density: Density
+    transport: TransportMap
+    covariance: np.ndarray
+    driver: int
+    reshapes: bool
+
+    def __post_init__(self) -> None:
+        covariance, driver = self.covariance, self.driver
         self.line = covariance[driver] / np.sqrt(covariance[driver, driver])
-        held = [driver, *transport.block] if reshapes else [driver]
+        held = [driver, *self.transport.block] if self.reshapes else [driver]
         self.rest = covariance - covariance[:, held] @ np.linalg.solve(
             covariance[np.ix_(held, held)], covariance[held]
         )

@@ -36,10 +36,10 @@ class Climber:
         self.posterior, self.rng, self.structure = posterior, rng, posterior.structure
         self.loans, self.mirror = graph.likelihood.loans, graph.mirror
         self.guesses = Guesses(self.structure, self.loans, rng)
-        self.counts = np.bincount(self.loans.period, minlength=self.structure.periods)
+        self.counts = self.loans.counts
         self.dynamic = self.structure.regimes == 2
         if earlier is None:
-            self.base, self.factor = self._first_mode(graph.start)
+            self.base, self.factor = self._first_mode()
         else:
             self.base, self.factor = earlier.base, earlier.factor
         self.exchangeable = self.dynamic and not graph.obstacle and self._is_exchangeable()
@@ -87,7 +87,7 @@ class Climber:
             return prior - 0.5 * miss @ miss, gradient
 
         with np.errstate(all="ignore"):
-            reached = climb(closeness, position, 0.05 * np.eye(position.size), steps=40)[0]
+            reached = climb(closeness, position, 0.05 * np.eye(position.size), steps=40)
         return self._checked(reached)
 
     def _checked(self, position: np.ndarray) -> np.ndarray:
@@ -95,12 +95,11 @@ class Climber:
             raise Runaway(far)
         return position
 
-    def _first_mode(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _first_mode(self) -> tuple[np.ndarray, np.ndarray]:
         """A first climb, whose curvature makes the later ones short."""
         for attempt in range(20):
-            position = self._reach(
-                start + 0.1 * attempt * self.rng.standard_normal(start.size), self.guesses.first()
-            )
+            jitter = 0.1 * attempt * self.rng.standard_normal(self.start.size)
+            position = self._reach(self.start + jitter, self.guesses.first())
             position = self._reach(position, self.guesses.first())
             if np.isfinite(self.posterior(position)[0]):
                 break
@@ -110,11 +109,11 @@ class Climber:
                 "cutpoints can be increasing, sigma2 positive and stay between 0 and 1, and that "
                 "each prior has a gradient."
             )
-        scales = np.full(start.size, 0.05)
+        scales = np.full(position.size, 0.05)
         with self._held(self.guesses.split(0)):
             for _ in range(2):
                 scales = np.minimum(axis_scales(self.posterior, position, scales), 1.0)
-                position = self._checked(climb(self.posterior, position, np.diag(scales), 60)[0])
+                position = self._checked(climb(self.posterior, position, np.diag(scales), 60))
             return position, covariance_factor(self.posterior, position, scales, self.rng)
 
     def _is_exchangeable(self) -> bool:
@@ -138,8 +137,8 @@ class Climber:
     def _climb(self, position: np.ndarray, split: np.ndarray | None) -> Mode:
         if split is not None and self.dynamic:
             with self._held(split):
-                position, _ = climb(self.posterior, position, self.factor, steps=12)
-        return self._mode(climb(self.posterior, position, self.factor)[0])
+                position = climb(self.posterior, position, self.factor, steps=12)
+        return self._mode(climb(self.posterior, position, self.factor))
 
     def _mirrored(self, mode: Mode) -> Mode:
         position = mode.position[self.mirror]

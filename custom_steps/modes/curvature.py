@@ -9,13 +9,11 @@ Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DAMPING = 0.7
 
 
-def climb(
-    density: Density, start: np.ndarray, factor: np.ndarray, steps: int = 300
-) -> tuple[np.ndarray, float]:
-    """The peak and its log density, sought in the coordinates that `factor` whitens."""
+def climb(density: Density, start: np.ndarray, factor: np.ndarray, steps: int = 300) -> np.ndarray:
+    """The peak, sought in the coordinates that `factor` whitens."""
     first = density(start)[0]
     if not np.isfinite(first):
-        return start, -np.inf
+        return start
     history: list[float] = []
 
     def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
@@ -39,8 +37,7 @@ def climb(
         options=options,
         callback=stop_when_flat,
     )
-    position = start + factor @ result.x
-    return position, density(position)[0]
+    return start + factor @ result.x
 
 
 def _secant(density: Density, position: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from recoverycycle.custom_steps.compiled.graph import Graph
 from recoverycycle.custom_steps.compiled.posterior import Posterior
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.scale import Y_FULL
+from recoverycycle.models.dependencies.pytensor import ancestors
 
 PRIOR_DRAWS = 80
 TRIES = 6  # for each variable
@@ -59,7 +60,8 @@ class Tethered:
 def scales_of(graph: Graph) -> np.ndarray:
     """The coordinates that could run off: those of bounded hyperparameters."""
     transforms = graph.model.rvs_to_transforms
-    return graph.coordinates_of(lambda rv: rv in graph.hyperparameters and bool(transforms[rv]))
+    parents = set(ancestors([given for rv in graph.rvs for given in rv.owner.inputs]))
+    return graph.coordinates_of([rv for rv in graph.rvs if rv in parents and transforms[rv]])
 
 
 class Variations:

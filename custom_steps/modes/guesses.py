@@ -12,6 +12,7 @@ from recoverycycle.models.pieces import spaced
 class Guesses:
     def __init__(self, structure: Structure, loans: Loans, rng: np.random.Generator) -> None:
         self.structure, self.rng = structure, rng
+        self.components = structure.interior.stop - structure.interior.start  # the interior ones
         y = loans.y
         none, full = (y <= -Y_FULL) & structure.low, (y >= Y_FULL) & structure.high
         self.shares = max(none.mean(), 1e-3), max(full.mean(), 1e-3)
@@ -26,7 +27,7 @@ class Guesses:
             design.T @ design + np.eye(design.shape[1]), design.T @ loans.recovery[some]
         )
         residual = loans.recovery - slopes[0] - loans.x @ slopes[1:]
-        self.counts = np.bincount(loans.period, minlength=structure.periods)
+        self.counts = loans.counts
         self.used = self.counts > 0
         # How far each period's recoveries lie from what its loans would suggest, shrunk where they
         # are few.
@@ -52,23 +53,18 @@ class Guesses:
 
     def first(self) -> dict[str, np.ndarray]:
         """Interior components side by side, and no slopes."""
-        s = self.structure
-        count = s.interior.stop - s.interior.start
+        s, count = self.structure, self.components
         means = np.quantile(self.partial, (np.arange(count) + 0.5) / count)
         variances = np.full(count, self.partial.var() / count + 0.01)
         if not s.masses:
             variances = np.r_[[0.05] * s.low, variances, [0.05] * s.high]
-        zeros = {
-            k: np.zeros(s.shapes[k])
-            for k in ("beta", "shift", "gamma", "period_effect")
-            if k in s.shapes
-        }
+        unused = s.shapes.keys() & {"beta", "shift", "gamma", "period_effect"}
+        zeros = {name: np.zeros(s.shapes[name]) for name in unused}
         return self._complete(means, variances, np.full(count, 1 / count)) | zeros
 
     def mixture(self) -> dict[str, np.ndarray]:
         """Random interior components: side by side, or nested around one mean."""
-        s, rng = self.structure, self.rng
-        count = s.interior.stop - s.interior.start
+        s, rng, count = self.structure, self.rng, self.components
         weights = rng.dirichlet(np.full(count, 1.5)) * 0.9 + 0.1 / count
         variance = self.partial.var() + 0.01
         if rng.random() < 0.5:
@@ -87,11 +83,8 @@ class Guesses:
         }
 
     def _slopes(self) -> np.ndarray:
-        return (
-            self.rng.standard_normal(self.structure.shapes["beta"])
-            * 0.7
-            / np.sqrt(max(self.structure.covariates, 1))
-        )
+        normals = self.rng.standard_normal(self.structure.shapes["beta"])
+        return normals * 0.7 / np.sqrt(max(self.structure.covariates, 1))
 
     def turned(self, present: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Slopes reversed, copied from the other regime or redrawn, at times with the interior
@@ -107,8 +100,7 @@ class Guesses:
         for regime in rng.permutation(s.regimes)[: rng.integers(1, 3)]:
             changed[regime] = choices[rng.integers(len(choices)), regime]
         if rng.random() < 0.25:
-            inner = s.inner
-            sigma2[inner] = present["sigma2"][inner][::-1]
+            sigma2[s.inner] = present["sigma2"][s.inner][::-1]
         return {"beta": changed, "sigma2": sigma2}
 
     def split(self, attempt: int) -> np.ndarray:

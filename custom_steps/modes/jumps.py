@@ -21,11 +21,11 @@ def _stretched(first: np.ndarray, other: np.ndarray) -> np.ndarray:
 class Jumps:
     """Carries a point from its place in one mode's Gaussian to the same place in another's."""
 
-    def __init__(self, centres: list[np.ndarray], factors: list[np.ndarray]) -> None:
-        self.centres = np.array(centres)
-        self.factors = np.array(
-            [factors[0], *(_stretched(factors[0], factor) for factor in factors[1:])]
-        )
+    def __init__(self, posterior: Posterior, modes: list[tuple[np.ndarray, np.ndarray]]) -> None:
+        """Each of the `modes` is a centre and a covariance factor."""
+        centres, (first, *others) = zip(*modes)
+        self.posterior, self.centres = posterior, np.array(centres)
+        self.factors = np.array([first, *(_stretched(first, other) for other in others)])
         self.inverses = np.linalg.inv(self.factors)
         self.log_volumes = np.linalg.slogdet(self.factors)[1]
 
@@ -37,14 +37,12 @@ class Jumps:
         mode = int(distance.argmin())
         return mode, standard[mode]
 
-    def attempt(
-        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
-    ) -> Spot:
+    def attempt(self, here: Spot, rng: np.random.Generator, in_full: bool) -> Spot:
         mode, standard = self.locate(here.position)
         other = (mode + rng.integers(1, len(self.centres))) % len(self.centres)
         proposal = self.centres[other] + self.factors[other] @ standard
         if not in_full or self.locate(proposal)[0] != other:  # or the move back would be another
             return here
-        before = posterior.value(here.position) + self.log_volumes[mode]
-        log_ratio = posterior.value(proposal) + self.log_volumes[other] - before
+        before = self.posterior.value(here.position) + self.log_volumes[mode]
+        log_ratio = self.posterior.value(proposal) + self.log_volumes[other] - before
         return Spot.at(proposal) if -rng.standard_exponential() < log_ratio else here

@@ -1,5 +1,6 @@
 """What the moves between trajectories share. Each leaves the posterior as it is."""
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -19,18 +20,16 @@ class Spot(NamedTuple):
 
 
 class Move(Protocol):
-    def attempt(
-        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
-    ) -> Spot:
+    def attempt(self, here: Spot, rng: np.random.Generator, in_full: bool) -> Spot:
         """A new spot, or the same. Unless `in_full`, no proposal may cost a pass over the loans."""
 
 
+@dataclass
 class DrawStates:
     """It follows the moves that sum over the states, and precedes those that are given them."""
 
-    def attempt(
-        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
-    ) -> Spot:
-        return here._replace(
-            state=states_given(posterior.parameters(here.position), posterior, rng)
-        )
+    posterior: Posterior
+
+    def attempt(self, here: Spot, rng: np.random.Generator, in_full: bool) -> Spot:
+        flat = self.posterior.parameters(here.position)
+        return here._replace(state=states_given(flat, self.posterior, rng))

@@ -50,6 +50,7 @@ class Offsets:
     def __init__(self, graph: Graph, posterior: Posterior, layout: Layout) -> None:
         loans, self.structure = graph.likelihood.loans, graph.likelihood.structure
         self.layout, self.at = layout, {rv.name: part for rv, part in zip(graph.rvs, graph.slices)}
+        self.posterior = posterior
         self.to_sizes = np.linalg.inv(layout.basis.shapes).T
         periods, self.used = self.structure.periods, loans.counts > 0
 
@@ -79,20 +80,18 @@ class Offsets:
             self.structure.unpack(flat)["period_loglik"][:] = 0
         return flat
 
-    def _evidence(
-        self, posterior: Posterior, position: np.ndarray, state: np.ndarray
-    ) -> np.ndarray:
+    def _evidence(self, position: np.ndarray, state: np.ndarray) -> np.ndarray:
         """The evidence that moves with the effects, by period."""
         if not self.evidence_moves:
             return np.zeros(len(state))
-        evidence = self.structure.unpack(posterior.parameters(position))["period_loglik"]
+        evidence = self.structure.unpack(self.posterior.parameters(position))["period_loglik"]
         return evidence[np.arange(len(state)), state]
 
-    def _height(self, posterior: Posterior, position: np.ndarray, state: np.ndarray) -> float:
+    def _height(self, position: np.ndarray, state: np.ndarray) -> float:
         """The log density of all but the loans and the chain of states."""
-        height = posterior.log_prior(position)
+        height = self.posterior.log_prior(position)
         if self.evidence_moves:
-            height += self._evidence(posterior, position, state).sum()
+            height += self._evidence(position, state).sum()
         return height
 
     def _response(self, change: np.ndarray) -> np.ndarray:
@@ -132,17 +131,15 @@ class Offsets:
         seen = [self._as_loans_see(flat, state) for flat in (first, second)]
         return bool(((seen[0] == seen[1]) | (np.abs(seen[0] - seen[1]) < 1e-8)).all())
 
-    def attempt(
-        self, posterior: Posterior, here: Spot, rng: np.random.Generator, in_full: bool
-    ) -> Spot:
+    def attempt(self, here: Spot, rng: np.random.Generator, in_full: bool) -> Spot:
         position, state, _ = here
         law, frame = self._law_at(position)
-        by_period = posterior.summed(posterior.parameters(position)).by_period
+        by_period = self.posterior.summed(self.posterior.parameters(position)).by_period
         own = by_period[np.arange(len(state)), state]
-        now = _Now(law, frame, state, own - self._evidence(posterior, position, state))
+        now = _Now(law, frame, state, own - self._evidence(position, state))
         with np.errstate(invalid="ignore"):
-            position = self._new_gaps(posterior, position, now, rng)
-            redrawn = self._new_states(posterior, position, now, rng) if in_full else None
+            position = self._new_gaps(position, now, rng)
+            redrawn = self._new_states(position, now, rng) if in_full else None
         return redrawn or here._replace(position=position)
 
     def _law_at(self, position: np.ndarray) -> tuple[Law, Frame]:
@@ -161,24 +158,20 @@ class Offsets:
         state[self.used] = states
         return GAP_SD * self._ways(*self._law_at(position), state)
 
-    def _new_gaps(
-        self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _new_gaps(self, position: np.ndarray, now: _Now, rng: np.random.Generator) -> np.ndarray:
         """Redraw the gaps between the regimes, by the prior alone, since no likelihood changes."""
         ways = GAP_REACH * self._ways(now.law, now.frame, now.state)
-        height = partial(self._height, posterior, state=now.state)
+        height = partial(self._height, state=now.state)
         proposal, here = position, height(position)
         # In a random order the whole is reversible, and so can be refused as one.
         for way in ways[rng.permutation(len(ways))]:
             proposal, here = _slice_step(height, proposal, here, way, rng)
-        flats = posterior.parameters(position), posterior.parameters(proposal)
+        flats = self.posterior.parameters(position), self.posterior.parameters(proposal)
         return proposal if self._look_alike(*flats, now.state) else position
 
-    def _new_states(
-        self, posterior: Posterior, position: np.ndarray, now: _Now, rng: np.random.Generator
-    ) -> Spot | None:
+    def _new_states(self, position: np.ndarray, now: _Now, rng: np.random.Generator) -> Spot | None:
         """Redraw the whole path of states, with each period's effect moved to suit."""
-        flat = self._without_evidence(posterior.parameters(position))
+        flat = self._without_evidence(self.posterior.parameters(position))
         t, law = np.arange(len(now.state)), now.law
         named = self.structure.unpack(flat)
         effect, stay = named["period_effect"].copy(), named["stay"]
@@ -191,9 +184,9 @@ class Offsets:
         change = (information / (1 + information))[..., None] * gap
 
         named["period_effect"][:] = effect + change[:, t, 1 - now.state]
-        with holding(posterior.blocks, t, 1 - now.state):
-            posterior.kernel(flat, posterior.blocks, _NOTHING)
-        single = posterior.blocks.loglik.copy()
+        with holding(self.posterior.blocks, t, 1 - now.state):
+            self.posterior.kernel(flat, self.posterior.blocks, _NOTHING)
+        single = self.posterior.blocks.loglik.copy()
         single[t, now.state] = now.loglik
         path = self._path(position, now)[..., None] + change
         path /= law.shock_sd[:, None, None]
@@ -210,10 +203,10 @@ class Offsets:
         before, after = (
             first[s[0]] + paired[t[:-1], s[:-1], s[1:]].sum() for s in (now.state, new)
         )
-        gain = self._height(posterior, proposal, new) - self._height(posterior, position, now.state)
+        gain = self._height(proposal, new) - self._height(position, now.state)
         named["period_effect"][:] = effect + change[:, t, new]
         accepted = -rng.standard_exponential() < gain - (after - before)
-        as_planned = accepted and self._look_alike(posterior.parameters(proposal), flat, new)
+        as_planned = accepted and self._look_alike(self.posterior.parameters(proposal), flat, new)
         return Spot(proposal, new, proposal) if as_planned else None
 
 

@@ -223,7 +223,9 @@ class _Searcher(Climber):
                 break
         modes.sort(key=lambda m: (np.isnan(m.log_mass), -np.nan_to_num(m.log_mass), -m.log_density))
 
-        rivals = [m for m in modes if m.log_mass > modes[0].log_mass - RIVAL]
+        for mode in modes:
+            mode.rival = bool(mode.log_mass > modes[0].log_mass - RIVAL)
+        rivals = [m for m in modes if m.rival]
         # Under priors that tell the regimes apart, draws from both namings would average the two.
         for mode in ([m for m in rivals if not m.misnamed] or rivals)[:MAX_SAMPLED]:
             mode.sampled = True
@@ -246,7 +248,7 @@ class _Searcher(Climber):
                 scales = np.minimum(
                     axis_scales(self._near(position), position, np.diag(self.factor), passes=4), 3.0
                 )
-                position, _ = climb(self.posterior, position, np.diag(scales), steps=100)
+                position = climb(self.posterior, position, np.diag(scales), steps=100)
             mode = self._mode(position)
             mode.single, mode.found = True, 0
             if mode.log_density > best.log_density - 2 * RIVAL - 5 * self.base.size:

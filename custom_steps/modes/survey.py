@@ -15,6 +15,7 @@ class Mode:
     log_mass: float = np.nan  # Laplace's approximation
     single: bool = False  # every period is held in one regime
     misnamed: bool = False  # regime 0 has the higher recoveries
+    rival: bool = False  # its mass is near the best mode's
     sampled: bool = False
 
     def main_regime(self, counts: np.ndarray) -> int:

@@ -18,7 +18,7 @@ from pytensor.graph.replace import vectorize_graph as vectorize_graph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.graph.traversal import ancestors as ancestors
 from pytensor.graph.traversal import graph_inputs as graph_inputs
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import toposort as toposort
 from pytensor.tensor import TensorVariable as Tensor
 from pytensor.tensor.elemwise import CAReduce
 from pytensor.tensor.random.op import RandomVariable as RandomVariable
@@ -59,11 +59,6 @@ def shared_inputs(graphs: Sequence[Tensor]) -> list[Tensor]:
     """The arrays behind these graphs that `set_value` or `pm.set_data` can change."""
     inputs = graph_inputs(graphs)
     return [v for v in inputs if isinstance(v, SharedVariable) and isinstance(v, Tensor)]
-
-
-def nodes_in_order(graphs: Sequence[Tensor], inputs: list[Tensor]) -> list[Apply]:
-    """The nodes between the inputs and the graphs, each after all that it needs."""
-    return list(toposort(graphs, blockers=inputs))
 
 
 def kind_of(op: Any) -> str:
