@@ -21,7 +21,7 @@ from recoverycycle.models.levels import (
     large_levels,
     level_effects,
 )
-from recoverycycle.models.parameters import CANNOT_DECLARE, DIMS, Structure, coordinates, plan
+from recoverycycle.models.parameters import CANNOT_DECLARE, DIMS, Structure, plan
 from recoverycycle.models.period_paths import LEARNT
 from recoverycycle.models.recipe import Recipe, drawn
 from recoverycycle.models.roles import Facts, Role, move_aside, roles_in
@@ -59,8 +59,17 @@ def coords(
     ['bad', 'good']
     """
     structure = plan(loans, regimes, components, masses=masses)
-    named = coordinates(structure, loans.covariates, loans.periods.labels)
-    return named | group_coordinates(loans) | {"loan": np.arange(len(loans))}
+    return {
+        "regime": ["bad", "good"] if structure.regimes == 2 else ["all"],
+        "covariate": list(loans.covariates),
+        "period": list(loans.periods.labels),
+        "component": list(range(structure.gaussian.start + 1, structure.gaussian.stop + 1)),
+        "cut": list(range(1, structure.labels)),
+        "free_cut": list(range(2, structure.labels)),
+        "equation": ["score", "shift"],
+        **group_coordinates(loans),
+        "loan": np.arange(len(loans)),
+    }
 
 
 def add_likelihood(recipe: Recipe, given: Mapping[str, Any], period_memory: float = 0.0) -> Tensor:
@@ -105,8 +114,7 @@ def _group_scale(model: pm.Model, recipe: Recipe, given: Any) -> Any:
             raise InputError("group_scale needs loans that were read with groups (--groups).")
         return None
     _claim_names(model, group_coordinates(loans) | {"equation": ["score", "shift"]})
-    if "group_effect" in model.named_vars:
-        move_aside(model, "group_effect")
+    move_aside(model, "group_effect")
     if given is None:
         return drawn(recipe.priors, "group_scale", ("group", "equation"))
     if np.ndim(given) == 0:
@@ -197,8 +205,7 @@ def _claim_names(model: pm.Model, needed: dict[str, Any]) -> None:
                 "a coordinate too. Rename your coordinate."
             )
     for name in ("state", "label", "y", *needed):
-        if name in model.named_vars:
-            move_aside(model, name)
+        move_aside(model, name)
     for dim, values in needed.items():
         if dim not in model.coords:
             model.add_coord(dim, values)
@@ -212,8 +219,7 @@ def _name_for_forecasts(model: pm.Model, learnt: tuple[Tensor, ...]) -> None:
     """Forecasts read the law of the period effects from the draws, under fixed names."""
     for name, variable in zip(LEARNT, learnt):
         if variable.name != name:
-            if name in model.named_vars:
-                move_aside(model, name)
+            move_aside(model, name)
             pm.Deterministic(name, variable)
 
 

@@ -1,10 +1,8 @@
 """The shape of a model, and its parameters as the one flat vector that the kernel reads."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
-from typing import Any
 
 import numpy as np
 
@@ -183,17 +181,3 @@ def plan(
         high = not low
     shape = (regimes, len(loans.covariates), loans.periods.count, int(labels))
     return Structure(*shape, low, high, masses)
-
-
-def coordinates(
-    structure: Structure, covariates: Sequence[str], periods: Sequence[Any]
-) -> dict[str, list[Any]]:
-    return {
-        "regime": ["bad", "good"] if structure.regimes == 2 else ["all"],
-        "covariate": list(covariates),
-        "period": list(periods),
-        "component": list(range(structure.gaussian.start + 1, structure.gaussian.stop + 1)),
-        "cut": list(range(1, structure.labels)),
-        "free_cut": list(range(2, structure.labels)),
-        "equation": ["score", "shift"],
-    }

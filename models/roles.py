@@ -130,6 +130,8 @@ def _present_loans(facts: Facts, x_graph: Tensor, y_graph: Tensor) -> Loans:
 
 def move_aside(model: pm.Model, name: str) -> None:
     """Free a name that the library needs, and say what the user's variable is now called."""
+    if name not in model.named_vars:
+        return
     new = f"{name}_declared"
     while new in model.named_vars:
         new += "_"

@@ -43,10 +43,8 @@ def exp(x: float) -> float:
     bounded = x if x > FLUSH else FLUSH
     shifted = bounded * (1 / _LOG2) + _ROUNDER
     r = bounded - (shifted - _ROUNDER) * _LOG2
-    odd, even = (
-        _EXP[0],
-        _EXP[1],
-    )  # two short chains of multiplications overlap where one long one would wait
+    # Two short chains of multiplications overlap where one long one would wait.
+    odd, even = _EXP[0], _EXP[1]
     for k in range(2, _EXP.size, 2):
         odd, even = odd * (r * r) + _EXP[k], even * (r * r) + _EXP[k + 1]
     power = np.int64(np.float64(shifted).view(np.int64) << 52).view(np.float64)

@@ -125,16 +125,8 @@ def _linear(
             out[i] += effect[d.period[b, i]]
     add_effects(d, b, n, equation, out)
     for k in range(0, x.shape[0] if present else 0, 4):
-        w0, w1, w2, w3, x0, x1, x2, x3 = (
-            w[k],
-            w[k + 1],
-            w[k + 2],
-            w[k + 3],
-            x[k],
-            x[k + 1],
-            x[k + 2],
-            x[k + 3],
-        )
+        w0, w1, w2, w3 = w[k], w[k + 1], w[k + 2], w[k + 3]
+        x0, x1, x2, x3 = x[k], x[k + 1], x[k + 2], x[k + 3]
         for i in range(n):
             out[i] += w0 * x0[i] + w1 * x1[i] + w2 * x2[i] + w3 * x3[i]
 
@@ -168,12 +160,8 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
     """Fill `terms` for the loans of block b under regime s."""
     n = (d.size[b] + LANES - 1) // LANES * LANES
     table, labels, y = d.table, d.labels, d.y[b]
-    score, centred, likelihood, scale = (
-        d.scratch[SCORE],
-        terms[CENTRED],
-        terms[LIKELIHOOD],
-        terms[SCALE],
-    )
+    score = d.scratch[SCORE]
+    centred, likelihood, scale = terms[CENTRED], terms[LIKELIHOOD], terms[SCALE]
     density, tails = d.scratch[DENSITY:], d.scratch[DENSITY + labels :]
     moved = d.offsets[EVIDENCE] > d.offsets[SHIFT] and not (d.masses and d.kind[b] != PARTIAL)
 
@@ -200,26 +188,16 @@ def _block_terms(flat: np.ndarray, d: Blocks, b: int, s: int, terms: np.ndarray)
 
     # Φ(z) is kept as Φ(z) - [z > 0], so a difference in either tail is one between small numbers.
     for c in range(max(first, 1), min(last + 2, labels)):
-        cut, tail, slope, below, above = (
-            table[CUT, c],
-            tails[c],
-            terms[JOINT + labels + c - 1],
-            density[c - 1],
-            density[c],
-        )
+        cut, tail, slope = table[CUT, c], tails[c], terms[JOINT + labels + c - 1]
+        below, above = density[c - 1], density[c]
         for i in range(n):
             small, height = tail_and_density(cut - score[i])
             tail[i] = -small if cut > score[i] else small
             slope[i] = height * (below[i] - above[i])
     for j in range(first, last + 1):
-        lower, upper, joint, f, left, right = (
-            table[CUT, j],
-            table[CUT, j + 1],
-            terms[JOINT + j],
-            density[j],
-            tails[j],
-            tails[j + 1],
-        )
+        lower, upper = table[CUT, j], table[CUT, j + 1]
+        left, right = tails[j], tails[j + 1]
+        joint, f = terms[JOINT + j], density[j]
         for i in range(n):
             inside = 1.0 if (lower <= score[i]) & (score[i] < upper) else 0.0
             joint[i] = (right[i] - left[i] if inside == 0 else 1 + right[i] - left[i]) * f[i]
@@ -284,13 +262,8 @@ def _add_linear(
 def _add_gradient(d: Blocks, b: int, s: int, terms: np.ndarray, gradient: np.ndarray) -> None:
     """Add the gradient of Σ weight · log L over block b. The scratch row WEIGHT has the weights."""
     n = (d.size[b] + LANES - 1) // LANES * LANES
-    at, table, weight, pull, likelihood = (
-        d.offsets,
-        d.table,
-        d.scratch[WEIGHT],
-        d.scratch[PULL],
-        terms[LIKELIHOOD],
-    )
+    at, table, likelihood = d.offsets, d.table, terms[LIKELIHOOD]
+    weight, pull = d.scratch[WEIGHT], d.scratch[PULL]
     first, last = d.live[b, s, 0], d.live[b, s, 1]
     for i in range(n):
         weight[i] /= likelihood[i]

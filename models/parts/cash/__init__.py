@@ -15,7 +15,6 @@ from recoverycycle.data.cells.ordinals import PER_YEAR
 from recoverycycle.data.economy.context import NO_CONTEXT, Context
 from recoverycycle.data.economy.path import DriverPath
 from recoverycycle.data.errors import InputError
-from recoverycycle.data.findings import RISK_FIGURES as RISK_FIGURES
 from recoverycycle.data.findings import Finding, caution, remark
 from recoverycycle.data.ledger.suspicions import OF_THE_CASH
 from recoverycycle.data.loans import Loans
