@@ -13,6 +13,7 @@ import typer
 import recoverycycle as rc
 from recoverycycle.analysis.backtest.result import Backtest
 from recoverycycle.analysis.tables.comparison import Comparison
+from recoverycycle.api.pools import Pools
 from recoverycycle.api.saving.record import FORMAT
 from recoverycycle.cli import app
 
@@ -36,8 +37,9 @@ def arguments(thing):
 def calls():
     things = {name: getattr(rc, name) for name in rc.__all__ if name != "priors"}
     things |= {f"priors.{name}": getattr(rc.priors, name) for name in rc.priors.__all__}
-    methods = inspect.getmembers(rc.Fit, inspect.isfunction)
-    things |= {f"Fit.{name}": method for name, method in methods if not name.startswith("_")}
+    for kind in (rc.Fit, Pools):
+        methods = inspect.getmembers(kind, inspect.isfunction)
+        things |= {f"{kind.__name__}.{n}": method for n, method in methods if not n.startswith("_")}
     made_by_us = ("Fit", "Loans", "InputError", "RecoveryWarning")
     return {name: [] if name in made_by_us else arguments(t) for name, t in things.items()}
 
@@ -100,7 +102,19 @@ def of_a_fit_with_a_ledger():
     return {f"{name} with a ledger": getattr(fit, name)() for name in tables} | {
         "capital": fit.capital(new, **contracts, asset_class="retail"),
         "expected_credit_loss": fit.expected_credit_loss(new, **contracts, stage=1, rate=0, term=2),
+        "movement": rc.movement(fit, fit),
         "cash draws": fit.to_arviz(pointwise=False)["cash"].data_vars,
+    }
+
+
+def of_pools():
+    pools = rc.load_pools(SAVED / "pools1.json")
+    book = pd.read_csv(SAVED / "pools1.csv", dtype={"branch": str}).drop(columns=["pool", "score"])
+    return {
+        "Pools attributes": public(pools),
+        "Pools.table": pools.table,
+        "Pools.scorecard": pools.scorecard,
+        "Pools.assign": pools.assign(book),
     }
 
 
@@ -130,7 +144,7 @@ def outputs():
         "Backtest attributes": [*public(Backtest), *Backtest.__annotations__],
         "Comparison attributes": [*public(Comparison), *Comparison.__annotations__],
     }
-    found |= of_a_plain_fit() | of_a_fit_with_every_part() | of_a_fit_with_a_ledger()
+    found |= of_a_plain_fit() | of_a_fit_with_every_part() | of_a_fit_with_a_ledger() | of_pools()
     return {f"output of {name}": sorted(table) for name, table in found.items()}
 
 
