@@ -89,7 +89,7 @@ def test_a_prior_on_the_level_stands():
 def test_stages_can_be_left_out(tilted, untilted, tmp_path):
     assert set(tilted.summary["parts"]) - set(untilted.summary["parts"]) == {"tilt"}
     for options in ({"without": ["tlit"], "preset": "forecast"}, {"without": ["tilt"]}):
-        with pytest.raises(rc.InputError, match="interactions or tilt"):
+        with pytest.raises(rc.InputError, match="interactions, tilt"):
             rc.fit(untilted.loans, **options)
     support.small_table(each=20).to_csv(file := tmp_path / "loans.csv", index=False)
     options = "--recovery recovery --period year --static --draws 20 --chains 1 --preset forecast"
