@@ -235,4 +235,6 @@ def test_what_is_said_of_a_users_priors(declare, mean, found):
     model = declared.Case(None, declare, None).model(support.read(support.small_table(each=15)))
     posterior = xr.Dataset({"mu": (("chain", "draw", "component"), [[[-5.6, -1.3, mean, 5.6]]])})
     said = codes(about_the_model(Sampler(model, 0), posterior, own_diverge=True))
-    assert said - {"not_taped"} == found  # the tape lacks a step of PyMC 5's multivariate normal
+    if declare is centred_hierarchy and pm.__version__.startswith("5."):
+        found = found | {"not_taped"}  # the tape takes this prior on PyMC 6 alone
+    assert said == found
