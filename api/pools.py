@@ -22,12 +22,12 @@ from recoverycycle.api.saving.writing import write
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
 from recoverycycle.data.findings import Finding, caution, remark, warn, with_findings
-from recoverycycle.data.keywords import as_texts, refuse_unknown
+from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.loans import Loans
-from recoverycycle.data.options import FILE_OPTIONS, ReadOptions
+from recoverycycle.data.options import ReadOptions
 from recoverycycle.data.outline import MIN_KEPT
 from recoverycycle.data.periods import Periods
-from recoverycycle.data.reading.book import NewLoans
+from recoverycycle.data.reading.book import NewLoans, check_file_options
 from recoverycycle.data.reading.outcomes import EXCLUDED, TESTED, read_recoveries
 from recoverycycle.data.table import Table, fold, listed, some_rows
 from recoverycycle.data.workouts.resolution import read_closings
@@ -75,7 +75,7 @@ class Pools:
         return pd.DataFrame(rows, columns=["column", "value", "points"])
 
     def _open(self, book: Source, read: dict[str, Any]) -> Table:
-        refuse_unknown(read, FILE_OPTIONS, f"For reading, there are {listed(FILE_OPTIONS)}.")
+        check_file_options(read)
         names = [name for column in self._columns for name in column.parts]
         inherited: dict[str, Any] = {
             name: self._options.get(name) for name in ("na_values", "date_order")

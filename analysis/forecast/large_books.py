@@ -120,7 +120,7 @@ def _spread_out(book: Book) -> np.ndarray:
     if len(book) <= EXACT_LOANS:
         return np.arange(len(book))
     size = min(EXACT_LOANS, 100 + 12 * book.x.shape[1])
-    # Ranks 0, 1, 3, 7 and so on from both ends of each covariate, so that no tail is left bare.
+    # Ranks at growing gaps from both ends of each covariate, so that no tail is left bare.
     x = book.x[:, :MAX_COVARIATES]
     ends = np.geomspace(1, len(book) / 20, size // (4 * x.shape[1] + 1)).astype(int) - 1
     furthest = np.argsort(np.einsum("ij,ij->i", book.x, book.x))[-size // 8 :]

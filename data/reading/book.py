@@ -106,6 +106,10 @@ class NewLoans:
             )
 
 
+def check_file_options(read: dict[str, Any]) -> None:
+    refuse_unknown(read, FILE_OPTIONS, f"For reading, there are {listed(FILE_OPTIONS)}.")
+
+
 def read_new(
     source: Source, training: Loans | Outline, read: dict[str, Any], extra: Sequence[str] = ()
 ) -> NewLoans:
@@ -114,7 +118,7 @@ def read_new(
     `read` holds the options that describe this file. Its dates and missing codes default to the
     training file's.
     """
-    refuse_unknown(read, FILE_OPTIONS, f"For reading, there are {listed(FILE_OPTIONS)}.")
+    check_file_options(read)
     options = training.account.options | dict.fromkeys(("sheet", "encoding", "decimal"))
     options |= {name: value for name, value in read.items() if value is not None}
     design = training.design
