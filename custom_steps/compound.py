@@ -1,6 +1,7 @@
 """The compound step and its starting points, chosen to suit the modes and the book."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -176,21 +177,17 @@ class Sampler:
         modes = self.survey.sampled
         if len(modes) == 1:
             return []
-        jumps = [Jumps(self.posterior, [(mode.position, mode.factor) for mode in modes])]
-        close = [mode for mode in modes[:MAX_CLOSE] if mode.log_mass > modes[0].log_mass - CLOSE]
-        if not self.offsets or len(close) == 1:
-            return jumps
-        # Beside period effects a jump is seldom accepted, so close rivals get better ones too.
-        rng = np.random.default_rng(self.seed)
+        gaussians = [(mode.position, mode.factor) for mode in modes]
+        close = sum(mode.log_mass > modes[0].log_mass - CLOSE for mode in modes[:MAX_CLOSE])
+        if not self.offsets or close == 1:
+            return [Jumps(self.posterior, gaussians)]
+        # Beside period effects a mode's mass lies far from its peak, and a jump seldom lands in it.
         loans = self.graph.likelihood.loans
-        with threadpool_limits(1):
-            best, *rivals = (
-                fitted_gaussian(
-                    nearby(self.posterior, loans, m.position), m.position, m.factor, rng
-                )
-                for m in close
-            )
-        return jumps + [Jumps(self.posterior, [best, rival]) for rival in rivals]
+        densities = [nearby(self.posterior, loans, m.position).twin() for m in modes[:close]]
+        rngs = np.random.default_rng(self.seed).spawn(close)
+        with threadpool_limits(1), ThreadPoolExecutor(self.cores) as pool:
+            gaussians[:close] = pool.map(fitted_gaussian, densities, *zip(*gaussians), rngs)
+        return [Jumps(self.posterior, gaussians, close)]
 
     def _first_factor(self, has_alone: bool) -> np.ndarray:
         """The best mode's factor; of those with both regimes, if the rest are tuned apart."""

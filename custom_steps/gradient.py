@@ -179,7 +179,7 @@ class GradientStep(Step):
 
     def _factor_for(self, tuned: Adaptation, states: np.ndarray) -> np.ndarray:
         if self.free_ways and tuned is self.adaptation:
-            return self.haste * widened(tuned.factor, self.free_ways(states))
+            return self.haste * widened(tuned.factor, tuned.inverse, self.free_ways(states))
         return self.haste * tuned.factor
 
     def _transition(self, start: Spot) -> dict[str, Any]:

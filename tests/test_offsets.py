@@ -81,5 +81,5 @@ def test_the_moves_agree_with_gradient_steps_alone_on_an_awkward_model(awkward):
 def test_a_widened_factor_adds_each_way_to_the_covariance():
     rng = np.random.default_rng(0)
     factor, ways = rng.normal(size=(6, 6)), rng.normal(size=(2, 6))
-    wider = widened(factor, ways)
+    wider = widened(factor, np.linalg.inv(factor), ways)
     np.testing.assert_allclose(wider @ wider.T, factor @ factor.T + ways.T @ ways, atol=1e-10)

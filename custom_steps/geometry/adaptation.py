@@ -1,7 +1,7 @@
 """Tuning the step size and the dense metric of one chain."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,12 +28,10 @@ def refined_factor(factor: np.ndarray, positions: np.ndarray, gradients: np.ndar
     return factor @ _power(inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half, 0.5)
 
 
-def widened(factor: np.ndarray, ways: Iterable[np.ndarray]) -> np.ndarray:
-    """A factor of the covariance with each of the `ways` added, as one more sd."""
-    for way in ways:
-        white = np.linalg.solve(factor, way)
-        factor = factor + np.outer(way, white) / (1 + np.sqrt(1 + white @ white))
-    return factor
+def widened(factor: np.ndarray, inverse: np.ndarray, ways: np.ndarray) -> np.ndarray:
+    """A factor of the covariance with each row of `ways` added, as one more sd."""
+    axes, lengths, _ = np.linalg.svd(inverse @ ways.T, full_matrices=False)
+    return factor + factor @ axes * (np.sqrt(1 + lengths**2) - 1) @ axes.T
 
 
 def misfit(factor: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
@@ -70,6 +68,7 @@ class Adaptation:
             if (sd := np.linalg.norm(white := row @ factor)) > 1:
                 factor = factor - np.outer(factor @ white, white) * (1 - 1 / sd) / sd**2
         self.factor = np.ascontiguousarray(factor)
+        self.inverse = np.linalg.inv(factor)
 
     def step_size(self, tuning: bool) -> float:
         return math.exp(self.log_step if tuning else self.log_average)

@@ -7,6 +7,7 @@ from scipy.optimize import minimize
 
 Density = Callable[[np.ndarray], tuple[float, np.ndarray]]
 _DAMPING = 0.7
+_EFFORT = 4000  # Newton steps times coordinates: each step takes two gradients for each of those
 
 
 def climb(density: Density, start: np.ndarray, factor: np.ndarray, steps: int = 300) -> np.ndarray:
@@ -93,7 +94,7 @@ def fitted_gaussian(
     These are damped Newton steps of variational inference, on the mean gradient and curvature.
     """
     size = centre.size
-    for _ in range(5):
+    for _ in range(np.clip(_EFFORT // size, 5, 20)):
         axes = np.sqrt(size) * np.linalg.qr(rng.standard_normal((size, size)))[0]
         points = np.concatenate([axes, -axes])
         heights, gradients = zip(*(density(centre + factor @ point) for point in points))

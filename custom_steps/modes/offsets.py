@@ -1,14 +1,13 @@
 """Moves that trade a regime's offset, its intercept and shift, against the period effects.
 
-The loans of a period pin the sum of the two. So a period cannot change regime, nor a regime its
-offset, unless the effect makes up the difference at the same moment, which no gradient step would
-do. The moves start from a path of states, and then work where those sums stay fixed. The law of
-the effects only shapes the proposals: the model's own density accepts or refuses them.
+The loans of a period pin the sum of the two. So a period cannot change regime unless its effect
+makes up the difference at the same moment, which no gradient step would do. The moves start from a
+path of states, and then work where those sums stay fixed. The law of the effects only shapes the
+proposals: the model's own density accepts or refuses them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -22,7 +21,7 @@ from recoverycycle.models.kernel.blocks import holding
 from recoverycycle.models.period_paths import NOISE, Frame, Law, Layout
 
 GAP_SD = 0.6  # shocks: about a gap's posterior sd
-GAP_REACH = 8.0  # shocks: the width of the interval from which a gap is redrawn
+MAX_REFLECTED = 3  # empty periods, before each trajectory
 _NOTHING = np.empty(0)
 _EQUATIONS = (("intercept", "beta"), ("shift", "gamma"))
 
@@ -53,6 +52,7 @@ class Offsets:
         self.posterior = posterior
         self.to_sizes = np.linalg.inv(layout.basis.shapes).T
         periods, self.used = self.structure.periods, loans.counts > 0
+        self.empty = 1 + np.flatnonzero(~self.used[1:-1])
 
         # Every loan informs the score, and only partial recoveries the shift.
         informing = np.array([np.ones(len(loans)), np.abs(loans.y) < Y_FULL])
@@ -132,13 +132,15 @@ class Offsets:
         return bool(((seen[0] == seen[1]) | (np.abs(seen[0] - seen[1]) < 1e-8)).all())
 
     def attempt(self, here: Spot, rng: np.random.Generator, in_full: bool) -> Spot:
+        if not (in_full or self.empty.size):
+            return here
         position, state, _ = here
         law, frame = self._law_at(position)
         by_period = self.posterior.summed(self.posterior.parameters(position)).by_period
         own = by_period[np.arange(len(state)), state]
         now = _Now(law, frame, state, own - self._evidence(position, state))
         with np.errstate(invalid="ignore"):
-            position = self._new_gaps(position, now, rng)
+            position = self._reflected(position, now, rng) if self.empty.size else position
             redrawn = self._new_states(position, now, rng) if in_full else None
         return redrawn or here._replace(position=position)
 
@@ -146,28 +148,36 @@ class Offsets:
         law = self.layout.law({name: position[part] for name, part in self.at.items()})
         return law, Frame(law, self.layout.basis.information, self.layout.basis.sums)
 
-    def _ways(self, law: Law, frame: Frame, state: np.ndarray) -> np.ndarray:
-        """For each gap, the step that widens it by a shock and changes no loan's likelihood."""
-        making_up = np.eye(2)[self.parting, :, None] * (0.5 - state) * self.used
-        raising = np.reshape([self._raising(c, frame) for c in making_up], self.apart.shape)
-        return (self.apart + raising) * law.shock_sd[self.parting, None]
-
     def free_ways(self, position: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Steps of about an sd in each gap, near a position and given the used periods' states."""
-        state = np.zeros(len(self.used))
-        state[self.used] = states
-        return GAP_SD * self._ways(*self._law_at(position), state)
+        """For each gap, a step of about an sd that changes no loan's likelihood, near a position.
 
-    def _new_gaps(self, position: np.ndarray, now: _Now, rng: np.random.Generator) -> np.ndarray:
-        """Redraw the gaps between the regimes, by the prior alone, since no likelihood changes."""
-        ways = GAP_REACH * self._ways(now.law, now.frame, now.state)
-        height = partial(self._height, state=now.state)
-        proposal, here = position, height(position)
+        `states` are those of the periods with loans.
+        """
+        law, frame = self._law_at(position)
+        sides = np.zeros(len(self.used))
+        sides[self.used] = 0.5 - states
+        raising = [self._raising(c, frame) for c in np.eye(2)[self.parting, :, None] * sides]
+        ways = self.apart + np.reshape(raising, self.apart.shape)
+        return GAP_SD * ways * law.shock_sd[self.parting, None]
+
+    def _reflected(self, position: np.ndarray, now: _Now, rng: np.random.Generator) -> np.ndarray:
+        """Reflect some empty periods' effects between their neighbours'.
+
+        With heavy tails a large shock came either before such a period or after it, and little
+        lies between the two.
+        """
+        pull = now.law.memory / (1 + now.law.memory**2)
+        moved, here = position, self._height(position, now.state)
         # In a random order the whole is reversible, and so can be refused as one.
-        for way in ways[rng.permutation(len(ways))]:
-            proposal, here = _slice_step(height, proposal, here, way, rng)
-        flats = self.posterior.parameters(position), self.posterior.parameters(proposal)
-        return proposal if self._look_alike(*flats, now.state) else position
+        for t in rng.permutation(self.empty)[:MAX_REFLECTED]:
+            path = self._path(moved, now)
+            change = np.zeros_like(path)
+            change[:, t] = 2 * (pull * (path[:, t - 1] + path[:, t + 1]) - path[:, t])
+            proposal = moved + self._raising(change, now.frame)
+            if -rng.standard_exponential() < (there := self._height(proposal, now.state)) - here:
+                moved, here = proposal, there
+        flats = self.posterior.parameters(position), self.posterior.parameters(moved)
+        return moved if self._look_alike(*flats, now.state) else position
 
     def _new_states(self, position: np.ndarray, now: _Now, rng: np.random.Generator) -> Spot | None:
         """Redraw the whole path of states, with each period's effect moved to suit."""
@@ -208,24 +218,6 @@ class Offsets:
         accepted = -rng.standard_exponential() < gain - (after - before)
         as_planned = accepted and self._look_alike(self.posterior.parameters(proposal), flat, new)
         return Spot(proposal, new, proposal) if as_planned else None
-
-
-def _slice_step(
-    height: Callable[[np.ndarray], float],
-    position: np.ndarray,
-    here: float,
-    way: np.ndarray,
-    rng: np.random.Generator,
-) -> tuple[np.ndarray, float]:
-    """Neal's slice sampler along `way`, shrinking an interval of that length."""
-    level, lower = here - rng.standard_exponential(), -rng.random()
-    upper = lower + 1
-    while upper - lower > 1e-9:
-        share = rng.uniform(lower, upper)
-        if (there := height(proposal := position + share * way)) > level:
-            return proposal, there
-        lower, upper = (share, upper) if share < 0 else (lower, share)
-    return position, here
 
 
 def _trial_changes(posterior: Posterior, start: np.ndarray) -> np.ndarray:
