@@ -115,8 +115,7 @@ def fit(
     cores : int, optional
         Processes to use. By default, one for each chain that the machine can run.
     target_accept : float, optional
-        By default 0.8 where the search finds one clear mode, and otherwise 0.9. It is raised if
-        draws diverge, unless `draws` is given.
+        By default 0.8 or 0.9, to suit the modes. Unless `draws` is given, divergences raise it.
     keep_labels : bool
         Store each loan's component in every draw.
     log_prior : bool

@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 
 import recoverycycle as rc
-from recoverycycle.custom_steps import compound
+from recoverycycle.custom_steps import compound, gradient
 from recoverycycle.custom_steps.compound import Sampler
 from recoverycycle.custom_steps.geometry import ridges
-from recoverycycle.custom_steps.modes.offsets import Offsets
+from recoverycycle.custom_steps.modes import offsets
 
 PRESET = {"preset": "forecast"}
 BOOKS = {
@@ -35,8 +35,9 @@ SWITCHES = {
     "none": nullcontext,
     "ridges": lambda: mock.patch.object(ridges, "ODD_RIDGE", np.inf),
     "tails": lambda: mock.patch.object(ridges, "MAX_TAILS", 0),
-    "offsets": lambda: mock.patch.object(Offsets, "of", return_value=None),
-    "free ways": lambda: mock.patch.object(Offsets, "free_ways", return_value=[]),
+    "offsets": lambda: mock.patch.object(offsets.Offsets, "of", return_value=None),
+    "free ways": lambda: mock.patch.object(gradient, "widened", lambda factor, *_: factor),
+    "reflections": lambda: mock.patch.object(offsets, "MAX_REFLECTED", 0),
     "holding": lambda: mock.patch.object(Sampler, "_certain_periods", return_value=[]),
     "jumps": lambda: mock.patch.object(Sampler, "mode_jumps", []),
     "close jumps": lambda: mock.patch.object(compound, "MAX_CLOSE", 1),

@@ -100,6 +100,11 @@ class Sampler:
             self.fallback or self.survey.tethered.any() or len(modes) > 1 or modes[0].single
         )
 
+    @property
+    def target_accept(self) -> float:
+        """Lower where there is one mode, or the rivals differ in their states beside effects."""
+        return 0.8 if self.settled or (self.offsets and not self._alone()) else 0.9
+
     @cached_property
     def surrogate(self) -> Posterior | None:
         """The quadratic surrogate, or None if its pilot chain is accepted too seldom."""

@@ -97,9 +97,8 @@ class GradientStep(Step):
         self.rng, self.tune = rng, True
         self.adaptation = Adaptation(self.factor, self.target_accept, self.keep_metric, self.limits)
         bolder = max(2 * self.target_accept - 1, min(self.target_accept, 0.8))
-        self.tunings = {
-            s: Adaptation(factor, bolder, False, ()) for s, factor in self.alone.items()
-        }
+        target = self.target_accept if self.free_ways else bolder  # period effects make funnels
+        self.tunings = {s: Adaptation(f, target, False, ()) for s, f in self.alone.items()}
         self.work, self.position, self.states = self.transport.workspace(), np.empty(0), np.empty(0)
 
     def _go_to(self, density: Any, position: np.ndarray) -> None:

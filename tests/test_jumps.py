@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pymc as pm
+import pytest
 import support
 from scipy import stats
 from scipy.special import logsumexp
@@ -38,6 +39,28 @@ def test_jumps_visit_modes_in_proportion_to_their_mass():
     # The approximations are wrong on purpose: the move must be exact anyway.
     modes = [(CENTRES[0] + 0.3, np.diag(1.2 * SDS[0])), (CENTRES[1], np.diag(0.8 * SDS[1]))]
     assert_fair(Jumps(LUMPY, modes), 0)
+
+
+@pytest.mark.parametrize("close", [2, 3])
+def test_repeated_tries_keep_a_draw_from_skewed_lumps_a_draw_from_them(close):
+    """Each lump is of independent Gumbels, which no reflection leaves as they are."""
+    rng, count = np.random.default_rng(0), 6000
+
+    def parts(q):
+        z = (q - CENTRES) / SDS
+        return np.log(MASS) - (z + np.exp(-z.clip(-500)) + np.log(SDS)).sum(1)
+
+    turns = np.linalg.qr(rng.normal(size=(4, 3, 3)))[0]
+    modes = list(zip(CENTRES + 0.4 * SDS, 1.2 * SDS[..., None] * turns))
+    jumps = Jumps(SimpleNamespace(value=lambda q: logsumexp(parts(q))), modes, close)
+    before = rng.choice(4, count, p=MASS)
+    starts = rng.gumbel(CENTRES[before], SDS[before])
+    ends = np.array([jumps.attempt(Spot.at(q), rng, True).position for q in starts])
+    after = np.array([parts(q).argmax() for q in ends])
+    assert (after != before).mean() > 0.25
+    assert stats.chisquare(np.bincount(after), count * MASS).pvalue > 1e-3
+    for z in ((ends - CENTRES[after]) / SDS[after]).T:
+        assert stats.kstest(z, "gumbel_r").pvalue > 1e-3
 
 
 def test_a_default_fit_weighs_the_lumps_of_a_prior():

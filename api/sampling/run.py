@@ -203,7 +203,7 @@ class _Run:
             chains=settings.chains,
             draws=settings.draws or (1000, 750, 500)[size],
             tune=tune,
-            target_accept=settings.target_accept or (0.8 if sampler.settled else 0.9),
+            target_accept=settings.target_accept or sampler.target_accept,
             automatic_length=settings.draws is None and not sampler.fallback,
             search_starts=sampler.survey.starts,
             runs=[Plan.title],
