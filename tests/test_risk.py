@@ -297,7 +297,7 @@ def test_the_table_of_transitions(draws):
     np.testing.assert_allclose(found, [0.6, 0.4, 0.2, 0.8, 1 / 3, 2 / 3, 2.5, 5])
 
 
-@pytest.mark.parametrize("chance", [1.0, {"bad": 0.3, "good": 0.1}])
+@pytest.mark.parametrize("chance", [1.0, {"bad": 0.3, "good": 0.1}, 0.04])
 def test_a_large_books_figures_agree_with_the_sums_over_every_loan(dynamic, chance, monkeypatch):
     from recoverycycle.analysis.forecast import large_books
     from recoverycycle.analysis.risk import losses

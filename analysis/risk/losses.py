@@ -25,7 +25,8 @@ from recoverycycle.models.progress import tracked
 
 DRAWS = 2000
 _MAX_CELLS = 2_000_000  # scenarios × loans in memory at once
-LARGEST = 100  # loans of a large book that are simulated one by one
+LARGEST = 100  # loans of a large book that are simulated one by one, at the least
+FEW_LOANS = 1000  # that are simulated under many draws at once
 MIN_DEFAULTS = 30  # expected among the others, for their total to be nearly normal
 # Given some scenarios, their conditions and some loans: each one's chance of default, as (variant,
 # scenario, loan). The variants share their random numbers.
@@ -107,13 +108,17 @@ def _split(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The loans to simulate; and a sample of the many small ones, with the exposure behind each."""
     size = SAMPLED_LOANS * (1 if book.level is None else 25)  # a level's loans share its effect
-    small, large = np.split(exposure.argsort(kind="stable"), [-LARGEST])
     rows = spaced(len(draws), FEW_DRAWS)
     under = [option.mapped(itemgetter(rows)) for option in options]
-    chances = (chance(rows, under[0], small) * np.ones(len(small))).mean((0, 1))
-    at_risk = exposure[small] * chances
-    if len(small) < 3 * size or at_risk.sum() ** 2 <= MIN_DEFAULTS * at_risk @ exposure[small]:
-        return np.arange(len(book)), small[:0], exposure[:0]
+    by_size = exposure.argsort(kind="stable")
+    chances = (chance(rows, under[0], by_size) * np.ones(len(book))).mean((0, 1))
+    at_risk = exposure[by_size] * chances
+    # Of each number of the smallest loans, whether their total is nearly normal.
+    is_normal = at_risk.cumsum() ** 2 > MIN_DEFAULTS * (at_risk * exposure[by_size]).cumsum()
+    count = np.flatnonzero(is_normal[:-LARGEST]).max(initial=-1) + 1
+    if count < 3 * size:
+        return np.arange(len(book)), by_size[:0], exposure[:0]
+    small, large = np.split(by_size, [count])
     mean = _mean_losses(draws.take(rows), book, small, rows, under, chance).mean((0, 1))
     order = mean.argsort(kind="stable")
     chosen, counts = in_proportion(at_risk[order], size)
@@ -150,13 +155,15 @@ def _totals(
     large, sample, behind = _split(draws, book, exposure, options, chance)
     loans = np.r_[large, sample]
     scenario = np.arange(len(options[0].weight)).reshape(-1, len(draws)).T
-    pieces = chunks(scenario.shape[1], max(1, _MAX_CELLS // (len(loans) * draws.effort)))
-    steps = list(itertools.product(range(len(draws)), pieces))
-    totals = []
-    for d, piece in tracked(steps, len(steps), "Scenarios"):
-        rows = scenario[d, piece]
+    size = max(1, _MAX_CELLS // (len(loans) * draws.effort))
+    # Under one draw's few scenarios most of many loans do not default, and are skipped.
+    sizes = (1, size) if len(loans) > FEW_LOANS else (size // 50 + 1, 1)
+    steps = list(itertools.product(*map(chunks, scenario.shape, sizes)))
+    done, totals = [], []
+    for some, piece in tracked(steps, len(steps), "Scenarios"):
+        done.append(rows := scenario[some, piece].ravel())
         shape = len(rows), len(loans)
-        draw = draws.take(slice(d, d + 1))
+        draw = draws.take(some)
         own = [option.mapped(itemgetter(rows)) for option in options]
         under = _picked(own, rng.random(shape)) if own[1:] else own[0]
         chances = chance(rows, under, loans) * np.ones(shape)
@@ -170,7 +177,7 @@ def _totals(
             mean = _mean_losses(draw, book, sample, rows, own, chance)
             drawn = lgd[:, len(large) :], chances[..., len(large) :], exposure[sample]
             totals[-1] += _total_of_many(mean, *drawn, behind, rng.standard_normal(len(rows)))
-    return np.concatenate(totals, axis=1).reshape(-1, *scenario.shape)
+    return np.concatenate(totals, axis=1)[:, np.concatenate(done).argsort()[scenario]]
 
 
 def scenarios(
