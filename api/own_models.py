@@ -230,6 +230,14 @@ def _with_group(idata: Any, model: pm.Model, group: str, seed: int) -> Any:
     if posterior is None:
         raise InputError(f"add_{group} takes what pm.sample returns, with its posterior.")
     likelihood = likelihood_of(model)
+    seen = likelihood.loans.y[likelihood.loans.observed]
+    theirs = np.asarray(getattr(idata, "observed_data", {}).get("y", seen))
+    labels = {dim: list(map(str, v)) for dim, v in model.coords.items() if v and dim in posterior}
+    is_other = any(list(map(str, posterior[dim].values)) != own for dim, own in labels.items())
+    if is_other or theirs.shape != seen.shape or not np.allclose(theirs, seen):
+        raise InputError(
+            "These draws are of another model or of other loans. Give their own model."
+        )
     structure = likelihood.structure
     graphs = dict(likelihood.parameters)
     if structure.groups:

@@ -21,7 +21,15 @@ from recoverycycle.api import scoring
 from recoverycycle.api.saving.writing import write
 from recoverycycle.data.errors import InputError
 from recoverycycle.data.files import Source, open_table
-from recoverycycle.data.findings import Finding, caution, remark, warn, with_findings
+from recoverycycle.data.findings import (
+    NOT_CONVERGED,
+    UNCONVERGED,
+    Finding,
+    caution,
+    remark,
+    warn,
+    with_findings,
+)
 from recoverycycle.data.keywords import as_texts
 from recoverycycle.data.loans import Loans
 from recoverycycle.data.options import ReadOptions
@@ -74,6 +82,10 @@ class Pools:
             rows += [(column.name, v, p) for v, p in zip(values, points) if p is not None]
         return pd.DataFrame(rows, columns=["column", "value", "points"])
 
+    @property
+    def _errors(self) -> list[Finding]:
+        return [finding for finding in self.findings if finding.severity == "error"]
+
     def _open(self, book: Source, read: dict[str, Any]) -> Table:
         check_file_options(read)
         names = [name for column in self._columns for name in column.parts]
@@ -109,12 +121,13 @@ class Pools:
         found = self._assigned(table)
         for name, title in reversed(self._kept(keep, table).items()):
             found.insert(0, title, table.cells[table.find(name, "keep")].to_numpy())
-        warn(table.notes + _about_unscored(table, found))
+        warn(self._errors + table.notes + _about_unscored(table, found))
         index = table.cells.index
         return found.set_axis(index if isinstance(book, pd.DataFrame) else index.rename("row"))
 
     def _for_capital(self, new: NewLoans) -> pd.DataFrame:
         found = self._assigned(replace(new.table, notes=[]))
+        new.findings += [finding for finding in self.findings if finding.affects]
         new.problems |= found["reason"][found["reason"] != ""].to_dict()
         new.require_all("A total without them would be too low.")
         periods = self.table["downturn_periods"][0]
@@ -131,7 +144,7 @@ class Pools:
             raise InputError(f"estimate must be long_run or downturn, not {estimate!r}.")
         table = self._open(outcomes, read)
         found = self._assigned(table)
-        findings = table.notes + _about_unscored(table, found)
+        findings = self._errors + table.notes + _about_unscored(table, found)
         options = replace(ReadOptions.among(self._options), as_of=None)
         is_open = read_closings(table, options, self._periods, None, findings)[0]
         recovery, status = read_recoveries(table, self._options, findings, is_open)
@@ -155,7 +168,8 @@ class Pools:
 
         limits = self.table["score_high"][:-1].tolist()
         card = self._base, self._columns, self.table[ASSIGNED], limits
-        return select(*card, table, self._kept(keep), dialect)
+        comment = f"-- {NOT_CONVERGED}\n" * bool(self._errors)
+        return comment + select(*card, table, self._kept(keep), dialect)
 
     def plot(self) -> "Figure":
         """Draw each pool's long-run, downturn and observed LGD."""
@@ -304,6 +318,7 @@ def make_pools(
         table = table.assign(
             observed_loans=lost["size"].fillna(0).astype(int), observed_lgd=lost["mean"].round(6)
         )
+    table = table.assign(warning=NOT_CONVERGED) if UNCONVERGED in findings else table
     missed = (lgd - table["long_run_lgd"].to_numpy()[pool[rows]]).var() / max(lgd.var(), 1e-12)
     text = (
         f"The {len(table)} pools keep {1 - missed:.0%} of the variance of the model's long-run LGD."

@@ -145,6 +145,18 @@ def test_sensitivity_blames_only_the_block_whose_prior_is_in_conflict(loans, dyn
         rc.load(tmp_path / "bare.nc").sensitivity()
 
 
+def test_draws_of_another_model_get_no_replicates(dynamic, static, table):
+    other = rc.declare(support.read(table.assign(recovery=1 - table["recovery"])))
+    for model in (static.model, other):
+        with pytest.raises(rc.InputError, match="another model or of other loans"):
+            rc.add_posterior_predictive(dynamic.to_arviz(pointwise=False), model)
+
+
+def test_a_handful_of_draws_cannot_be_compared(dynamic, loans):
+    with pytest.raises(rc.InputError, match="30 draws or more"):
+        rc.compare([dynamic, support.fit(loans, chains=1, draws=10, tune=10)])
+
+
 def test_replicates_have_fresh_labels_and_tie_at_the_boundaries(dynamic, loans):
     idata = rc.add_posterior_predictive(dynamic.to_arviz(pointwise=False), dynamic.model)
     replicates = idata.posterior_predictive["y"].values.reshape(-1, len(loans))

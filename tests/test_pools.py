@@ -146,7 +146,7 @@ def test_other_dialects_parse_as_one_select_that_keeps_its_labels(dialect):
 def test_validation_has_scipys_t_test_and_finds_a_fall_in_recoveries():
     later = simulated(2)
     table = pools().validate(later)
-    assert "findings" not in table
+    assert set(table["findings"]) == {"not_converged"}  # the fit is a short one
     own = 1 - later["rr"][pools().assign(later)["pool"] == 3]
     expected = stats.ttest_1samp(own, pools().table["long_run_lgd"][2], alternative="greater")
     assert table["p_value"][2] == pytest.approx(expected.pvalue)
@@ -227,3 +227,18 @@ def test_pools_with_no_column_have_sql_too():
     bare = replace(pools(), _columns=[])
     BOOK[:2].to_sql("loans", database := sqlite3.connect(":memory:"))
     assert len(pd.read_sql(bare.to_sql("loans", "sqlite", keep=()), database)) == 2
+
+
+def test_an_unconverged_fits_pools_say_so_wherever_they_go(tmp_path, dynamic, table):
+    assert not fitted().converged and dynamic.converged
+    assert "warning" not in dynamic.pools(2).table
+    pools().save(tmp_path / "a.json")
+    loaded = rc.load_pools(tmp_path / "a.json")
+    assert "warning" in loaded.table and loaded.to_sql("a").startswith("-- This fit did not")
+    with pytest.warns(rc.RecoveryWarning, match="did not converge"):
+        loaded.assign(BOOK)
+    assert "not_converged" in loaded.validate(BOOK)["findings"][0]
+    short = support.fit(dynamic.loans, chains=1, draws=30, tune=30).pools(2)
+    asked = {"exposure": "ead", "default_probability": 0.01, "asset_class": "retail"}
+    capital = dynamic.capital(table.assign(ead=1.0), pools=short, **asked)
+    assert "not_converged" in capital["findings"][0]

@@ -131,7 +131,7 @@ def test_a_covariate_that_drifts_with_the_calendar_does_not_surrogate_for_time()
 
 def test_the_moves_between_regimes_and_effects_are_taken_in_the_preset_itself(fits):
     graph, rng = Graph(fits["forecast"].model), np.random.default_rng(0)
-    posterior, position = Posterior(graph), graph.start
+    posterior, position = Posterior(graph), rng.normal(graph.start, 0.1)  # the regimes differ
     offsets, paths = Offsets.of(graph, posterior), set()
     assert offsets.parting.tolist() == [0, 1] and offsets.together.any(1).all()
     state = np.arange(posterior.structure.periods) % 2

@@ -219,3 +219,17 @@ def test_the_command_reads_what_simulate_wrote(tmp_path):
         assert "left out: the account was not" in support.invoke("check", line=options)
     with pytest.raises(rc.InputError, match="Add --snapshots"):
         support.invoke("check", line=options.replace("--snapshots", ""))
+
+
+def test_the_loans_at_risk_in_a_year_are_the_mean_of_its_months():
+    from recoverycycle.api.cli.reading import tables_of
+
+    rows = simulate_snapshots(150, 4, 1)
+    ledger = read(rows, in_default="days_past_due > 90", written_off="written_off")
+    table = tables_of(ledger, rc.read_loans(ledger))["at_risk.csv"]
+    by_year = {}
+    for month, count in ledger.at_risk.items():
+        by_year.setdefault(str(month.year), []).append(count)
+    assert len(table) == 4
+    for year, count in zip(table["period"], table["at_risk"]):
+        assert count == pytest.approx(sum(by_year[year]) / len(by_year[year]))

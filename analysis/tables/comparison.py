@@ -16,6 +16,7 @@ from recoverycycle.models.pieces import chunks, spaced
 # No recovery, ten bins of partial recovery, and full recovery, on the probit scale.
 EDGES = np.r_[-1e3, ndtri(np.r_[MARGIN, np.arange(1, 10) / 10, 1 - MARGIN]), 1e3]
 MAX_LOANS = 10_000
+MIN_DRAWS = 30
 HIGH_K = 0.7
 
 
@@ -85,6 +86,10 @@ def compare(fits: dict[str, Draws]) -> Comparison:
                 "data, so their scores cannot be compared. Fit the same loans in the same order; "
                 "gaps in a covariate can drop rows."
             )
+    if min(map(len, fits.values())) < MIN_DRAWS:
+        raise InputError(
+            f"To leave out a loan takes {MIN_DRAWS} draws or more. Fit again with more."
+        )
     if not len(a):
         raise InputError("No loan has closed, so none can be scored. Compare the fits' checks().")
     rows = spaced(len(a), MAX_LOANS)
