@@ -53,7 +53,7 @@ class Jumps:
         mode, standard = self.locate(here.position)
         height = self.posterior.value(here.position) + self.log_volumes[mode]
         for k in range(self.tries):
-            other = rng.multinomial(1, self.chances[mode]).argmax()
+            other = int(rng.multinomial(1, self.chances[mode]).argmax())
             place = standard
             for axes in (self.axes[mode], self.axes[other]) if k else ():
                 place = place - axes @ (place @ axes * rng.integers(2, size=axes.shape[1]) * 2)
