@@ -21,7 +21,8 @@ from recoverycycle.models import declaration
 from recoverycycle.models.dependencies.pymc import STEP_METHODS
 from recoverycycle.models.fitted.draws import Draws
 from recoverycycle.models.likelihood import add_likelihood
-from recoverycycle.models.roles import likelihood_of
+from recoverycycle.models.parameters import DIMS
+from recoverycycle.models.roles import Likelihood, likelihood_of
 from recoverycycle.models.seeds import Seed, as_integer
 
 # Plain pm.sample() would otherwise move states and labels by Metropolis, which barely mixes.
@@ -230,14 +231,8 @@ def _with_group(idata: Any, model: pm.Model, group: str, seed: int) -> Any:
     if posterior is None:
         raise InputError(f"add_{group} takes what pm.sample returns, with its posterior.")
     likelihood = likelihood_of(model)
-    seen = likelihood.loans.y[likelihood.loans.observed]
-    theirs = np.asarray(getattr(idata, "observed_data", {}).get("y", seen))
-    labels = {dim: list(map(str, v)) for dim, v in model.coords.items() if v and dim in posterior}
-    is_other = any(list(map(str, posterior[dim].values)) != own for dim, own in labels.items())
-    if is_other or theirs.shape != seen.shape or not np.allclose(theirs, seen):
-        raise InputError(
-            "These draws are of another model or of other loans. Give their own model."
-        )
+    if _is_of_another(idata, model, likelihood):
+        raise InputError("These draws are of another model or of other loans. Give their own.")
     structure = likelihood.structure
     graphs = dict(likelihood.parameters)
     if structure.groups:
@@ -250,3 +245,18 @@ def _with_group(idata: Any, model: pm.Model, group: str, seed: int) -> Any:
     draws = Draws(structure, likelihood.loans, named, state, parts=parts)
     add_group(idata, group, pointwise.for_arviz(draws, posterior, [group], seed)[group])
     return idata
+
+
+def _is_of_another(idata: Any, model: pm.Model, likelihood: Likelihood) -> bool:
+    """Whether the draws have a term that the model lacks, or other labels or data than it has."""
+    loans = likelihood.loans
+    posterior = idata.posterior
+    kept = [getattr(idata, group, {}) for group in ("observed_data", "constant_data")]
+    data = {"y": loans.y[loans.observed], likelihood.x.name: loans.x}
+    pairs = [(group[name], own) for group in kept for name, own in data.items() if name in group]
+    labels = {dim: list(map(str, v)) for dim, v in model.coords.items() if v and dim in posterior}
+    return (
+        any(name in posterior and name not in model.named_vars for name in DIMS)
+        or any(list(map(str, posterior[dim].values)) != own for dim, own in labels.items())
+        or any(theirs.shape != own.shape or not np.allclose(theirs, own) for theirs, own in pairs)
+    )

@@ -80,7 +80,8 @@ class Pools:
             values = *column.values, "(blank)", "(other)"
             points = *column.points, column.blank, column.other
             rows += [(column.name, v, p) for v, p in zip(values, points) if p is not None]
-        return pd.DataFrame(rows, columns=["column", "value", "points"])
+        table = pd.DataFrame(rows, columns=["column", "value", "points"])
+        return table.assign(warning=NOT_CONVERGED) if self._errors else table
 
     @property
     def _errors(self) -> list[Finding]:
@@ -168,14 +169,14 @@ class Pools:
 
         limits = self.table["score_high"][:-1].tolist()
         card = self._base, self._columns, self.table[ASSIGNED], limits
-        comment = f"-- {NOT_CONVERGED}\n" * bool(self._errors)
-        return comment + select(*card, table, self._kept(keep), dialect)
+        text = select(*card, table, self._kept(keep), dialect)
+        return text.replace("SELECT", f"SELECT /* {NOT_CONVERGED} */", bool(self._errors))
 
     def plot(self) -> "Figure":
         """Draw each pool's long-run, downturn and observed LGD."""
-        from recoverycycle.analysis.report import parts
+        from recoverycycle.analysis.report import parts, plots
 
-        return parts.pools(self.table)
+        return plots.draw("pools", {"pools": lambda: parts.pools(self.table)}, not self._errors)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write plain JSON, for `load_pools`."""

@@ -146,10 +146,14 @@ def test_sensitivity_blames_only_the_block_whose_prior_is_in_conflict(loans, dyn
 
 
 def test_draws_of_another_model_get_no_replicates(dynamic, static, table):
-    other = rc.declare(support.read(table.assign(recovery=1 - table["recovery"])))
-    for model in (static.model, other):
+    changes = {"recovery": 1 - table["recovery"]}, {"size": table["size"] ** 2}
+    others = [rc.declare(support.read(table.assign(**change))) for change in changes]
+    idata = dynamic.to_arviz(pointwise=False)
+    shifted = dynamic.to_arviz(pointwise=False)
+    shifted.posterior["shift"] = shifted.posterior["intercept"]
+    for draws, model in (*((idata, m) for m in (static.model, *others)), (shifted, dynamic.model)):
         with pytest.raises(rc.InputError, match="another model or of other loans"):
-            rc.add_posterior_predictive(dynamic.to_arviz(pointwise=False), model)
+            rc.add_posterior_predictive(draws, model)
 
 
 def test_a_handful_of_draws_cannot_be_compared(dynamic, loans):

@@ -234,7 +234,9 @@ def test_an_unconverged_fits_pools_say_so_wherever_they_go(tmp_path, dynamic, ta
     assert "warning" not in dynamic.pools(2).table
     pools().save(tmp_path / "a.json")
     loaded = rc.load_pools(tmp_path / "a.json")
-    assert "warning" in loaded.table and loaded.to_sql("a").startswith("-- This fit did not")
+    assert "warning" in loaded.table and "warning" in loaded.scorecard
+    assert "did not converge" in loaded.to_sql("a")
+    assert "did not converge" in loaded.plot().get_suptitle()
     with pytest.warns(rc.RecoveryWarning, match="did not converge"):
         loaded.assign(BOOK)
     assert "not_converged" in loaded.validate(BOOK)["findings"][0]

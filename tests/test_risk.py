@@ -292,6 +292,14 @@ def test_the_reference_years_are_those_of_most_loss_for_their_exposure():
     assert found["reference_lgd"] == pytest.approx((0.35 + 0.4) / 2)
 
 
+def test_loans_with_no_exposure_change_no_loss(dynamic):
+    book = support.small_table(1, each=5).assign(ead=1.0)
+    padded = pd.concat([book.assign(ead=0.0)] * 20 + [book])
+    asked = {"exposure": "ead", "default_probability": 0.1, "levels": [0.9], "scenarios": 500}
+    found, expected = (dynamic.portfolio_loss(b, **asked)["loss"] for b in (padded, book))
+    np.testing.assert_allclose(found, expected, rtol=0.01)
+
+
 def test_the_table_of_transitions(draws):
     found = tables.transitions(draws).set_index("quantity")["median"]
     np.testing.assert_allclose(found, [0.6, 0.4, 0.2, 0.8, 1 / 3, 2 / 3, 2.5, 5])
