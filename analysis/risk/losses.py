@@ -117,7 +117,7 @@ def _split(
     is_normal = at_risk.cumsum() ** 2 > MIN_DEFAULTS * (at_risk * exposure[by_size]).cumsum()
     count = np.flatnonzero(is_normal[:-LARGEST]).max(initial=-1) + 1
     if count < 3 * size:
-        return by_size[-max(np.count_nonzero(exposure), 1) :], by_size[:0], exposure[:0]
+        return by_size[-max(int((exposure > 0).sum()), 1) :], by_size[:0], exposure[:0]
     small, large = np.split(by_size, [count])
     mean = _mean_losses(draws.take(rows), book, small, rows, under, chance).mean((0, 1))
     order = mean.argsort(kind="stable")
